@@ -1,0 +1,98 @@
+"""Batches of rows, gathered one step at a time."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxfsn._control import is_traced
+
+
+def count_rows(data: Any, name: str = "data") -> int:
+    """The length of the leading axis that all leaves must share."""
+    lengths = {
+        name + jax.tree_util.keystr(path): np.shape(leaf)[0] if np.ndim(leaf) else "a scalar"
+        for path, leaf in jax.tree.leaves_with_path(data)
+    }
+    distinct = set(lengths.values())
+    if len(distinct) > 1 or "a scalar" in distinct:
+        found = ", ".join(f"{leaf}: {length}" for leaf, length in lengths.items())
+        raise ValueError(f"All arrays in {name} need one length on their leading axis; got {found}.")
+    if distinct <= {0}:
+        raise ValueError(f"{name} is empty.")
+    return int(distinct.pop())
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False)
+class Batches:
+    """A sequence of batches for `run` that holds the data once, and no batch's rows.
+
+    Build it with `draw_batches` or `index_batches`.
+    """
+
+    data: Any
+    key: Array | None
+    indices: Array | None
+    steps: int = dataclasses.field(metadata={"static": True})
+    batch_size: int = dataclasses.field(metadata={"static": True})
+    replace: bool = dataclasses.field(metadata={"static": True})
+
+    def __repr__(self) -> str:
+        return f"Batches(steps={self.steps}, batch_size={self.batch_size}, replace={self.replace})"
+
+    def _first_order(self) -> Array | None:
+        """What `_take` carries from step to step: the current epoch's order of rows, if any."""
+        return None if self.replace else jnp.arange(count_rows(self.data))
+
+    def _take(self, order: Any, step: Array) -> tuple[Array | None, Any]:
+        size, key = count_rows(self.data), self.key
+        if key is None:
+            rows = jnp.asarray(self.indices)[step]
+        elif self.replace:
+            step_key = jax.random.fold_in(key, step)
+            rows = jax.random.randint(step_key, (self.batch_size,), 0, size, jnp.int32)
+        else:
+            epoch, place = jnp.divmod(step, size // self.batch_size)
+            order = lax.cond(
+                place == 0,
+                lambda: jax.random.permutation(jax.random.fold_in(key, epoch), size),
+                lambda: order,
+            )
+            rows = lax.dynamic_slice_in_dim(order, place * self.batch_size, self.batch_size)
+        return order, jax.tree.map(lambda leaf: jnp.asarray(leaf)[rows], self.data)
+
+
+def draw_batches(
+    key: Array, data: Any, batch_size: int, steps: int | None = None, *, replace: bool = True
+) -> Batches:
+    """Draw random batches of rows for `run`. One key gives every optimizer the same batches.
+
+    Args:
+        key: a JAX PRNG key.
+        data: a pytree of arrays with rows on the leading axis.
+        batch_size: rows in each batch.
+        steps: how many batches; by default n // batch_size, one pass.
+        replace: draw rows independently, as the paper does. If False, go through a new shuffle
+            of the rows in each epoch; the n % batch_size rows at its end sit that epoch out.
+    """
+    size = count_rows(data)
+    if batch_size < 1 or (steps is not None and steps < 1):
+        raise ValueError(f"batch_size and steps must be positive; got {batch_size} and {steps}.")
+    if batch_size > size and not replace:
+        raise ValueError(f"Cannot draw {batch_size} of {size} rows without replacement.")
+    return Batches(data, key, None, steps or max(1, size // batch_size), batch_size, replace)
+
+
+def index_batches(data: Any, indices: Any) -> Batches:
+    """Batches for `run` whose rows are given: batch t is `data[indices[t]]`."""
+    size = count_rows(data)
+    if np.ndim(indices) != 2 or not jnp.issubdtype(indices.dtype, jnp.integer):
+        raise ValueError("indices must be an integer array of shape (steps, batch_size).")
+    count_rows(indices, "indices")
+    if not is_traced(indices) and not 0 <= np.min(np.asarray(indices)) <= np.max(np.asarray(indices)) < size:
+        raise ValueError(f"indices must lie in [0, {size}), the rows of the data.")
+    return Batches(data, None, indices, len(indices), indices.shape[1], True)

@@ -1,0 +1,270 @@
+"""The one factorization, and the small products around it.
+
+A symmetric matrix is a (d, d) array, or a (d,) array that stands for a diagonal, or a scalar
+that stands for a multiple of the identity. Its factor is the *whitener* W = L⁻¹ with A = LLᵀ,
+so that A⁻¹ = WᵀW and every solve is two products.
+"""
+
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+from jaxfsn._control import Loop
+
+# Crossovers, measured on sweeps of 1000 trials.
+_MAX_UNROLLED_FACTOR = 3
+_MAX_UNROLLED_PRODUCT = 8
+_MAX_VECTORIZED_FACTOR = 20
+
+
+def product(a: Array, b: Array) -> Array:
+    """a @ b. Small products are written out: under vmap they then fuse, and a dot does not."""
+    if a.ndim < 2:
+        return a[:, None] * b if a.ndim == 1 and b.ndim == 2 else a * b
+    if a.shape[1] > _MAX_UNROLLED_PRODUCT:
+        return jnp.matmul(a, b, precision="highest")
+    columns = a if b.ndim == 1 else a[..., None]
+    return functools.reduce(operator.add, (columns[:, k] * b[k] for k in range(len(b))))
+
+
+def inner(u: Array, v: Array) -> Array:
+    """The dot product of two vectors."""
+    return product(u[None], v)[0]
+
+
+def diagonal(a: Array) -> Array:
+    """The diagonal of a matrix."""
+    return a if a.ndim < 2 else jnp.diagonal(a)
+
+
+def add(a: Array, b: Any) -> Array:
+    """a + b, where b may be a diagonal or a scalar although a is dense."""
+    if a.ndim == 2 and jnp.ndim(b) < 2:
+        return a + jnp.where(jnp.eye(len(a), dtype=bool), b, 0)
+    return a + b
+
+
+def identity(size: int, dtype: Any, dense: bool) -> Array:
+    """The identity matrix, or its diagonal."""
+    return jnp.eye(size, dtype=dtype) if dense else jnp.ones(size, dtype)
+
+
+def _whiten_unrolled(a: Array) -> tuple[Array, Array]:
+    """Cholesky elimination on scalars, which XLA fuses into one loop over the trials."""
+    size = len(a)
+    rest = [[a[i, j] for j in range(i + 1)] for i in range(size)]
+    rows = [[jnp.asarray(i == j, a.dtype) for j in range(size)] for i in range(size)]
+    positive = jnp.ones((), bool)
+    for k in range(size):
+        positive &= rest[k][k] > 0
+        scale = 1 / jnp.sqrt(rest[k][k])
+        rows[k][: k + 1] = [entry * scale for entry in rows[k][: k + 1]]
+        for i in range(k + 1, size):
+            multiplier = rest[i][k] * scale
+            for j in range(k + 1):
+                rows[i][j] -= multiplier * rows[k][j]
+            for j in range(k + 1, i + 1):
+                rest[i][j] -= multiplier * rest[j][k] * scale
+    return jnp.stack([jnp.stack(row) for row in rows]), positive
+
+
+def _whiten_vectorized(stack: Array) -> tuple[Array, Array]:
+    """The same elimination in place, with the trials on the last axis for SIMD."""
+    index = jnp.arange(stack.shape[-1])[:, None]
+
+    def eliminate(k: Array, a: Array) -> Array:
+        scale = 1 / jnp.sqrt(a[k, k])
+        row = jnp.where(index == k, 1, a[k]) * scale
+        multiplier = jnp.where(index > k, a[:, k] * scale, 0)
+        below = jnp.where(index == k, 0, a) - multiplier[:, None] * row
+        return jnp.where(index[:, None] == k, row, below)
+
+    done = lax.fori_loop(0, len(index), eliminate, jnp.moveaxis(stack, 0, -1))
+    return jnp.tril(jnp.moveaxis(done, -1, 0)), jnp.isfinite(done[-1, -1])
+
+
+def _whiten_lapack(a: Array) -> tuple[Array, Array]:
+    lower = lax.linalg.cholesky(a, symmetrize_input=False)
+    eye = jnp.eye(len(a), dtype=a.dtype)
+    return lax.linalg.triangular_solve(lower, eye, left_side=True, lower=True), lower[-1, -1] > 0
+
+
+_whiten_large = custom_vmap(_whiten_lapack)
+
+
+@_whiten_large.def_vmap
+def _whiten_trials(trials: int, batched: Any, stack: Array) -> Any:
+    # Two batched LAPACK calls that run at once can deadlock XLA's CPU thread pool, each waiting
+    # for the other's thread. So on a CPU no batched call is ever made, nested vmaps included.
+    @custom_vmap
+    def whiten(stack: Array) -> tuple[Array, Array]:
+        if stack.shape[-1] <= _MAX_VECTORIZED_FACTOR:
+            return _whiten_vectorized(stack)
+        return lax.platform_dependent(
+            stack, cpu=lambda s: lax.map(_whiten_lapack, s), default=jax.vmap(_whiten_lapack)
+        )
+
+    @whiten.def_vmap
+    def merge_axes(outer: int, batched: Any, stacks: Array) -> Any:
+        merged, _ = _whiten_trials(outer * trials, batched, stacks.reshape(-1, *stack.shape[1:]))
+        return (merged[0].reshape(stacks.shape), merged[1].reshape(outer, trials)), (True, True)
+
+    return whiten(stack), (True, True)
+
+
+def _whitener_tangent(whitener: Array, tangent: Array) -> Array:
+    """dW = −Φ(W dA Wᵀ) W, where Φ keeps the lower triangle and halves the diagonal."""
+    if whitener.ndim < 2:
+        return -0.5 * whitener**3 * tangent
+    change = congruence(whitener, (tangent + tangent.T) / 2)
+    return -product(jnp.tril(change) - jnp.diag(jnp.diagonal(change)) / 2, whitener)
+
+
+@jax.custom_jvp
+def whiten(a: Array) -> tuple[Array, Array]:
+    """The whitener of `a`, and whether `a` is positive definite. If not, W is not finite."""
+    if a.ndim < 2:
+        return 1 / jnp.sqrt(a), jnp.all(a > 0)
+    return _whiten_unrolled(a) if len(a) <= _MAX_UNROLLED_FACTOR else _whiten_large(a)
+
+
+@whiten.defjvp
+def _whiten_jvp(primals: Any, tangents: Any) -> Any:
+    whitener, positive = whiten(*primals)
+    # A failed factor is never used, and must not put NaN into the gradient of what is.
+    tangent = _whitener_tangent(jnp.where(positive, whitener, 0), *tangents)
+    return (whitener, positive), (tangent, jnp.zeros((), jax.dtypes.float0))
+
+
+def congruence(m: Array, a: Array) -> Array:
+    """M A Mᵀ for a symmetric A."""
+    return product(m, product(m, a).T)
+
+
+def solve(whitener: Array, b: Array) -> Array:
+    """A⁻¹b."""
+    return product(whitener.T, product(whitener, b))
+
+
+def invert(whitener: Array) -> Array:
+    """A⁻¹."""
+    return product(whitener.T, whitener)
+
+
+def inflation(a: Array, whitener: Array) -> Array:
+    """A_ii (A⁻¹)_ii, the variance inflation factors: a condition number with no units."""
+    if a.ndim < 2:
+        return a * whitener**2
+    return product((whitener * whitener).T, jnp.ones_like(a[0])) * jnp.diagonal(a)
+
+
+def resolution(a: Array) -> float:
+    """The smallest eigenvalue of a unit-diagonal matrix that rounding leaves distinct from 0."""
+    return (8 + len(a)) * float(jnp.finfo(a.dtype).eps)
+
+
+def positive_scale(entries: Array) -> Array:
+    """|entries|, with zeros replaced by a typical entry, or by 1 if there is none."""
+    size = jnp.abs(entries)
+    typical = size.mean()
+    return jnp.where(size > 0, size, jnp.where(typical > 0, typical, 1))
+
+
+class Factor(NamedTuple):
+    """The whitener of A + diag(shift)."""
+
+    whitener: Array
+    shift: Array  # zero unless A is singular or indefinite
+    indefinite: Array
+
+    @property
+    def repaired(self) -> Array:
+        return self.shift[0] > 0
+
+
+def _search_shift(a: Array, ridge: float) -> Factor:
+    floor = resolution(a)
+
+    def attempt(shift: Array) -> tuple[Array, Array]:
+        shifted = add(a, shift)
+        whitener, _ = whiten(shifted)
+        return whitener, jnp.all(inflation(shifted, whitener) * floor < 1)
+
+    # Rung 0 is A itself. Rung 1 mends a singular matrix in its own units. The others mend an
+    # indefinite one; the first that works is doubled, to stay well clear of singular.
+    def retry(search: Any) -> Any:
+        _, rung, worked, _ = search
+        level = jnp.where(worked, 2 * 4.0 ** (rung - 1), 4.0**rung).astype(a.dtype) * 2.0**-16
+        shift = jnp.where(rung > 0, max(ridge, 4 * floor) * positive_scale(diagonal(a)), 0)
+        shift += jnp.where(rung > 1, level * jnp.abs(a).max(), 0)
+        whitener, works = attempt(shift)
+        done = (works & (worked | (rung < 2))) | (rung > 20) | ~jnp.isfinite(a).all()
+        return Factor(whitener, shift, rung > 1), rung + 1, works, done
+
+    no = jnp.zeros((), bool)
+    start = Factor(a, jnp.zeros(len(a), a.dtype), no), jnp.int32(0), no, no
+    if a.ndim < 2 or len(a) <= _MAX_UNROLLED_FACTOR:
+        # Outside the loop, the usual case fuses with its neighbours.
+        whitener, works = attempt(start[0].shift)
+        start = start[0]._replace(whitener=whitener), jnp.int32(1), no, works
+    return lax.while_loop(lambda search: ~search[3], retry, start)[0]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def factor(a: Array, ridge: float = 0.0) -> Factor:
+    """Factor `a`, shifting its diagonal only if it is singular or indefinite.
+
+    A singular matrix gets `ridge` times its own diagonal, or what rounding needs if that is more.
+    """
+    return _search_shift(a, ridge)
+
+
+@factor.defjvp
+def _factor_jvp(ridge: float, primals: Any, tangents: Any) -> Any:
+    result = factor(primals[0], ridge)
+    tangent = _whitener_tangent(jnp.nan_to_num(result.whitener, posinf=0, neginf=0), *tangents)
+    return result, Factor(tangent, jnp.zeros_like(result.shift), jnp.zeros((), jax.dtypes.float0))
+
+
+def conjugate_gradient(
+    times: Callable[[Array], Array],
+    b: Array,
+    preconditioner: Array,
+    max_steps: int,
+    tolerance: float,
+    loop: Loop = lax.while_loop,
+) -> tuple[Array, Array, Array]:
+    """Solve times(x) = b, preconditioned by a positive diagonal.
+
+    Unlike JAX's solver this stops at non-positive curvature, so that x is always a descent
+    direction, and its tolerance is in the preconditioner's norm, so that it has no units.
+
+    Returns:
+        x, whether the tolerance was met, and whether non-positive curvature was.
+    """
+    initial = inner(b, b / preconditioner)
+
+    def unfinished(carry: Any) -> Array:
+        steps, _, _, _, norm, flat = carry
+        return (steps < max_steps) & (norm > tolerance**2 * initial) & ~flat
+
+    def iterate(carry: Any) -> Any:
+        steps, x, residual, direction, norm, _ = carry
+        image = times(direction)
+        curvature = inner(direction, image)
+        flat = ~(curvature > resolution(b[:1]) * inner(direction, preconditioner * direction))
+        length = jnp.where(flat, steps == 0, norm / curvature)
+        residual -= length * image
+        new_norm = inner(residual, residual / preconditioner)
+        onward = residual / preconditioner + new_norm / norm * direction
+        return steps + 1, x + length * direction, residual, onward, new_norm, flat
+
+    start = jnp.int32(0), jnp.zeros_like(b), b, b / preconditioner, initial, jnp.zeros((), bool)
+    _, x, _, _, norm, flat = loop(unfinished, iterate, start)
+    return x, norm <= tolerance**2 * initial, flat

@@ -1,0 +1,118 @@
+"""Backtracking: Algorithm 1, and the safeguards that reuse its loop."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from jaxfsn import _linalg as linalg
+from jaxfsn import _params
+from jaxfsn._control import Loop, all_finite, select
+from jaxfsn._objective import Objective
+
+T = TypeVar("T")
+
+# How far a search goes on shrinking for a finite or a lower loss: by 2⁻⁶⁰ when halving.
+RESCUE_TRIALS = 60
+SUFFICIENT_DECREASE = 1e-4
+
+
+def backtrack(
+    attempt: Callable[[Array, Array], tuple[Array, T]],
+    start: T,
+    dtype: Any,
+    max_trials: Any = RESCUE_TRIALS,
+    shrink: Any = 0.5,
+    needed: Any = True,
+    loop: Loop = lax.while_loop,
+) -> tuple[Array, T]:
+    """Try λ = 1, shrink, shrink², … until `attempt(λ, k)` returns (True, result).
+
+    Returns:
+        λ and its result. If no trial is accepted, 0 and `start`; if none is needed, 1 and `start`.
+    """
+
+    def unfinished(carry: Any) -> Array:
+        trial, _, accepted, _ = carry
+        return ~accepted & (trial < max_trials)
+
+    def body(carry: Any) -> Any:
+        trial, length, _, _ = carry
+        accepted, result = attempt(length, trial)
+        return trial + 1, jnp.where(accepted, length, length * shrink).astype(dtype), accepted, result
+
+    first = jnp.int32(0), jnp.ones((), dtype), ~jnp.asarray(needed), start
+    _, length, accepted, result = loop(unfinished, body, first)
+    # λ is piecewise constant, and a while loop has no reverse-mode derivative.
+    return lax.stop_gradient((jnp.where(accepted, length, 0), select(accepted, result, start)))
+
+
+def descends(change: Array, length: Array, slope: Array, end_slope: Array, noise: Array) -> Array:
+    """Armijo's test, or, where rounding hides the change in the loss, its form in slopes.
+
+    On a quadratic the two agree: Hager and Zhang's approximate Wolfe condition.
+    """
+    by_value = change <= SUFFICIENT_DECREASE * length * slope
+    by_slope = (change <= noise) & (end_slope <= -0.8 * slope)
+    return jnp.isfinite(change) & jnp.isfinite(end_slope) & (by_value | by_slope)
+
+
+def restrain(objective: Objective, direction: Array, allowance: Any, needed: Any) -> Array:
+    """The factor that keeps the loss at θ − λ·direction within λ²·`allowance` above h(θ)."""
+    rounding = 8 * objective.epsilon * jnp.abs(objective.value)
+
+    def attempt(length: Array, _: Array) -> tuple[Array, None]:
+        change = objective(objective.point - length * direction) - objective.value
+        return jnp.isfinite(change) & (change <= length**2 * allowance + rounding), None
+
+    return backtrack(attempt, None, objective.dtype, needed=needed)[0]
+
+
+class ArmijoState(NamedTuple):
+    """State of `scale_by_armijo`."""
+
+    step_length: Array
+    """λ of the last step; 0 if no trial had a finite loss."""
+
+
+def scale_by_armijo(
+    slope_fraction: float = 0.95, shrink: float = 0.5, max_trials: int = 5
+) -> optax.GradientTransformationExtraArgs:
+    """Algorithm 1: scale a search direction v by the first λ in 1, ½, ¼, … with
+
+        h(θ + λv) − h(θ) ≤ slope_fraction · λ · ⟨v, ∇h(θ)⟩.
+
+    As in the paper, the last trial is taken even if it fails. But a trial whose loss is not
+    finite is never taken: the search goes on shrinking, and gives λ = 0 in the end.
+
+    Like optax's line searches, this goes last in a chain, after the sign has been flipped.
+
+    Args:
+        slope_fraction: the share of the linear decrease that a step must achieve.
+        shrink: the ratio of each trial length to the one before.
+        max_trials: how many lengths to try.
+    """
+    _params.check_range("slope_fraction", slope_fraction, lambda c: 0 < c < 1, "between 0 and 1")
+    _params.check_range("shrink", shrink, lambda s: 0 < s < 1, "between 0 and 1")
+    _params.check_range("max_trials", max_trials, lambda k: k >= 1, "at least 1")
+
+    def init(params: Any) -> ArmijoState:
+        return ArmijoState(jnp.zeros((), _params.layout(params)[1]))
+
+    def update(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Any, Any]:
+        objective = Objective(params, **extra)
+        direction = objective.ravel(updates)
+        slope = linalg.inner(direction, objective.gradient())
+
+        def attempt(length: Array, trial: Array) -> tuple[Array, None]:
+            change = objective(objective.point + length * direction) - objective.value
+            enough = change <= slope_fraction * length * slope
+            return jnp.isfinite(change) & (enough | (trial >= max_trials - 1)), None
+
+        trials = jnp.where(all_finite(objective.value, direction), max_trials + RESCUE_TRIALS, 0)
+        length, _ = backtrack(attempt, None, objective.dtype, trials, shrink)
+        return objective.unravel(jnp.where(length > 0, length * direction, 0)), ArmijoState(length)
+
+    return optax.GradientTransformationExtraArgs(init, update)

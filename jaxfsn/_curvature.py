@@ -59,20 +59,18 @@ def matrix_free(fn: Callable[[Array], Array], point: Array, known: Array, seed: 
     return Curvature(jnp.abs(estimate_diagonal(times, known, seed)), times)
 
 
-def solve(
-    curvature: Curvature, weight: Any, extra: Any, b: Array, ridge: float = 0.0
-) -> tuple[Array, linalg.Factor]:
-    """Solve (weight·Q + extra) x = b; also return the factor of what is stored of that matrix."""
-    stored = linalg.add(weight * curvature.matrix, extra)
-    factor = linalg.factor(stored, ridge)
-    if stored.ndim == 2:
+def solve(system: Curvature, b: Array, ridge: float = 0.0) -> tuple[Array, linalg.Factor]:
+    """Solve Q x = b, by conjugate gradients if Q is matrix-free. Also factor what is stored of Q."""
+    factor = linalg.factor(system.matrix, ridge)
+    if system.matrix.ndim == 2:
         return linalg.solve(factor.whitener, b), factor
 
     def times(v: Array) -> Array:
-        return weight * curvature.times(v) + (extra + factor.shift) * v
+        return system.times(v) + factor.shift * v
 
     def iterate(_: Any, b: Array) -> tuple[Array, Array]:
-        x, _, flat = linalg.conjugate_gradient(times, b, stored + factor.shift, _CG_STEPS, 1e-3)
+        diagonal = system.matrix + factor.shift
+        x, _, flat, _ = linalg.conjugate_gradient(times, b, diagonal, _CG_STEPS, 1e-3)
         return x, flat.astype(b.dtype)
 
     x, flat = lax.custom_linear_solve(times, b, iterate, symmetric=True, has_aux=True)

@@ -9,6 +9,7 @@ from jax import Array
 from jaxfsn import _curvature, _params, dkf
 from jaxfsn import _linalg as linalg
 from jaxfsn._control import all_finite, select
+from jaxfsn._display import show_fields
 from jaxfsn._linesearch import restrain, scale_by_armijo
 from jaxfsn._objective import Objective
 from jaxfsn._stochastic import ridge
@@ -36,12 +37,14 @@ class FilteredNewtonState(NamedTuple):
     skipped: Array
     """Whether the last batch was not finite, and was passed over."""
 
+    __repr__ = show_fields
+
 
 def _filter(
     state: Any, f: Array, q: _curvature.Curvature, model: dkf.Model, singular_ridge: float
 ) -> tuple[FilteredNewtonState, Array]:
     """One round of Algorithm 2 up to its line search. Also returns the unfiltered Q⁻¹f."""
-    newton, factor = _curvature.solve(q, 1, 0, f, singular_ridge)
+    newton, factor = _curvature.solve(q, f, singular_ridge)
     observed = dkf.State(f, linalg.add(q.matrix, factor.shift))
     prior = dkf.State(state.mean, state.covariance)
     posterior, direction, fallback = dkf._fuse(prior, *observed, factor.whitener, newton, model)
@@ -117,7 +120,9 @@ def scale_by_filtered_newton(
         f = objective.ravel(updates)
         known = state.mean_hessian if robust else state.covariance
         q = objective.curvature(objective.point, known, state.count)
-        new, newton = (_filter_whitened if robust else _filter)(state, f, q, model, ridge(objective))
+        new, newton = (_filter_whitened if robust else _filter)(
+            state, f, q, model, ridge(objective)
+        )
         usable = all_finite(objective.value, new.mean, new.direction)
 
         # Where Q had to be repaired, the step must not climb, so uphill momentum is dropped.
@@ -190,7 +195,9 @@ def filtered_newton(
         max_dense: the most parameters for which a d × d matrix is allowed.
     """
     return optax.chain(
-        scale_by_filtered_newton(alpha, beta, robust, hessian_free=hessian_free, max_dense=max_dense),
+        scale_by_filtered_newton(
+            alpha, beta, robust, hessian_free=hessian_free, max_dense=max_dense
+        ),
         optax.scale(-1.0),
         scale_by_armijo(),
         *([_scale_by_decay()] if robust else []),

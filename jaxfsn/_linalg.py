@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
+from jax.custom_batching import custom_vmap, sequential_vmap
 
 from jaxfsn._control import Loop
 
@@ -157,6 +157,16 @@ def invert(whitener: Array) -> Array:
     return product(whitener.T, whitener)
 
 
+def eigenvalues(stack: Array) -> Array:
+    """Of symmetric matrices (..., d, d), ascending; one at a time, so that none can deadlock."""
+    return sequential_vmap(_eigenvalues)(stack)
+
+
+def _eigenvalues(stack: Array) -> Array:
+    flat = lax.map(jnp.linalg.eigvalsh, stack.reshape(-1, *stack.shape[-2:]))
+    return flat.reshape(stack.shape[:-1])
+
+
 def inflation(a: Array, whitener: Array) -> Array:
     """A_ii (A⁻¹)_ii, the variance inflation factors: a condition number with no units."""
     if a.ndim < 2:
@@ -196,16 +206,17 @@ def _search_shift(a: Array, ridge: float) -> Factor:
         whitener, _ = whiten(shifted)
         return whitener, jnp.all(inflation(shifted, whitener) * floor < 1)
 
-    # Rung 0 is A itself. Rung 1 mends a singular matrix in its own units. The others mend an
+    # Rung 0 is A itself. Rungs 1 and 2 mend a singular matrix in its own units. The rest mend an
     # indefinite one; the first that works is doubled, to stay well clear of singular.
     def retry(search: Any) -> Any:
         _, rung, worked, _ = search
-        level = jnp.where(worked, 2 * 4.0 ** (rung - 1), 4.0**rung).astype(a.dtype) * 2.0**-16
-        shift = jnp.where(rung > 0, max(ridge, 4 * floor) * positive_scale(diagonal(a)), 0)
-        shift += jnp.where(rung > 1, level * jnp.abs(a).max(), 0)
+        relative = jnp.where(rung > 1, max(ridge, 128 * floor), max(ridge, 4 * floor))
+        shift = jnp.where(rung > 0, relative * positive_scale(diagonal(a)), 0)
+        level = (jnp.where(worked, 0.5, 1) * 4.0 ** (rung - 9)).astype(a.dtype)
+        shift += jnp.where(rung > 2, level * jnp.abs(a).max(), 0)
         whitener, works = attempt(shift)
-        done = (works & (worked | (rung < 2))) | (rung > 20) | ~jnp.isfinite(a).all()
-        return Factor(whitener, shift, rung > 1), rung + 1, works, done
+        done = (works & (worked | (rung < 3))) | (rung > 20) | ~jnp.isfinite(a).all()
+        return Factor(whitener, shift, rung > 2), rung + 1, works, done
 
     no = jnp.zeros((), bool)
     start = Factor(a, jnp.zeros(len(a), a.dtype), no), jnp.int32(0), no, no
@@ -237,16 +248,16 @@ def conjugate_gradient(
     b: Array,
     preconditioner: Array,
     max_steps: int,
-    tolerance: float,
+    tolerance: Any,
     loop: Loop = lax.while_loop,
-) -> tuple[Array, Array, Array]:
+) -> tuple[Array, Array, Array, Array]:
     """Solve times(x) = b, preconditioned by a positive diagonal.
 
     Unlike JAX's solver this stops at non-positive curvature, so that x is always a descent
     direction, and its tolerance is in the preconditioner's norm, so that it has no units.
 
     Returns:
-        x, whether the tolerance was met, and whether non-positive curvature was.
+        x, whether the tolerance was met, whether non-positive curvature was, and the steps taken.
     """
     initial = inner(b, b / preconditioner)
 
@@ -266,5 +277,5 @@ def conjugate_gradient(
         return steps + 1, x + length * direction, residual, onward, new_norm, flat
 
     start = jnp.int32(0), jnp.zeros_like(b), b, b / preconditioner, initial, jnp.zeros((), bool)
-    _, x, _, _, norm, flat = loop(unfinished, iterate, start)
-    return x, norm <= tolerance**2 * initial, flat
+    steps, x, _, _, norm, flat = loop(unfinished, iterate, start)
+    return x, norm <= tolerance**2 * initial, flat, steps

@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxfsn import _curvature, _params
 from jaxfsn._control import all_finite
+from jaxfsn._display import show_fields
 from jaxfsn._linesearch import restrain, scale_by_armijo
 from jaxfsn._objective import Objective
 
@@ -21,6 +22,8 @@ class StochasticNewtonState(NamedTuple):
     """Whether the last Q was singular or indefinite, and was shifted."""
     skipped: Array
     """Whether the last batch was not finite, and was passed over."""
+
+    __repr__ = show_fields
 
 
 def ridge(objective: Objective) -> float:
@@ -47,7 +50,7 @@ def scale_by_stochastic_newton(
     def update(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Any, Any]:
         objective = Objective(params, **extra)
         q = objective.curvature(objective.point)
-        direction, factor = _curvature.solve(q, 1, 0, objective.ravel(updates), ridge(objective))
+        direction, factor = _curvature.solve(q, objective.ravel(updates), ridge(objective))
         usable = all_finite(objective.value, direction)
         repaired = usable & factor.repaired
         direction = jnp.where(usable, direction * restrain(objective, direction, 0, repaired), 0)

@@ -1,0 +1,82 @@
+"""Λ, the curvature that the tracking filter remembers: dense, or low rank plus diagonal."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxfsn import _curvature
+from jaxfsn import _linalg as linalg
+
+_RANK = 10
+
+
+class History(NamedTuple):
+    """Λ = matrix + low_rankᵀ low_rank."""
+
+    matrix: Array  # (d, d), or (d,) if Hessian-free
+    low_rank: Array | None  # (rank, d) if Hessian-free
+    spread: Array  # the root sum of squares of the batches' contributions to Λ's diagonal
+
+    def times(self, v: Array) -> Array:
+        product = linalg.product(self.matrix, v)
+        return product if self.low_rank is None else product + (self.low_rank @ v) @ self.low_rank
+
+    def diagonal(self) -> Array:
+        part = linalg.diagonal(self.matrix)
+        return part if self.low_rank is None else part + jnp.sum(self.low_rank**2, 0)
+
+    def batches(self) -> Array:
+        """The effective number of batches that have informed each coordinate."""
+        return jnp.where(self.spread > 0, jnp.maximum((self.diagonal() / self.spread) ** 2, 1), 1)
+
+    def discounted(self, retention: Array) -> "History":
+        """ρΛ. If Hessian-free, ρ may differ between coordinates."""
+        low_rank = None if self.low_rank is None else self.low_rank * jnp.sqrt(retention)
+        return History(retention * self.matrix, low_rank, retention * self.spread)
+
+    def plus(self, q: _curvature.Curvature, rows: Array, seed: Any) -> "History":
+        """Λ + rows·Q."""
+        if self.low_rank is None:
+            added = rows * q.matrix
+            return History(self.matrix + added, None, jnp.hypot(self.spread, jnp.diagonal(added)))
+        # One step of subspace iteration on Λ + rows·Q, scaled to a unit diagonal. The Nyström
+        # approximation on that subspace is the new low-rank part; the rest of Q goes to the diagonal.
+        known = linalg.positive_scale(self.diagonal())
+        key = jax.random.fold_in(jax.random.key(1), seed)
+        jitter = 1e-3 * jax.random.rademacher(key, self.low_rank.shape, known.dtype)
+        basis = self.low_rank / known + jitter / jnp.sqrt(known)
+        image = rows * jax.vmap(q.times)(basis)
+        captured = _nystrom(basis, image)
+        low_rank = _nystrom(basis, image + (basis @ self.low_rank.T) @ self.low_rank)
+
+        def remainder(v: Array) -> Array:
+            return rows * q.times(v) - (captured @ v) @ captured
+
+        added = jnp.abs(_curvature.estimate_diagonal(remainder, known, seed))
+        spread = jnp.hypot(self.spread, added + jnp.sum(captured**2, 0))
+        return History(self.matrix + added, low_rank, spread)
+
+    def damping(self) -> Array:
+        """A diagonal that holds back each coordinate, and fades as batches inform it."""
+        total, batches = jnp.abs(self.diagonal()), self.batches()
+        # A sketch leaves out most of Λ's off-diagonal, so it needs a few batches' worth for good.
+        fading = 1e-3 / batches**2 if self.low_rank is None else 4 / batches
+        return jnp.where(total > 0, fading * total, linalg.positive_scale(total))
+
+
+def _nystrom(basis: Array, image: Array) -> Array:
+    """U with UᵀU ≈ A, exact on the rows of `basis`, given their images under A."""
+    core = basis @ image.T
+    ridge = float(jnp.finfo(core.dtype).eps) ** 0.5
+    core = linalg.add((core + core.T) / 2, ridge * jnp.abs(jnp.diagonal(core)))
+    return linalg.factor(core).whitener @ image
+
+
+def empty(size: int, dtype: Any, hessian_free: bool) -> History:
+    """Λ = 0, a flat prior."""
+    if hessian_free:
+        low_rank = jnp.zeros((min(_RANK, size), size), dtype)
+        return History(jnp.zeros(size, dtype), low_rank, jnp.zeros(size, dtype))
+    return History(jnp.zeros((size, size), dtype), None, jnp.zeros(size, dtype))

@@ -1,0 +1,288 @@
+"""The tracking filter: the DKF whose latent state is the minimizer itself. Not in the paper."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from jaxfsn import _curvature, _history, _params
+from jaxfsn import _linalg as linalg
+from jaxfsn._control import all_finite, is_traced, select
+from jaxfsn._display import show_fields
+from jaxfsn._history import History
+from jaxfsn._linesearch import backtrack, descends
+from jaxfsn._objective import Objective
+
+_MAX_ROUNDS = 30
+
+
+class TrackingNewtonState(NamedTuple):
+    """State of `scale_by_tracking_newton`. Vectors are in `ravel_pytree` order."""
+
+    count: Array
+    """Batches used so far."""
+    mean: Array
+    """μ, the estimate of the minimizer."""
+    precision: Array
+    """Λ = Σ⁻¹, the discounted sum of the rows' Hessians. If Hessian-free, its diagonal part."""
+    low_rank: Array | None
+    """U, if Hessian-free: Λ = diag(precision) + UᵀU."""
+    spread: Array
+    """The root sum of squares of the batches' contributions to Λ's diagonal."""
+    residual: Array
+    """The history's gradient at μ: the pull that damping has held back so far."""
+    curvature_change: Array
+    """In [0, 1]: how much the curvature still varies over the range in which μ may lie."""
+    rows: Array
+    """The number of rows behind Λ, after discounting."""
+    rows_known: Array
+    """Whether every update was told its `batch_size`, so that Λ has its true scale."""
+    step_length: Array
+    """λ of the last line search."""
+    repaired: Array
+    """Whether the last matrix was singular or indefinite, and was shifted."""
+    skipped: Array
+    """Whether the last batch was not finite, and was passed over."""
+
+    __repr__ = show_fields
+
+
+class _Round(NamedTuple):
+    """Progress in minimizing one step's posterior."""
+
+    number: Array
+    offset: Array  # from the incoming parameters
+    value: Array  # of the batch
+    gradient: Array  # of the batch
+    history: History  # with the batch's last Q
+    damping: Array
+    whitener: Array  # of the last matrix solved
+    stretch: Array  # by which the next Newton step is extended
+    length: Array
+    repaired: Array
+    indefinite: Array
+    again: Array
+
+
+def _minimize_posterior(
+    objective: Objective, f: Array, rows: Array, prior: History, pull: Array, count: Array
+) -> _Round:
+    """Minimize rows·h plus the history's quadratic, whose gradient is `pull`.
+
+    One Newton step is usually enough.
+    """
+    origin, hessian_free = objective.point, prior.low_rank is not None
+    # Earlier links may have changed the gradient. Tilting h to match makes the search agree.
+    tilt = f - objective.gradient()
+    magnitude = rows * jnp.abs(objective.value)
+
+    def newton_step(last: _Round) -> _Round:
+        seed = count * _MAX_ROUNDS + last.number
+        q = objective.curvature(origin + last.offset, prior.matrix)
+        history = prior.plus(q, rows, seed)
+        damping = history.damping()
+        if hessian_free:
+            # The first batch can be fitted exactly, and Q would vanish with its damping.
+            damping = jnp.where(count == 0, jnp.maximum(damping, last.damping), damping)
+        system = _curvature.Curvature(
+            linalg.add(history.diagonal() if hessian_free else history.matrix, damping),
+            lambda v: rows * q.times(v) + prior.times(v) + damping * v,
+        )
+        prior_gradient = pull + prior.times(last.offset) + damping * last.offset
+        gradient = rows * last.gradient + prior_gradient
+        step, factor = _curvature.solve(system, -last.stretch * gradient)
+        slope, prior_slope = linalg.inner(gradient, step), linalg.inner(prior_gradient, step)
+        prior_bend = linalg.inner(step, prior.times(step) + damping * step)
+
+        def attempt(length: Array, _: Array) -> tuple[Array, Any]:
+            value, grad = jax.value_and_grad(objective)(origin + last.offset + length * step)
+            value, grad = value.astype(f.dtype), grad + tilt
+            change = rows * (value - last.value + length * linalg.inner(tilt, step))
+            change += length * prior_slope + length**2 * prior_bend / 2
+            end_slope = rows * linalg.inner(grad, step) + prior_slope + length * prior_bend
+            noise = objective.epsilon**0.5 * magnitude
+            return descends(change, length, slope, end_slope, noise), (value, grad, end_slope)
+
+        unmoved = last.value, last.gradient, slope
+        length, (value, grad, end_slope) = backtrack(attempt, unmoved, f.dtype, needed=slope < 0)
+        # On a quadratic the step ends where the slope is zero. On an exponential, a third of
+        # the slope is left however far there is to go, so the steps must grow.
+        surprising = (jnp.abs(end_slope) > -0.04 * slope) | (length * last.stretch != 1)
+        # A separated direction never stops surprising, so give up on gains that are negligible.
+        negligible = objective.epsilon * magnitude + objective.epsilon**0.5 * rows * jnp.abs(value)
+        measurable = (length > 0) & (-slope > negligible)
+        return _Round(
+            number=last.number + 1,
+            offset=last.offset + length * step,
+            value=value,
+            gradient=grad,
+            history=history._replace(
+                matrix=linalg.add(history.matrix, factor.indefinite * factor.shift)
+            ),
+            damping=damping,
+            whitener=factor.whitener,
+            stretch=jnp.where((end_slope < 0.3 * slope) & (length == 1), 2 * last.stretch, 1),
+            length=length,
+            repaired=last.repaired | factor.repaired | factor.indefinite,
+            indefinite=last.indefinite | factor.indefinite,
+            again=surprising & measurable & (last.number + 1 < _MAX_ROUNDS),
+        )
+
+    one, no, blank = jnp.ones((), f.dtype), jnp.array(False), jnp.zeros_like(f)
+    value = objective.value.astype(f.dtype)
+    first = _Round(jnp.int32(0), blank, value, f, prior, blank, prior.matrix, one, one, no, no, ~no)
+    return lax.while_loop(lambda last: last.again, newton_step, first)
+
+
+def _curvature_change(objective: Objective, last: _Round, step: Array) -> Array:
+    """The squared relative change of Q across one posterior standard deviation, at most 1."""
+
+    def image(point: Array) -> Array:
+        product = jax.jvp(jax.grad(objective), (point,), (last.offset,))[1]
+        return linalg.product(last.whitener, product)
+
+    before, after = jax.vmap(image)(jnp.stack([objective.point, objective.point + last.offset]))
+    # Step t is about 1/√t of a standard deviation long. The first starts from anywhere.
+    change = step * jnp.sum((after - before) ** 2) / jnp.sum(4 * before**2)
+    return jnp.where(step > 1, jnp.minimum(jnp.nan_to_num(change), 1), 0)
+
+
+def scale_by_tracking_newton(
+    hessian_free: bool = False,
+    *,
+    forgetting: float | None = None,
+    max_dense: int = _params.MAX_DENSE,
+) -> optax.GradientTransformationExtraArgs:
+    """Turn the batch gradient into θ − μ, where μ is the filtered minimizer. Negate it to descend.
+
+    The arguments are those of `tracking_newton`. The filter keeps its own μ, so if later links
+    shorten the step, the parameters follow μ with a lag and no information is lost.
+    """
+    if forgetting is not None:
+        _params.check_range("forgetting", forgetting, lambda r: 0 <= r < 1, "in [0, 1)")
+
+    def init(params: Any) -> TrackingNewtonState:
+        size, dtype = _params.layout(params)
+        if not hessian_free:
+            _params.check_dense(size, dtype, max_dense)
+        history = _history.empty(size, dtype, hessian_free)
+        return TrackingNewtonState(
+            count=jnp.zeros((), jnp.int32),
+            mean=jnp.zeros(size, dtype),
+            precision=history.matrix,
+            low_rank=history.low_rank,
+            spread=history.spread,
+            residual=jnp.zeros(size, dtype),
+            curvature_change=jnp.zeros((), dtype),
+            rows=jnp.zeros((), dtype),
+            rows_known=jnp.array(True),
+            step_length=jnp.zeros((), dtype),
+            repaired=jnp.array(False),
+            skipped=jnp.array(False),
+        )
+
+    def update(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Any, Any]:
+        objective = Objective(params, **extra)
+        batch_size = extra.get("batch_size")
+        if batch_size is not None:
+            _params.check_range("batch_size", batch_size, lambda m: m > 0, "positive")
+        rows = jnp.asarray(1 if batch_size is None else batch_size, objective.dtype)
+        step = state.count.astype(rows.dtype) + 1
+        history = History(state.precision, state.low_rank, state.spread)
+        if forgetting is not None:
+            retention = 1 - jnp.asarray(forgetting, rows.dtype)
+        elif hessian_free:
+            # A diagonal overstates what is known where columns are correlated, so it must always
+            # forget; but hardly at all for the coordinates that few batches inform.
+            retention = (1 - 1 / step) ** (2.5 * history.batches() / step)
+        else:
+            retention = (1 - 1 / step) ** (2 * state.curvature_change)
+
+        # Predict: discount the history, and take its gradient at the incoming parameters.
+        prior = history.discounted(retention)
+        pull = retention * state.residual + prior.times(objective.point - state.mean)
+        f = objective.ravel(updates)
+        last = _minimize_posterior(objective, f, rows, prior, pull, state.count)
+
+        residual = rows * last.gradient + pull + prior.times(last.offset)
+        adaptive, no = forgetting is None and not hessian_free, jnp.array(False)
+        change = _curvature_change(objective, last, step) if adaptive else 0
+        new = TrackingNewtonState(
+            count=optax.safe_increment(state.count),
+            mean=objective.point + last.offset,
+            precision=last.history.matrix,
+            low_rank=last.history.low_rank,
+            spread=last.history.spread,
+            # The leak keeps rounding from building up along directions that have no curvature.
+            residual=jnp.where(last.indefinite, 0, 0.9 * residual),
+            curvature_change=0.7 * state.curvature_change + 0.3 * change,
+            rows=retention.mean() * state.rows + rows,
+            rows_known=state.rows_known & (batch_size is not None),
+            step_length=last.length,
+            repaired=last.repaired,
+            skipped=no,
+        )
+        usable = all_finite(objective.value, new) & (rows > 0)
+        unchanged = state._replace(step_length=jnp.zeros_like(rows), repaired=no, skipped=~no)
+        return objective.unravel(jnp.where(usable, -last.offset, 0)), select(usable, new, unchanged)
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def tracking_newton(
+    hessian_free: bool = False,
+    *,
+    forgetting: float | None = None,
+    max_dense: int = _params.MAX_DENSE,
+) -> optax.GradientTransformationExtraArgs:
+    """Filter the minimizer itself: one pass, no tuning, and no dependence on units.
+
+    A batch of m rows observes the minimizer as N(θ − Q⁻¹f, (mQ)⁻¹), so eq. 10 becomes
+
+        Λ_t = ρ_t Λ_{t−1} + m Q_t,        θ_t = θ_{t−1} − Λ_t⁻¹ m f_t,
+
+    with damping, a line search and re-linearization as safeguards. It is a relative of recursive
+    least squares and of Newton's method with Hessian averaging, and is not in Burkhart's paper.
+
+    Pass `batch_size=m` to `update` if batches differ in size, or to use `tracked_covariance`;
+    `run` does so.
+
+    >>> import jax.numpy as jnp, jaxfsn
+    >>> loss_fn = lambda p, batch: jnp.mean((p - batch) ** 2) / 2
+    >>> path = jaxfsn.run(jaxfsn.tracking_newton(), loss_fn, 0.0, jnp.arange(100.0).reshape(20, 5))
+    >>> print(f"{path.params[-1]:.2f} {jaxfsn.tracked_covariance(path.state)[0, 0]:.2f}")
+    49.50 0.01
+
+    Args:
+        hessian_free: use only Hessian-vector products, with memory linear in d.
+        forgetting: the share 1 − ρ of the history dropped at each step, for a drifting stream:
+            the memory is about 1/forgetting batches. By default the filter forgets only while the
+            curvature is still changing.
+        max_dense: the most parameters for which a d × d matrix is allowed.
+    """
+    return optax.chain(
+        scale_by_tracking_newton(hessian_free, forgetting=forgetting, max_dense=max_dense),
+        optax.scale(-1.0),
+    )
+
+
+def tracked_covariance(state: Any) -> Array:
+    """Σ = Λ⁻¹ from any optax state that holds one `tracking_newton`, in `ravel_pytree` order.
+
+    If the loss is a negative log-likelihood and each row was seen once, this estimates the
+    covariance of the parameters. A parameter that no row has touched gets infinite variance.
+    Under jit, the result is NaN if some update was not given `batch_size`.
+    """
+    tracker = optax.tree.get(state, TrackingNewtonState.__name__)
+    tracker = state if isinstance(state, TrackingNewtonState) else tracker
+    if tracker is None:
+        raise ValueError("This state holds no tracking_newton.")
+    if not is_traced(tracker.rows_known) and not tracker.rows_known:
+        raise ValueError("The covariance needs row counts: pass batch_size= to every update.")
+    if tracker.low_rank is not None:
+        raise ValueError("A Hessian-free state holds too little of Λ for a covariance.")
+    unseen = jnp.where(jnp.diagonal(tracker.precision) > 0, 0, jnp.inf)
+    variance = linalg.add(linalg.invert(linalg.factor(tracker.precision).whitener), unseen)
+    return jnp.where(tracker.rows_known, variance, jnp.nan)

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxfsn._control import is_traced
 
 
-def count_rows(data: Any, name: str = "data") -> int:
+def count_rows(data: Any, name: str = "data", allow_empty: bool = False) -> int:
     """The length of the leading axis that all leaves must share."""
     lengths = {
         name + jax.tree_util.keystr(path): np.shape(leaf)[0] if np.ndim(leaf) else "a scalar"
@@ -20,8 +20,10 @@ def count_rows(data: Any, name: str = "data") -> int:
     distinct = set(lengths.values())
     if len(distinct) > 1 or "a scalar" in distinct:
         found = ", ".join(f"{leaf}: {length}" for leaf, length in lengths.items())
-        raise ValueError(f"All arrays in {name} need one length on their leading axis; got {found}.")
-    if distinct <= {0}:
+        raise ValueError(
+            f"All arrays in {name} need one length on their leading axis; got {found}."
+        )
+    if not distinct or (distinct == {0} and not allow_empty):
         raise ValueError(f"{name} is empty.")
     return int(distinct.pop())
 
@@ -93,6 +95,9 @@ def index_batches(data: Any, indices: Any) -> Batches:
     if np.ndim(indices) != 2 or not jnp.issubdtype(indices.dtype, jnp.integer):
         raise ValueError("indices must be an integer array of shape (steps, batch_size).")
     count_rows(indices, "indices")
-    if not is_traced(indices) and not 0 <= np.min(np.asarray(indices)) <= np.max(np.asarray(indices)) < size:
+    if (
+        not is_traced(indices)
+        and not 0 <= np.min(np.asarray(indices)) <= np.max(np.asarray(indices)) < size
+    ):
         raise ValueError(f"indices must lie in [0, {size}), the rows of the data.")
     return Batches(data, None, indices, len(indices), indices.shape[1], True)

@@ -41,6 +41,11 @@ def all_finite(*trees: Any) -> jax.Array:
     return finite
 
 
+def is_tracing() -> bool:
+    """Whether the caller is being staged out, as under jit, whatever its arguments."""
+    return is_traced(jax.device_put(0))
+
+
 def is_traced(*trees: Any) -> bool:
     """Whether any leaf has no value yet, so that Python cannot check it."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))

@@ -61,6 +61,6 @@ def progress_bar(enabled: bool, unit: str, total: int | None = None) -> Iterator
     report: Callable[..., None] = lambda *values: jax.debug.callback(draw, *values)  # noqa: E731
     try:
         yield report
-    except BaseException:
+    finally:
+        jax.effects_barrier()
         close()
-        raise

@@ -41,7 +41,12 @@ def backtrack(
     def body(carry: Any) -> Any:
         trial, length, _, _ = carry
         accepted, result = attempt(length, trial)
-        return trial + 1, jnp.where(accepted, length, length * shrink).astype(dtype), accepted, result
+        return (
+            trial + 1,
+            jnp.where(accepted, length, length * shrink).astype(dtype),
+            accepted,
+            result,
+        )
 
     first = jnp.int32(0), jnp.ones((), dtype), ~jnp.asarray(needed), start
     _, length, accepted, result = loop(unfinished, body, first)

@@ -57,7 +57,12 @@ class Objective:
             raise TypeError(_USAGE.format(missing=" and ".join(absent) + verb))
         self.size, self.dtype = _params.layout(params)
         self.point = _params.ravel(params, self.dtype)
-        self._params, self._all_params, self._hessian, self._grad = params, all_params, hessian, grad
+        self._params, self._all_params, self._hessian, self._grad = (
+            params,
+            all_params,
+            hessian,
+            grad,
+        )
         self.unravel = _params.unraveler(params)
         self._masked = any(map(_is_masked, jax.tree.leaves(params, is_leaf=_is_masked)))
         self._value_fn, self._keywords = value_fn, _accepted_keywords(value_fn, keywords)
@@ -103,11 +108,15 @@ class Objective:
             return jax.grad(self)(self.point)
         return self.ravel(self._grad)
 
-    def curvature(self, point: Array, known: Array | None = None, seed: Any = 0) -> _curvature.Curvature:
+    def curvature(
+        self, point: Array, known: Array | None = None, seed: Any = 0
+    ) -> _curvature.Curvature:
         """Q at `point`. It is matrix-free if `known`, the curvature so far, is a diagonal."""
         if known is not None and known.ndim == 1:
             if self._hessian is not None:
-                raise ValueError("hessian= gives a dense matrix, which hessian_free=True rules out.")
+                raise ValueError(
+                    "hessian= gives a dense matrix, which hessian_free=True rules out."
+                )
             return _curvature.matrix_free(self, point, known, seed)
         if self._hessian is None:
             return _curvature.dense(_curvature.dense_hessian(self, point))
@@ -128,5 +137,7 @@ class Objective:
                 f"jax.hessian(value_fn)(params) returns; got {', '.join(map(str, shapes))}."
             )
         block = iter(blocks)
-        rows = [[jnp.reshape(next(block), (np.size(a), np.size(b))) for b in leaves] for a in leaves]
+        rows = [
+            [jnp.reshape(next(block), (np.size(a), np.size(b))) for b in leaves] for a in leaves
+        ]
         return jnp.block(rows).astype(self.dtype)

@@ -65,7 +65,9 @@ def check_dense(size: int, dtype: Any, max_dense: Any) -> None:
 def check_range(name: str, value: Any, allowed: Callable[[Any], Any], expected: str) -> None:
     """Refuse a scalar setting outside its range, unless it is traced."""
     if np.ndim(value) != 0:
-        raise ValueError(f"{name} must be a scalar; got shape {np.shape(value)}. Use vmap to sweep.")
+        raise ValueError(
+            f"{name} must be a scalar; got shape {np.shape(value)}. Use vmap to sweep."
+        )
     if not is_traced(value) and not allowed(float(value)):
         raise ValueError(f"{name} must be {expected}; got {value}.")
 

@@ -1,0 +1,133 @@
+"""`minimize`: an exact fit of any smooth convex per-row loss."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import Array
+
+from jaxfsn import _covariance, _params
+from jaxfsn._control import is_traced
+from jaxfsn._display import brief, progress_bar
+from jaxfsn._model import UserLoss
+from jaxfsn._newton import Settings
+from jaxfsn._rows import Arrays
+from jaxfsn._solve import solve_arrays, solve_stream
+from jaxfsn._status import Outcome, Status
+from jaxfsn._stream import open_stream
+
+# Above this many parameters, Newton-CG beats dense Hessians; see docs/benchmarks.md.
+_HESSIAN_FREE_ABOVE = 1000
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False)
+class Solution(Outcome):
+    """The result of `minimize`. Check `converged`; `status` and `message` say why if not."""
+
+    params: Any
+    """The minimizer, or the last parameters reached."""
+    value: Array
+    """The mean loss there. After a single pass, the mean of the losses met on the way."""
+    covariance: Array | None
+    """Of the parameters in `ravel_pytree` order, if asked for; NaN where they are unidentified."""
+
+    def __repr__(self) -> str:
+        fields = ", ".join(f"{n}={brief(getattr(self, n))}" for n in ("params", "value", "passes"))
+        return f"Solution({fields})\n{self.message}"
+
+
+@functools.partial(jax.jit, static_argnums=(4, 5))
+def _fit_arrays(
+    model: UserLoss, rows: Arrays, params: Any, tolerance: Any, settings: Settings, kind: Any
+) -> Solution:
+    start = _params.ravel(params, _params.layout(params)[1])
+    result = solve_arrays(model, rows, start, tolerance, settings)
+    information = kind and _covariance.measure(model, rows, result.point, kind)
+    return _solution(result, params, information, None)
+
+
+def _solution(result: Any, like: Any, information: Any, state: Any) -> Solution:
+    return Solution(
+        code=result.status,
+        passes=result.passes,
+        state=state,
+        params=_params.unraveler(like)(result.point),
+        value=result.value,
+        covariance=_covariance.covariance(information)[0] if information else None,
+    )
+
+
+def minimize(
+    loss_fn: Callable[[Any, Any], Array],
+    params: Any,
+    data: Any,
+    *,
+    covariance: str | None = None,
+    tolerance: float = 1e-6,
+    max_steps: int = 200,
+    hessian_free: bool | None = None,
+    max_dense: int = _params.MAX_DENSE,
+    state: Any = None,
+    progress: bool = False,
+) -> Solution:
+    """Minimize the mean of a smooth convex loss over all rows of the data.
+
+    It filters a sample with `tracking_newton`, then takes Newton steps on all rows until the
+    remaining error is negligible beside the data's own sampling error. On arrays it works under
+    jit, vmap and grad; derivatives are implicit.
+
+    >>> import jax.numpy as jnp, jaxfsn
+    >>> loss_fn = lambda log_rate, counts: jnp.mean(jnp.exp(log_rate) - counts * log_rate)
+    >>> solution = jaxfsn.minimize(loss_fn, 0.0, jnp.array([2.0, 3.0, 7.0]))
+    >>> print(solution.converged, f"{jnp.exp(solution.params):.4f}")
+    True 4.0000
+
+    Args:
+        loss_fn: `loss_fn(params, batch)`, the mean of the losses of the batch's rows, plus any
+            penalty.
+        params: where to start, any pytree. Its dtype sets the precision.
+        data: a pytree of arrays with rows on the leading axis, which may be sharded or memory
+            mapped; or an iterable of such batches. A one-shot iterator gets one filtered pass.
+        covariance: "model" for H⁻¹/n, right if the loss is a negative log-likelihood;
+            "sandwich" for H⁻¹VH⁻¹/n, right for any loss; or None.
+        tolerance: a bound on the excess loss, in units of the sampling error tr(H⁻¹V)/2n. In
+            float32 it is at least 1.2e-5.
+        max_steps: the most Newton steps on all rows.
+        hessian_free: use only Hessian-vector products. By default, above 1,000 parameters unless
+            a covariance is asked for.
+        max_dense: the most parameters for which a d × d matrix is allowed.
+        state: for a stream, the `state` of a `SourceError` or an earlier solution, to go on from.
+        progress: show a progress bar (needs tqdm).
+    """
+    size, dtype = _params.layout(params)
+    _params.check_range("tolerance", tolerance, lambda t: t > 0, "positive")
+    _params.check_range("max_steps", max_steps, lambda k: k >= 0, "at least 0")
+    stream = open_stream(data, state)
+    _covariance.check_kind(covariance, stream is not None and stream.one_shot)
+    if hessian_free is None:
+        hessian_free = size > min(_HESSIAN_FREE_ABOVE, max_dense) and covariance is None
+    if covariance and hessian_free and stream and stream.one_shot:
+        raise ValueError("One Hessian-free pass keeps too little curvature for a covariance.")
+    if covariance or not hessian_free:
+        _params.check_dense(size, dtype, max_dense)
+
+    with progress_bar(progress, "row" if stream and stream.one_shot else "pass") as report:
+        settings = Settings(hessian_free, max_steps, report)
+        if stream is None:
+            rows = Arrays.of(data, size)
+            model = UserLoss.of(loss_fn, params, rows.data)
+            solution = _fit_arrays(model, rows, params, tolerance, settings, covariance)
+        else:
+            model = UserLoss.of(loss_fn, params, stream.head(1))
+            start = _params.ravel(params, dtype)
+            result = solve_stream(model, stream, start, tolerance, settings)
+            information = _covariance.Information(result.factor, result.diagonal)
+            if covariance and not stream.one_shot:
+                information = _covariance.measure(model, stream, result.point, covariance)
+            solution = _solution(result, params, covariance and information, stream.state)
+    if not is_traced(solution.code) and solution.status == Status.NOT_A_MEAN:
+        raise ValueError(solution.message)
+    return solution

@@ -1,0 +1,72 @@
+"""The paper's §5 and §6.2: how the filter acts as momentum, and how good a direction is.
+
+These are functions of Σ, so they cost nothing until called. To collect Σ along a run, pass
+`record=lambda params, state: optax.tree.get(state, "covariance")` to `jaxfsn.run`. All accept
+leading axes for steps and trials.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxfsn import _linalg as linalg
+
+__all__ = ["MomentumBound", "angular_error", "momentum_bound", "momentum_matrix", "momentum_radius"]
+
+
+def _matrices(covariance: ArrayLike) -> Array:
+    covariance = jnp.asarray(covariance)
+    if covariance.ndim < 2 or covariance.shape[-1] != covariance.shape[-2]:
+        raise ValueError(f"Σ must have shape (..., d, d); got {covariance.shape}.")
+    return covariance
+
+
+def _eigenvalues(covariance: ArrayLike) -> Array:
+    return linalg.eigenvalues(_matrices(covariance))
+
+
+def momentum_matrix(covariance: ArrayLike, alpha: float = 0.9, beta: float = 0.2) -> Array:
+    """M_t = α (α²Σ + βI)⁻¹ Σ (eq. 19) from Σ_{t−1}: the weight of the last direction in eq. 18."""
+
+    def single(sigma: Array) -> Array:
+        whitener, _ = linalg.whiten(linalg.add(alpha**2 * sigma, beta))
+        return alpha * linalg.solve(whitener, sigma)
+
+    return jnp.vectorize(single, signature="(d,d)->(d,d)")(_matrices(covariance))
+
+
+def momentum_radius(covariance: ArrayLike, alpha: float = 0.9, beta: float = 0.2) -> Array:
+    """ρ(M_t) from Σ_{t−1}. Below 1, the weight of older batches decays."""
+    largest = _eigenvalues(covariance)[..., -1]
+    return alpha * largest / (alpha**2 * largest + beta)
+
+
+class MomentumBound(NamedTuple):
+    """Proposition 1 for one run."""
+
+    holds: Array
+    """Whether αΛ_d < α²Λ_1 + β, which is enough for ρ(M_t) < 1 at every step."""
+    bound: Array
+    """αΛ_d / (α²Λ_1 + β), the upper bound on every ρ(M_t) of eq. 20."""
+
+
+def momentum_bound(covariances: ArrayLike, alpha: float = 0.9, beta: float = 0.2) -> MomentumBound:
+    """Proposition 1, with Λ_1 and Λ_d the extreme eigenvalues of Σ, of shape (..., steps, d, d)."""
+    spectra = jnp.atleast_2d(_eigenvalues(covariances))
+    bound = alpha * spectra.max((-2, -1)) / (alpha**2 * spectra.min((-2, -1)) + beta)
+    return MomentumBound(bound < 1, bound)
+
+
+def angular_error(direction: ArrayLike, reference: ArrayLike) -> Array:
+    """The angle in radians from `reference` to `direction`, along the last axis.
+
+    In two dimensions it is signed, positive counterclockwise; otherwise it lies in [0, π].
+    """
+    u, v = (jnp.asarray(w) for w in (reference, direction))
+    u, v = (w / jnp.linalg.norm(w, axis=-1, keepdims=True) for w in (u, v))
+    if u.shape[-1] == 2:
+        return jnp.arctan2(u[..., 0] * v[..., 1] - u[..., 1] * v[..., 0], jnp.sum(u * v, -1))
+    # Unlike arccos, this form is accurate for small angles.
+    return 2 * jnp.arctan2(jnp.linalg.norm(u - v, axis=-1), jnp.linalg.norm(u + v, axis=-1))

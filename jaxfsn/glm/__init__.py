@@ -1,0 +1,7 @@
+"""Exponential families and generalized linear models (paper §6.3)."""
+
+from jaxfsn.glm._families import Family, binomial, gamma, gaussian, multinomial, poisson
+from jaxfsn.glm._fit import fit
+from jaxfsn.glm._result import Fit
+
+__all__ = ["Family", "Fit", "binomial", "fit", "gamma", "gaussian", "multinomial", "poisson"]

@@ -1,0 +1,81 @@
+"""Pictures of runs. They need matplotlib, which is imported only when one is drawn.
+
+Each function draws on `ax`, or on the current axes, and returns them. Other keywords, such as
+`label` and `color`, go to matplotlib's `plot`.
+"""
+
+from typing import Any
+
+import numpy as np
+from jax.typing import ArrayLike
+
+from jaxfsn.diagnostics import momentum_radius
+
+__all__ = ["convergence", "momentum", "paths"]
+
+
+def _axes(ax: Any) -> Any:
+    if ax is not None:
+        return ax
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError as error:
+        raise ImportError("jaxfsn.plot needs matplotlib: pip install matplotlib") from error
+    return plt.gca()
+
+
+def convergence(
+    values: ArrayLike, *, band: str = "std", steps: Any = None, ax: Any = None, **style: Any
+) -> Any:
+    """A quantity of shape (trials, steps) against the step, with a band over the trials.
+
+    Args:
+        values: one row for each trial.
+        band: "std" for the mean ± 2 standard deviations, as in the paper's Figure 2; "range" for
+            the median between the extremes, which suits a logarithmic axis.
+        steps: the horizontal positions; by default 1, 2, ….
+    """
+    trials = np.atleast_2d(np.asarray(values, float))
+    if trials.ndim != 2:
+        raise ValueError(f"values must have shape (trials, steps); got {trials.shape}.")
+    if band == "std":
+        middle, spread = trials.mean(0), 2 * trials.std(0)
+        low, high = middle - spread, middle + spread
+    elif band == "range":
+        low, middle, high = trials.min(0), np.median(trials, 0), trials.max(0)
+    else:
+        raise ValueError(f'band must be "std" or "range"; got {band!r}.')
+    ax, steps = _axes(ax), np.arange(1, len(middle) + 1) if steps is None else steps
+    (line,) = ax.plot(steps, middle, **style)
+    ax.fill_between(steps, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
+    ax.set_xlabel("step")
+    return ax
+
+
+def paths(
+    iterates: ArrayLike, *, start: Any = None, optimum: Any = None, ax: Any = None, **style: Any
+) -> Any:
+    """Paths of shape (trials, steps, 2) or (steps, 2) in the plane, as in the paper's Figure 1."""
+    trials = np.asarray(iterates, float)
+    if trials.ndim not in (2, 3) or trials.shape[-1] != 2:
+        raise ValueError(f"iterates must have shape (trials, steps, 2); got {trials.shape}.")
+    ax, style = _axes(ax), {"marker": ".", "markersize": 4, "linewidth": 1, **style}
+    for trial in trials.reshape(-1, *trials.shape[-2:]):
+        (line,) = ax.plot(*(trial if start is None else np.vstack([start, trial])).T, **style)
+        style = {**style, "color": line.get_color(), "label": None}
+    for point, marker, color in ((start, "o", "grey"), (optimum, "^", "red")):
+        if point is not None:
+            ax.scatter(*np.asarray(point), marker=marker, color=color, zorder=3)
+    ax.set(xlabel=r"$\theta_1$", ylabel=r"$\theta_2$")
+    return ax
+
+
+def momentum(
+    covariances: ArrayLike, alpha: float = 0.9, beta: float = 0.2, *, ax: Any = None, **style: Any
+) -> Any:
+    """The median and range of ρ(M_t), from Σ_1 … Σ_T of shape (trials, steps, d, d)."""
+    radii = np.asarray(momentum_radius(covariances, alpha, beta))[..., :-1]
+    ax = convergence(radii, band="range", steps=np.arange(radii.shape[-1]) + 2, ax=ax, **style)
+    ax.axhline(1, color="grey", linestyle=":")
+    ax.set_ylabel(r"$\rho(M_t)$")
+    return ax

@@ -2,11 +2,11 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxfsn import _linalg as linalg
+from jaxfsn._control import namespace
 from jaxfsn._model import Call, Model
 from jaxfsn._rows import Rows
 
@@ -31,10 +31,9 @@ def measure(
     model: Model, rows: Rows, point: Array, kind: str, method: str = "hessian"
 ) -> Information:
     """Sum H, given by the model's `method`, and V over all rows."""
-    with jax.default_matmul_precision("highest"):
-        hessian = rows.total(Call(method), model, point)
-        spread = rows.total(Call("score_products"), model, point) if kind == "sandwich" else None
-    return Information(linalg.factor(hessian), jnp.diagonal(hessian), spread)
+    hessian = rows.total(Call(method), model, point)
+    spread = rows.total(Call("score_products"), model, point) if kind == "sandwich" else None
+    return Information(linalg.factor(hessian), linalg.diagonal(hessian), spread)
 
 
 def covariance(information: Information, change: Array | None = None) -> tuple[Array, Array, Array]:
@@ -43,14 +42,15 @@ def covariance(information: Information, change: Array | None = None) -> tuple[A
     An entry is unidentified if its variance comes mostly from the shift that made H invertible.
     Its row and column of the covariance are NaN.
     """
+    xp = namespace(information.diagonal)
     factor, untouched = information.factor, ~(information.diagonal > 0)
-    whitener = jnp.where(untouched, 0, factor.whitener)
+    whitener = xp.where(untouched, 0, factor.whitener)
     root = whitener if change is None else linalg.product(whitener, change.T)
     from_shift = factor.shift @ linalg.product(whitener.T, root) ** 2
-    unidentified = untouched | (from_shift > 0.5 * jnp.sum(root**2, 0))
-    rank = jnp.round(jnp.sum(~untouched) - jnp.sum(whitener**2 * factor.shift))
-    middle = jnp.ones((), root.dtype)
+    unidentified = untouched | (from_shift > 0.5 * xp.sum(root**2, 0))
+    rank = xp.round(xp.sum(~untouched) - xp.sum(whitener**2 * factor.shift))
+    middle = xp.ones((), root.dtype)
     if information.score_products is not None:
         middle = linalg.congruence(whitener, information.score_products)
     matrix = linalg.product(root.T, linalg.product(middle, root))
-    return jnp.where(unidentified | unidentified[:, None], jnp.nan, matrix), unidentified, rank
+    return xp.where(unidentified | unidentified[:, None], jnp.nan, matrix), unidentified, rank

@@ -107,7 +107,7 @@ def scale_by_filtered_newton(
         size, dtype = _params.layout(params)
         if not hessian_free:
             _params.check_dense(size, dtype, max_dense)
-        eye = linalg.identity(size, dtype, dense=not hessian_free)
+        eye = linalg.identity(jnp.zeros(size, dtype), dense=not hessian_free)
         vectors = (jnp.zeros(size, dtype) for _ in range(2))
         flags = (jnp.array(False) for _ in range(3))
         count, mean_hessian = jnp.zeros((), jnp.int32), 0 * eye if robust else None

@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxfsn import _curvature
 from jaxfsn import _linalg as linalg
+from jaxfsn._control import namespace
 
 _RANK = 10
 
@@ -29,7 +30,8 @@ class History(NamedTuple):
 
     def batches(self) -> Array:
         """The effective number of batches that have informed each coordinate."""
-        return jnp.where(self.spread > 0, jnp.maximum((self.diagonal() / self.spread) ** 2, 1), 1)
+        xp = namespace(self.spread)
+        return xp.where(self.spread > 0, xp.maximum((self.diagonal() / self.spread) ** 2, 1), 1)
 
     def discounted(self, retention: Array) -> "History":
         """ρΛ. If Hessian-free, ρ may differ between coordinates."""
@@ -40,7 +42,11 @@ class History(NamedTuple):
         """Λ + rows·Q."""
         if self.low_rank is None:
             added = rows * q.matrix
-            return History(self.matrix + added, None, jnp.hypot(self.spread, jnp.diagonal(added)))
+            return History(
+                self.matrix + added,
+                None,
+                namespace(added).hypot(self.spread, linalg.diagonal(added)),
+            )
         # One step of subspace iteration on Λ + rows·Q, scaled to a unit diagonal. The Nyström
         # approximation on that subspace is the new low-rank part; the rest of Q goes to the diagonal.
         known = linalg.positive_scale(self.diagonal())
@@ -60,23 +66,25 @@ class History(NamedTuple):
 
     def damping(self) -> Array:
         """A diagonal that holds back each coordinate, and fades as batches inform it."""
-        total, batches = jnp.abs(self.diagonal()), self.batches()
+        xp = namespace(self.spread)
+        total, batches = xp.abs(self.diagonal()), self.batches()
         # A sketch leaves out most of Λ's off-diagonal, so it needs a few batches' worth for good.
         fading = 1e-3 / batches**2 if self.low_rank is None else 4 / batches
-        return jnp.where(total > 0, fading * total, linalg.positive_scale(total))
+        return xp.where(total > 0, fading * total, linalg.positive_scale(total))
 
 
 def _nystrom(basis: Array, image: Array) -> Array:
     """U with UᵀU ≈ A, exact on the rows of `basis`, given their images under A."""
     core = basis @ image.T
     ridge = float(jnp.finfo(core.dtype).eps) ** 0.5
-    core = linalg.add((core + core.T) / 2, ridge * jnp.abs(jnp.diagonal(core)))
+    core = linalg.add((core + core.T) / 2, ridge * jnp.abs(linalg.diagonal(core)))
     return linalg.factor(core).whitener @ image
 
 
-def empty(size: int, dtype: Any, hessian_free: bool) -> History:
-    """Λ = 0, a flat prior."""
+def empty(like: Array, hessian_free: bool) -> History:
+    """Λ = 0, a flat prior, for vectors such as `like`."""
+    xp, size = namespace(like), len(like)
     if hessian_free:
-        low_rank = jnp.zeros((min(_RANK, size), size), dtype)
-        return History(jnp.zeros(size, dtype), low_rank, jnp.zeros(size, dtype))
-    return History(jnp.zeros((size, size), dtype), None, jnp.zeros(size, dtype))
+        low_rank = xp.zeros((min(_RANK, size), size), like.dtype)
+        return History(xp.zeros_like(like), low_rank, xp.zeros_like(like))
+    return History(xp.zeros((size, size), like.dtype), None, xp.zeros_like(like))

@@ -12,10 +12,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap, sequential_vmap
 
-from jaxfsn._control import Loop
+from jaxfsn._control import Loop, namespace, to_host
 
 # Crossovers, measured on sweeps of 1000 trials.
 _MAX_UNROLLED_FACTOR = 3
@@ -27,32 +28,41 @@ def product(a: Array, b: Array) -> Array:
     """a @ b. Small products are written out: under vmap they then fuse, and a dot does not."""
     if a.ndim < 2:
         return a[:, None] * b if a.ndim == 1 and b.ndim == 2 else a * b
-    if a.shape[1] > _MAX_UNROLLED_PRODUCT:
-        return jnp.matmul(a, b, precision="highest")
-    columns = a if b.ndim == 1 else a[..., None]
-    return functools.reduce(operator.add, (columns[:, k] * b[k] for k in range(len(b))))
+    return inner(a.T, b)
 
 
 def inner(u: Array, v: Array) -> Array:
-    """The dot product of two vectors."""
-    return product(u[None], v)[0]
+    """uᵀv, for vectors or matrices."""
+    if namespace(u, v) is np:
+        return u.T @ v
+    if len(u) > _MAX_UNROLLED_PRODUCT:
+        return jnp.matmul(u.T, v, precision="highest")
+    rows = u[..., None] if u.ndim == v.ndim == 2 else u
+    return functools.reduce(operator.add, (rows[k] * v[k] for k in range(len(v))))
+
+
+def _column_sums(a: Array) -> Array:
+    return inner(namespace(a).ones(len(a), a.dtype), a)
 
 
 def diagonal(a: Array) -> Array:
-    """The diagonal of a matrix."""
-    return a if a.ndim < 2 else jnp.diagonal(a)
+    """The diagonal of a matrix, in a form that fuses where `jnp.diagonal` would gather."""
+    xp = namespace(a)
+    return a if a.ndim < 2 else _column_sums(xp.where(xp.eye(len(a), dtype=bool), a, 0))
 
 
 def add(a: Array, b: Any) -> Array:
     """a + b, where b may be a diagonal or a scalar although a is dense."""
-    if a.ndim == 2 and jnp.ndim(b) < 2:
-        return a + jnp.where(jnp.eye(len(a), dtype=bool), b, 0)
+    xp = namespace(a, b)
+    if a.ndim == 2 and np.ndim(b) < 2:
+        return a + xp.where(xp.eye(len(a), dtype=bool), b, 0)
     return a + b
 
 
-def identity(size: int, dtype: Any, dense: bool) -> Array:
-    """The identity matrix, or its diagonal."""
-    return jnp.eye(size, dtype=dtype) if dense else jnp.ones(size, dtype)
+def identity(like: Array, dense: bool) -> Array:
+    """The identity for vectors such as `like`, as a matrix or as a diagonal."""
+    xp = namespace(like)
+    return xp.eye(len(like), dtype=like.dtype) if dense else xp.ones_like(like)
 
 
 def _whiten_unrolled(a: Array) -> tuple[Array, Array]:
@@ -123,7 +133,7 @@ def _whitener_tangent(whitener: Array, tangent: Array) -> Array:
     if whitener.ndim < 2:
         return -0.5 * whitener**3 * tangent
     change = congruence(whitener, (tangent + tangent.T) / 2)
-    return -product(jnp.tril(change) - jnp.diag(jnp.diagonal(change)) / 2, whitener)
+    return -product(jnp.tril(change) - jnp.diag(diagonal(change)) / 2, whitener)
 
 
 @jax.custom_jvp
@@ -139,7 +149,7 @@ def _whiten_jvp(primals: Any, tangents: Any) -> Any:
     whitener, positive = whiten(*primals)
     # A failed factor is never used, and must not put NaN into the gradient of what is.
     tangent = _whitener_tangent(jnp.where(positive, whitener, 0), *tangents)
-    return (whitener, positive), (tangent, jnp.zeros((), jax.dtypes.float0))
+    return (whitener, positive), (tangent, np.zeros((), jax.dtypes.float0))
 
 
 def congruence(m: Array, a: Array) -> Array:
@@ -171,7 +181,7 @@ def inflation(a: Array, whitener: Array) -> Array:
     """A_ii (A⁻¹)_ii, the variance inflation factors: a condition number with no units."""
     if a.ndim < 2:
         return a * whitener**2
-    return product((whitener * whitener).T, jnp.ones_like(a[0])) * jnp.diagonal(a)
+    return _column_sums(whitener**2) * diagonal(a)
 
 
 def resolution(a: Array) -> float:
@@ -181,9 +191,10 @@ def resolution(a: Array) -> float:
 
 def positive_scale(entries: Array) -> Array:
     """|entries|, with zeros replaced by a typical entry, or by 1 if there is none."""
-    size = jnp.abs(entries)
+    xp = namespace(entries)
+    size = xp.abs(entries)
     typical = size.mean()
-    return jnp.where(size > 0, size, jnp.where(typical > 0, typical, 1))
+    return xp.where(size > 0, size, xp.where(typical > 0, typical, 1))
 
 
 class Factor(NamedTuple):
@@ -199,7 +210,10 @@ class Factor(NamedTuple):
 
 
 def _search_shift(a: Array, ridge: float) -> Factor:
-    floor = resolution(a)
+    floor, magnitude = (
+        resolution(a),
+        _column_sums(_column_sums(jnp.abs(a))) / len(a) if a.ndim == 2 else jnp.abs(a).max(),
+    )
 
     def attempt(shift: Array) -> tuple[Array, Array]:
         shifted = add(a, shift)
@@ -213,9 +227,9 @@ def _search_shift(a: Array, ridge: float) -> Factor:
         relative = jnp.where(rung > 1, max(ridge, 128 * floor), max(ridge, 4 * floor))
         shift = jnp.where(rung > 0, relative * positive_scale(diagonal(a)), 0)
         level = (jnp.where(worked, 0.5, 1) * 4.0 ** (rung - 9)).astype(a.dtype)
-        shift += jnp.where(rung > 2, level * jnp.abs(a).max(), 0)
+        shift += jnp.where(rung > 2, level * magnitude, 0)
         whitener, works = attempt(shift)
-        done = (works & (worked | (rung < 3))) | (rung > 20) | ~jnp.isfinite(a).all()
+        done = (works & (worked | (rung < 3))) | (rung > 20) | ~jnp.isfinite(magnitude)
         return Factor(whitener, shift, rung > 2), rung + 1, works, done
 
     no = jnp.zeros((), bool)
@@ -227,20 +241,26 @@ def _search_shift(a: Array, ridge: float) -> Factor:
     return lax.while_loop(lambda search: ~search[3], retry, start)[0]
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+_factor = jax.custom_jvp(_search_shift, nondiff_argnums=(1,))
+
+
+@_factor.defjvp
+def _factor_jvp(ridge: float, primals: Any, tangents: Any) -> Any:
+    result = _factor(primals[0], ridge)
+    tangent = _whitener_tangent(jnp.nan_to_num(result.whitener, posinf=0, neginf=0), *tangents)
+    return result, Factor(tangent, jnp.zeros_like(result.shift), np.zeros((), jax.dtypes.float0))
+
+
+_compiled_factor = jax.jit(_factor, static_argnums=1)
+
+
 def factor(a: Array, ridge: float = 0.0) -> Factor:
     """Factor `a`, shifting its diagonal only if it is singular or indefinite.
 
     A singular matrix gets `ridge` times its own diagonal, or what rounding needs if that is more.
     """
-    return _search_shift(a, ridge)
-
-
-@factor.defjvp
-def _factor_jvp(ridge: float, primals: Any, tangents: Any) -> Any:
-    result = factor(primals[0], ridge)
-    tangent = _whitener_tangent(jnp.nan_to_num(result.whitener, posinf=0, neginf=0), *tangents)
-    return result, Factor(tangent, jnp.zeros_like(result.shift), jnp.zeros((), jax.dtypes.float0))
+    result = _compiled_factor(a, ridge)
+    return result if isinstance(a, jax.Array) else to_host(result)
 
 
 def conjugate_gradient(
@@ -259,6 +279,7 @@ def conjugate_gradient(
     Returns:
         x, whether the tolerance was met, whether non-positive curvature was, and the steps taken.
     """
+    xp = namespace(b)
     initial = inner(b, b / preconditioner)
 
     def unfinished(carry: Any) -> Array:
@@ -270,12 +291,12 @@ def conjugate_gradient(
         image = times(direction)
         curvature = inner(direction, image)
         flat = ~(curvature > resolution(b[:1]) * inner(direction, preconditioner * direction))
-        length = jnp.where(flat, steps == 0, norm / curvature)
+        length = xp.where(flat, steps == 0, norm / curvature)
         residual -= length * image
         new_norm = inner(residual, residual / preconditioner)
         onward = residual / preconditioner + new_norm / norm * direction
         return steps + 1, x + length * direction, residual, onward, new_norm, flat
 
-    start = jnp.int32(0), jnp.zeros_like(b), b, b / preconditioner, initial, jnp.zeros((), bool)
+    start = xp.int32(0), xp.zeros_like(b), b, b / preconditioner, initial, xp.zeros((), bool)
     steps, x, _, _, norm, flat = loop(unfinished, iterate, start)
     return x, norm <= tolerance**2 * initial, flat, steps

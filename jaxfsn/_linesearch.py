@@ -4,12 +4,13 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array, lax
 
 from jaxfsn import _linalg as linalg
 from jaxfsn import _params
-from jaxfsn._control import Loop, all_finite, select
+from jaxfsn._control import Loop, all_finite, is_traced, namespace, select
 from jaxfsn._objective import Objective
 
 T = TypeVar("T")
@@ -41,17 +42,13 @@ def backtrack(
     def body(carry: Any) -> Any:
         trial, length, _, _ = carry
         accepted, result = attempt(length, trial)
-        return (
-            trial + 1,
-            jnp.where(accepted, length, length * shrink).astype(dtype),
-            accepted,
-            result,
-        )
+        return trial + 1, select(accepted, length, length * shrink).astype(dtype), accepted, result
 
-    first = jnp.int32(0), jnp.ones((), dtype), ~jnp.asarray(needed), start
+    first = np.int32(0), np.ones((), dtype), namespace(needed).logical_not(needed), start
     _, length, accepted, result = loop(unfinished, body, first)
+    found = select(accepted, (length, result), (np.zeros((), dtype), start))
     # λ is piecewise constant, and a while loop has no reverse-mode derivative.
-    return lax.stop_gradient((jnp.where(accepted, length, 0), select(accepted, result, start)))
+    return lax.stop_gradient(found) if is_traced(found) else found
 
 
 def descends(change: Array, length: Array, slope: Array, end_slope: Array, noise: Array) -> Array:
@@ -61,7 +58,7 @@ def descends(change: Array, length: Array, slope: Array, end_slope: Array, noise
     """
     by_value = change <= SUFFICIENT_DECREASE * length * slope
     by_slope = (change <= noise) & (end_slope <= -0.8 * slope)
-    return jnp.isfinite(change) & jnp.isfinite(end_slope) & (by_value | by_slope)
+    return all_finite(change, end_slope) & (by_value | by_slope)
 
 
 def restrain(objective: Objective, direction: Array, allowance: Any, needed: Any) -> Array:

@@ -1,22 +1,22 @@
 """`minimize`: an exact fit of any smooth convex per-row loss."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
 
 from jaxfsn import _covariance, _params
-from jaxfsn._control import is_traced
+from jaxfsn._control import is_traced, is_tracing
 from jaxfsn._display import brief, progress_bar
 from jaxfsn._model import UserLoss
 from jaxfsn._newton import Settings
-from jaxfsn._rows import Arrays
-from jaxfsn._solve import solve_arrays, solve_stream
+from jaxfsn._rows import Arrays, HostedArrays
+from jaxfsn._solve import solve
 from jaxfsn._status import Outcome, Status
-from jaxfsn._stream import open_stream
+from jaxfsn._stream import open_stream, refuse_if_traced
 
 # Above this many parameters, Newton-CG beats dense Hessians; see docs/benchmarks.md.
 _HESSIAN_FREE_ABOVE = 1000
@@ -39,25 +39,27 @@ class Solution(Outcome):
         return f"Solution({fields})\n{self.message}"
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5))
-def _fit_arrays(
-    model: UserLoss, rows: Arrays, params: Any, tolerance: Any, settings: Settings, kind: Any
+def _fit(
+    model: UserLoss, rows: Any, params: Any, tolerance: Any, settings: Settings, kind: Any
 ) -> Solution:
-    start = _params.ravel(params, _params.layout(params)[1])
-    result = solve_arrays(model, rows, start, tolerance, settings)
-    information = kind and _covariance.measure(model, rows, result.point, kind)
-    return _solution(result, params, information, None)
-
-
-def _solution(result: Any, like: Any, information: Any, state: Any) -> Solution:
-    return Solution(
+    result = solve(
+        model, rows, _params.ravel(params, _params.layout(params)[1]), tolerance, settings
+    )
+    information = _covariance.Information(result.factor, result.diagonal)
+    if kind and not getattr(rows, "one_shot", False):
+        information = _covariance.measure(model, rows, result.point, kind)
+    solution = Solution(
         code=result.status,
         passes=result.passes,
-        state=state,
-        params=_params.unraveler(like)(result.point),
+        state=getattr(rows, "state", None),
+        params=_params.unraveler(params)(result.point),
         value=result.value,
-        covariance=_covariance.covariance(information)[0] if information else None,
+        covariance=_covariance.covariance(information)[0] if kind else None,
     )
+    return jax.device_put(solution)
+
+
+_compiled_fit = jax.jit(_fit, static_argnums=(4, 5))
 
 
 def minimize(
@@ -114,20 +116,17 @@ def minimize(
     if covariance or not hessian_free:
         _params.check_dense(size, dtype, max_dense)
 
-    with progress_bar(progress, "row" if stream and stream.one_shot else "pass") as report:
+    rows: Any = stream or Arrays.of(data, size)
+    model = UserLoss.of(loss_fn, params, stream.head(1) if stream else rows.data)
+    traced = is_tracing() or is_traced(model, params, tolerance, None if stream else rows)
+    refuse_if_traced(stream, traced)
+    if not traced and not stream:
+        rows = HostedArrays(rows)
+    unit = "row" if stream and stream.one_shot else "pass"
+    with progress_bar(progress, unit) as report, np.errstate(all="ignore"):
         settings = Settings(hessian_free, max_steps, report)
-        if stream is None:
-            rows = Arrays.of(data, size)
-            model = UserLoss.of(loss_fn, params, rows.data)
-            solution = _fit_arrays(model, rows, params, tolerance, settings, covariance)
-        else:
-            model = UserLoss.of(loss_fn, params, stream.head(1))
-            start = _params.ravel(params, dtype)
-            result = solve_stream(model, stream, start, tolerance, settings)
-            information = _covariance.Information(result.factor, result.diagonal)
-            if covariance and not stream.one_shot:
-                information = _covariance.measure(model, stream, result.point, covariance)
-            solution = _solution(result, params, covariance and information, stream.state)
+        fit = _compiled_fit if traced else _fit
+        solution = fit(model, rows, params, tolerance, settings, covariance)
     if not is_traced(solution.code) and solution.status == Status.NOT_A_MEAN:
         raise ValueError(solution.message)
     return solution

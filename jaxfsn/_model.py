@@ -20,13 +20,16 @@ CHECKED_ROWS = 64
 class Sums(NamedTuple):
     """Sums over rows at one point, and along one direction δ from it."""
 
-    rows: Array
-    value: Array
-    magnitude: Array  # of the rows' losses, which sets the rounding error of `value`
     gradient: Array
-    squared_slope: Array  # δᵀVδ, with V the sum of the outer products of the rows' gradients
-    curvature: Array  # δᵀHδ
-    bent_rows: Array
+    scalars: Array  # the properties below, packed: every separate scalar is a kernel to compile
+    hessian: Array | None = None
+
+    rows = property(lambda self: self.scalars[0])
+    value = property(lambda self: self.scalars[1])
+    magnitude = property(lambda self: self.scalars[2])  # Σ|loss|: the scale of rounding errors
+    squared_slope = property(lambda self: self.scalars[3])  # δᵀVδ; V sums the rows' ∇∇ᵀ
+    curvature = property(lambda self: self.scalars[4])  # δᵀHδ
+    bent_rows = property(lambda self: self.scalars[5])
 
 
 class Model:
@@ -39,6 +42,8 @@ class Model:
     has_rough_hessian = False
     # Whether one Newton step is exact, so that filtering first gains nothing.
     quadratic = False
+    # Whether `mismatch` needs checking.
+    may_not_be_a_mean = False
 
     def losses(self, point: Array, chunk: Any) -> Array:
         """Each row's loss."""
@@ -48,15 +53,11 @@ class Model:
         """What counts as one unit of noise, given the measured δᵀVδ / δᵀHδ."""
         return dispersion
 
-    def mismatch(self, point: Array, chunk: Any, live: Array) -> Array:
-        """Positive if `losses` does not add up to the loss that the user gave."""
-        return jnp.zeros(())
-
     def value(self, point: Array, chunk: Any, live: Array) -> Array:
         return jnp.where(live, self.losses(point, chunk), 0).sum()
 
-    def gradient(self, point: Array, chunk: Any, live: Array) -> Array:
-        return jax.grad(self.value)(point, chunk, live)
+    def value_and_gradient(self, point: Array, chunk: Any, live: Array) -> tuple[Array, Array]:
+        return jax.value_and_grad(self.value)(point, chunk, live)
 
     def sums(self, point: Array, direction: Array, chunk: Any, live: Array) -> Sums:
         def derive(fn: Callable[[Array], Array]) -> Callable[[Array], Array]:
@@ -71,6 +72,10 @@ class Model:
         (gradient,) = pull_back(jnp.ones_like(values))
         return add_up(live, values, gradient, slopes, curvatures, bends)
 
+    def sums_and_hessian(self, point: Array, direction: Array, chunk: Any, live: Array) -> Sums:
+        hessian = self.hessian(point, chunk, live)
+        return self.sums(point, direction, chunk, live)._replace(hessian=hessian)
+
     def hessian(self, point: Array, chunk: Any, live: Array) -> Array:
         return _curvature.dense_hessian(lambda at: self.value(at, chunk, live), point)
 
@@ -79,7 +84,7 @@ class Model:
         return self.hessian(point, chunk, live)
 
     def hessian_times(self, point: Array, vector: Array, chunk: Any, live: Array) -> Array:
-        return jax.jvp(lambda at: self.gradient(at, chunk, live), (point,), (vector,))[1]
+        return jax.jvp(lambda at: jax.grad(self.value)(at, chunk, live), (point,), (vector,))[1]
 
     def hessian_diagonal(self, point: Array, known: Array, seed: Any, *rows: Any) -> Array:
         """An estimate. Every chunk gets the same probes."""
@@ -106,9 +111,12 @@ def add_up(
 ) -> Sums:
     """`Sums` from each row's loss and its first three derivatives along δ."""
     bent = (jnp.abs(bends) > BEND_LIMIT * jnp.abs(curvatures)) & (curvatures != 0)
-    terms = live, values, jnp.abs(values), slopes**2, curvatures, bent
-    rows, value, magnitude, *along = (term.astype(gradient.dtype).sum() for term in terms)
-    return Sums(rows, value, magnitude, gradient, *along)
+    # Products are about twice as fast as sums in XLA's CPU backend.
+    ones = live.astype(gradient.dtype)
+    totals = [
+        term @ ones for term in (ones, values, jnp.abs(values), slopes**2, curvatures, 1 * bent)
+    ]
+    return Sums(gradient, jnp.stack(totals))
 
 
 class Call(NamedTuple):
@@ -117,7 +125,9 @@ class Call(NamedTuple):
     name: str
 
     def __call__(self, model: Model, *args: Any) -> Any:
-        return getattr(model, self.name)(*args)
+        # Accelerators would otherwise round the inputs of each product to a few digits.
+        with jax.default_matmul_precision("highest"):
+            return getattr(model, self.name)(*args)
 
 
 class _Program:
@@ -170,13 +180,16 @@ class UserLoss(Model):
     on_row: _Program = dataclasses.field(metadata={"static": True})
     on_batch: _Program = dataclasses.field(metadata={"static": True})
 
+    may_not_be_a_mean = True
+
     @classmethod
     def of(cls, loss_fn: Callable[[Any, Any], Array], params: Any, data: Any) -> "UserLoss":
         size, dtype = _params.layout(params)
         unravel = _params.unraveler(params)
 
         def flat_loss(point: Array, batch: Any) -> Array:
-            loss = loss_fn(unravel(point), batch)
+            with jax.default_matmul_precision("highest"):
+                loss = loss_fn(unravel(point), batch)
             _params.check_scalar_loss(loss)
             return jnp.asarray(loss, dtype)
 
@@ -195,6 +208,7 @@ class UserLoss(Model):
         return jax.vmap(lambda row: self.on_row(self.row_constants, point, row))(rows)
 
     def mismatch(self, point: Array, chunk: Any, live: Array) -> Array:
+        """Positive if `losses` does not add up to the loss that the user gave."""
         batch = jax.tree.map(lambda leaf: leaf[jnp.arange(CHECKED_ROWS) % len(live)], chunk)
         each, whole = self.losses(point, batch), self.on_batch(self.batch_constants, point, batch)
         coarsest = max(

@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxfsn import _linalg as linalg
-from jaxfsn._control import all_finite, when
+from jaxfsn._control import all_finite, namespace, when
 from jaxfsn._linesearch import backtrack, descends
 from jaxfsn._model import Call, Model, Sums
 from jaxfsn._rows import Rows
@@ -16,7 +17,7 @@ from jaxfsn._status import Status
 
 _RUNNING = -1
 _MAX_CG_STEPS = 500
-_CHEAP_HESSIAN = 16  # up to this many parameters, a Hessian costs no more than a gradient
+_CHEAP_HESSIAN = 16  # up to this many parameters, every pass computes the Hessian too
 _ROUGH_INFLATION = 1e5  # the most ill-conditioning that a six-digit Hessian can precondition
 
 
@@ -71,30 +72,48 @@ def _plan(search: Search) -> Search:
     return search._replace(step=step, decrement=-linalg.inner(step, search.sums.gradient))
 
 
-def _refresh_dense(model: Model, rows: Rows, search: Search) -> Search:
-    def compute(method: str, search: Search) -> Search:
-        hessian = rows.total(Call(method), model, search.point)
-        factor, diagonal = linalg.factor(hessian), jnp.diagonal(hessian)
-        return search._replace(factor=factor, diagonal=diagonal, passes=search.passes + 1)
+def _adopt(search: Search, hessian: Array, factor: linalg.Factor, exact: Any = np.True_) -> Search:
+    diagonal = linalg.diagonal(hessian)
+    return _plan(
+        search._replace(factor=factor, diagonal=diagonal, anchor=search.point, exact=exact)
+    )
 
+
+def _refresh_dense(model: Model, rows: Rows, search: Search, guess: Guess | None) -> Search:
+    """Factor a new Hessian: the filter's at first, if there is one, and then one from all rows."""
+    xp = namespace(search.point)
+    sources = [lambda: rows.total(Call("hessian"), model, search.point)]
     if model.has_rough_hessian:
-        search = compute("rough_hessian", search)
-        inflation = jnp.sum(search.factor.whitener**2, 0) * search.diagonal
-        too_rough = search.factor.repaired | ~(inflation.max() < _ROUGH_INFLATION)
-        search = when(too_rough, lambda search: compute("hessian", search), search, rows.loop)
-    else:
-        search = compute("hessian", search)
-    return _plan(search._replace(anchor=search.point, exact=jnp.array(True)))
+        sources.insert(0, lambda: rows.total(Call("rough_hessian"), model, search.point))
+    if guess:
+        sources.insert(0, lambda: guess.hessian * search.sums.rows)
+
+    def compute(carry: Any) -> Any:
+        source, *_ = carry
+        hessian = rows.switch(source, sources)
+        factor = linalg.factor(hessian)
+        too_rough = xp.any(linalg.inflation(hessian, factor.whitener) > _ROUGH_INFLATION)
+        too_rough |= factor.repaired | ~all_finite(factor.whitener[-1])
+        again = model.has_rough_hessian & (source == len(sources) - 2) & too_rough
+        return source + 1, again, hessian, factor
+
+    guessed = (search.passes == 1) & (guess is not None)  # the guess passed its first trial
+    first = xp.int32(guess is not None) * ~guessed
+    start = first, xp.array(True), search.factor.whitener, search.factor
+    end, _, hessian, factor = rows.loop(lambda carry: carry[1], compute, start)
+    search = search._replace(passes=search.passes + (end - first) * ~guessed)
+    return _adopt(search, hessian, factor, exact=~guessed)
 
 
 def _refresh_hessian_free(model: Model, rows: Rows, search: Search, near: Array) -> Search:
+    xp = namespace(search.point)
     args = model, search.point, search.diagonal, search.steps
     estimate = linalg.positive_scale(rows.total(Call("hessian_diagonal"), *args))
     # One estimate can be near zero by chance, and the one before can be far out of date.
-    before = jnp.where(search.steps > 1, jnp.minimum(search.diagonal, 10 * estimate), estimate)
+    before = xp.where(search.steps > 1, xp.minimum(search.diagonal, 10 * estimate), estimate)
     diagonal = (estimate + before) / 2
     step, solved, flat, products = solve_hessian_free(
-        model, rows, search.point, -search.sums.gradient, diagonal, jnp.where(near, 1e-3, 3e-2)
+        model, rows, search.point, -search.sums.gradient, diagonal, xp.where(near, 1e-3, 3e-2)
     )
     return search._replace(
         step=step,
@@ -108,20 +127,23 @@ def _refresh_hessian_free(model: Model, rows: Rows, search: Search, near: Array)
 
 def _advance(model: Model, rows: Rows, search: Search, start_loss: Array) -> Search:
     """Search along the planned step. The first leads to the filter's guess, or nowhere."""
+    xp = namespace(search.point)
     first, step = search.steps == 0, search.stretch * search.step
     slope, epsilon = -search.stretch * search.decrement, jnp.finfo(step.dtype).eps
 
+    method = "sums" if search.sums.hessian is None else "sums_and_hessian"
+
     def attempt(length: Array, trial: Array) -> tuple[Array, Any]:
         point = search.point + length * step
-        sums = rows.total(Call("sums"), model, point, point - search.anchor)
+        sums = rows.total(Call(method), model, point, point - search.anchor)
         change, end_slope = sums.value - search.sums.value, linalg.inner(sums.gradient, step)
         lower = descends(change, length, slope, end_slope, epsilon**0.5 * search.sums.magnitude)
         good_guess = all_finite(sums.gradient) & (sums.value <= start_loss * sums.rows)
-        return jnp.where(first, good_guess | (trial > 0), lower), (point, sums, end_slope, trial)
+        return xp.where(first, good_guess | (trial > 0), lower), (point, sums, end_slope, trial)
 
     trials = 40
-    unmoved = search.point, search.sums, jnp.zeros_like(slope), jnp.int32(trials - 1)
-    shrink = jnp.where(first, 0, 0.25)
+    unmoved = search.point, search.sums, xp.zeros_like(slope), xp.int32(trials - 1)
+    shrink = xp.where(first, 0, 0.25)
     _, (point, sums, end_slope, trial) = backtrack(
         attempt, unmoved, step.dtype, trials, shrink, search.status == _RUNNING, rows.loop
     )
@@ -129,24 +151,36 @@ def _advance(model: Model, rows: Rows, search: Search, start_loss: Array) -> Sea
     return search._replace(
         point=point,
         sums=sums,
-        stretch=jnp.where(linear, 8 * search.stretch, 1),
+        stretch=xp.where(linear, 8 * search.stretch, 1),
         steps=search.steps + 1,
         passes=search.passes + trial + 1,
     )
 
 
+def _tiny(like: Array) -> float:
+    return max(1e-8, 100 * float(jnp.finfo(like.dtype).eps))
+
+
+def _nearly_flat(search: Search) -> Array:
+    return search.decrement <= _tiny(search.point) * search.sums.magnitude
+
+
+def _values(model: Model, points: Array, chunk: Any, live: Array) -> Array:
+    return jax.vmap(model.value, (0, None, None))(points, chunk, live)
+
+
 def _runs_away(model: Model, rows: Rows, search: Search, start: Array) -> Search:
     """Report the loss as unbounded if it is no higher very far along the way it is going."""
+    xp = namespace(start)
     sums, epsilon = search.sums, jnp.finfo(start.dtype).eps
     # While a few separated rows creep off, the rest of the step is an error about as small as
     # their loss, and going too far would magnify it. So once that is tiny, a shorter way will do.
-    tiny = jnp.maximum(1e-8, 100 * epsilon)
-    reach = jnp.where(search.decrement <= tiny * sums.magnitude, 0.1 / jnp.sqrt(tiny), 1 / epsilon)
-    ways = jnp.stack([reach * search.step, (search.point - start) / epsilon])
-    far = jnp.stack([rows.total(Call("value"), model, search.point + way) for way in ways])
-    no_higher = (far <= sums.value + 8 * epsilon * sums.magnitude) & jnp.any(ways != 0, 1)
-    status = jnp.where(no_higher.any(), Status.UNBOUNDED.value, search.status)
-    return search._replace(status=status, passes=search.passes + 2)
+    reach = xp.where(_nearly_flat(search), 0.1 / _tiny(start) ** 0.5, 1 / epsilon)
+    ways = xp.stack([reach * search.step, (search.point - start) / epsilon]).astype(start.dtype)
+    far = rows.total(_values, model, search.point + ways)
+    no_higher = (far <= sums.value + 8 * epsilon * sums.magnitude) & xp.any(ways != 0, 1)
+    status = xp.where(no_higher.any(), Status.UNBOUNDED.value, search.status)
+    return search._replace(status=status, passes=search.passes + 1)
 
 
 def finish(
@@ -164,36 +198,41 @@ def finish(
     computed on all rows, and no row's curvature has changed much along δ. The ratio is at most
     tr(H⁻¹V), so the excess loss is at most `tolerance` times the data's own sampling error.
     """
-    size, epsilon = len(start), jnp.finfo(start.dtype).eps
-    tolerance = jnp.maximum(tolerance, 100 * epsilon * (epsilon > 1e-10))
+    xp = namespace(start)
+    epsilon = jnp.finfo(start.dtype).eps
+    cheap = len(start) <= _CHEAP_HESSIAN and not settings.hessian_free
+    tolerance = xp.maximum(tolerance, 100 * epsilon * (epsilon > 1e-10))
 
     def iterate(before: Search) -> Search:
         first = before.steps == 0
-        search = _advance(model, rows, before, guess.start_loss if guess else jnp.array(jnp.inf))
+        search = _advance(model, rows, before, guess.start_loss if guess else xp.array(jnp.inf))
         keep(search.point)
         sums = search.sums
-        dispersion = jnp.nan_to_num(sums.squared_slope / jnp.abs(sums.curvature), posinf=0)
+        dispersion = xp.nan_to_num(sums.squared_slope / xp.abs(sums.curvature), posinf=0)
         noise, bent = model.yardstick(dispersion), sums.bent_rows > 0
         finite = all_finite(sums.value, sums.gradient)
 
         if settings.hessian_free:
-            near = before.decrement <= jnp.maximum(noise, epsilon**0.5 * sums.magnitude)
+            near = before.decrement <= xp.maximum(noise, epsilon**0.5 * sums.magnitude)
             search = _refresh_hessian_free(model, rows, search, near | (before.idle > 0))
             trusted = search.exact & ~bent
+        elif cheap:
+            search, trusted = (
+                _adopt(search, sums.hessian, linalg.factor(sums.hessian)),
+                ~bent & ~first,
+            )
         else:
-            # The filter's Hessian is per row, and only now are the rows counted.
-            whitener = search.factor.whitener / jnp.where(first, jnp.sqrt(sums.rows), 1)
-            search = _plan(search._replace(factor=search.factor._replace(whitener=whitener)))
+            search = _plan(search)
             trusted = search.exact & ~bent
             done = trusted & (search.decrement <= tolerance * noise)
             slow = ~(search.decrement < 0.1 * before.decrement)
-            doubtful = ~trusted & ((search.decrement <= noise) | (size <= _CHEAP_HESSIAN))
-            stale = finite & ~done & (slow | doubtful)
-            search = when(stale, lambda s: _refresh_dense(model, rows, s), search, rows.loop)
+            doubtful = ~trusted & (search.decrement <= noise)
+            stale = finite & ~done & (first | slow | doubtful)
+            search = when(stale, lambda s: _refresh_dense(model, rows, s, guess), search, rows.loop)
 
         # The decrement that rounding the parameters would cause: no step can do better.
-        resolution = 2 * epsilon * (jnp.abs(search.point) + epsilon * jnp.abs(start))
-        floor = jnp.sum(jnp.abs(search.diagonal) * resolution**2)
+        resolution = 2 * epsilon * (xp.abs(search.point) + epsilon * xp.abs(start))
+        floor = linalg.inner(xp.abs(search.diagonal), resolution**2)
         at_floor = search.exact & (search.decrement <= floor)
         noiseless = dispersion * sums.rows <= 1e4 * floor
         close = (search.decrement <= 1e-3 * noise) & ~search.factor.repaired
@@ -203,8 +242,8 @@ def finish(
 
         lower = sums.value < before.sums.value - 8 * epsilon * sums.magnitude
         improved = first | lower | (search.decrement < 0.7 * before.decrement)
-        idle = jnp.where(improved, jnp.maximum(before.idle - 1, 0), before.idle + 2)
-        creep = jnp.where(bent & (search.decrement > 0.05 * before.decrement), before.creep + 1, 0)
+        idle = xp.where(improved, xp.maximum(before.idle - 1, 0), before.idle + 2)
+        creep = xp.where(bent & (search.decrement > 0.05 * before.decrement), before.creep + 1, 0)
         outcomes = {
             Status.UNBOUNDED: ~first & (sums.value == -jnp.inf),
             Status.NON_FINITE: ~(finite & all_finite(search.step)),
@@ -212,27 +251,31 @@ def finish(
             Status.STALLED: idle >= 8,
             Status.OUT_OF_BUDGET: search.steps > settings.max_steps,
         }
-        status = jnp.int32(_RUNNING)
+        status = xp.int32(_RUNNING)
         for outcome, holds in reversed(outcomes.items()):
-            status = jnp.where(holds, outcome.value, status)
+            status = xp.where(holds, outcome.value, status)
         search = search._replace(idle=idle, creep=creep, status=status)
 
-        suspect = (creep >= 3) | (search.stretch > 1) | (status == Status.STALLED.value)
+        suspect = (
+            (creep >= xp.where(_nearly_flat(search), 3, 6))
+            | (search.stretch > 1)
+            | (status == Status.STALLED.value)
+        )
         suspect &= finite & (status != Status.CONVERGED.value)
         search = when(suspect, lambda s: _runs_away(model, rows, s, start), search, rows.loop)
         if settings.report:
             settings.report(search.passes, sums.value / sums.rows, search.status != _RUNNING)
         return search
 
-    zero, count, no = jnp.zeros((), start.dtype), jnp.int32(0), jnp.array(False)
-    eye = linalg.identity(size, start.dtype, dense=not settings.hessian_free)
+    zero, count, no = xp.zeros((), start.dtype), xp.int32(0), xp.array(False)
+    eye = linalg.identity(start, dense=not settings.hessian_free)
     search = Search(
         point=start,
-        sums=Sums(zero, zero, zero, 0 * start, zero, zero, zero),
-        step=guess.point - start if guess else jnp.zeros_like(start),
+        sums=Sums(xp.zeros_like(start), xp.zeros(6, start.dtype), eye if cheap else None),
+        step=guess.point - start if guess else xp.zeros_like(start),
         decrement=zero + (jnp.inf if guess else 0),
-        factor=linalg.factor(guess.hessian, 1e-6) if guess else linalg.Factor(eye, 0 * start, no),
-        diagonal=jnp.ones_like(start),
+        factor=linalg.Factor(eye, xp.zeros_like(start), no),
+        diagonal=xp.ones_like(start),
         anchor=start,
         exact=no,
         stretch=zero + 1,
@@ -240,12 +283,13 @@ def finish(
         idle=count,
         steps=count,
         passes=count,
-        status=jnp.int32(_RUNNING),
+        status=xp.int32(_RUNNING),
     )
     search = rows.loop(lambda search: search.status == _RUNNING, iterate, search)
 
     # The step already planned is free, and the rule has just shown that it can be trusted.
     converged = search.status == Status.CONVERGED.value
-    value = search.sums.value - jnp.where(converged, search.decrement / 2, 0)
-    point = jnp.where(converged, search.point + search.step, search.point)
-    return search._replace(point=point, sums=search.sums._replace(value=value))
+    return search._replace(
+        point=xp.where(converged, search.point + search.step, search.point),
+        decrement=xp.where(converged, search.decrement, 0),
+    )

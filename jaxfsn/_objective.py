@@ -40,6 +40,8 @@ def _accepted_keywords(fn: Callable[..., Any], keywords: dict[str, Any]) -> dict
 class Objective:
     """The loss h of one batch, at and around the current parameters."""
 
+    loop = staticmethod(jax.lax.while_loop)
+
     def __init__(
         self,
         params: Any,
@@ -107,6 +109,13 @@ class Objective:
         if self._grad is None or self._masked:
             return jax.grad(self)(self.point)
         return self.ravel(self._grad)
+
+    def value_and_gradient(self, point: Array) -> tuple[Array, Array]:
+        value, gradient = jax.value_and_grad(self)(point)
+        return value.astype(self.dtype), gradient
+
+    def hessian_times(self, point: Array, vector: Array) -> Array:
+        return jax.jvp(jax.grad(self), (point,), (vector,))[1]
 
     def curvature(
         self, point: Array, known: Array | None = None, seed: Any = 0

@@ -1,7 +1,9 @@
 """Data held in JAX arrays, on one device or many, summed over a chunk of rows at a time."""
 
 import dataclasses
+import functools
 import math
+import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Protocol
@@ -13,9 +15,10 @@ from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxfsn._batches import count_rows
-from jaxfsn._control import is_traced
+from jaxfsn._control import host_loop, is_traced, to_host
 
-_CHUNK_ENTRIES = 2**16  # so that a chunk stays in cache from the loss to the gradient
+_CHUNK_ROWS = 512  # so that a chunk stays in cache from the loss to the gradient
+_ENTRIES_PER_THREAD = 2**19
 
 
 class Rows(Protocol):
@@ -23,6 +26,9 @@ class Rows(Protocol):
 
     def loop(self, unfinished: Any, body: Any, state: Any) -> Any:
         """The while loop whose body may call `total`."""
+
+    def switch(self, index: Any, branches: Any) -> Any:
+        """The switch whose branches may call `total`."""
 
     def total(self, fn: Callable[..., Any], *args: Any) -> Any:
         """The sum over chunks of `fn(*args, chunk, live)`; `live` is False on padding rows."""
@@ -32,7 +38,7 @@ def chunk_rows(data: Any, parameters: int) -> int:
     """How many rows to take at once."""
     width = max(1, sum(math.prod(np.shape(leaf)[1:]) for leaf in jax.tree.leaves(data)))
     # Each chunk also costs O(parameters), which its rows should outweigh.
-    return max(min(max(_CHUNK_ENTRIES // width, 512), 2048), 4 * parameters // width)
+    return max(_CHUNK_ROWS, 4 * parameters // width)
 
 
 def to_device(leaf: Any) -> Array:
@@ -41,7 +47,7 @@ def to_device(leaf: Any) -> Array:
         return leaf
     source = np.asarray(leaf)
     if source.nbytes < 2**20:
-        return source  # type: ignore[return-value]  # jit takes small arrays faster by itself
+        return jax.device_put(source)
     dtype = np.dtype(jax.dtypes.canonicalize_dtype(source.dtype))
     if source.dtype == dtype and source.flags.c_contiguous and source.ctypes.data % 64 == 0:
         return jax.device_put(source)
@@ -51,8 +57,7 @@ def to_device(leaf: Any) -> Array:
         target[...] = source
     else:  # page faults dominate a large copy, and threads share them
         blocks = np.array_split(target, 64), np.array_split(source, 64)
-        with ThreadPoolExecutor(4) as pool:
-            list(pool.map(np.copyto, *blocks))
+        list(_threads(os.getpid()).map(np.copyto, *blocks))
     return jax.device_put(target)
 
 
@@ -81,6 +86,7 @@ class Arrays:
     sharding: NamedSharding | None = dataclasses.field(metadata={"static": True})
 
     loop = staticmethod(lax.while_loop)
+    switch = staticmethod(lax.switch)
 
     @classmethod
     def of(cls, data: Any, parameters: int) -> "Arrays":
@@ -106,7 +112,9 @@ class Arrays:
             check_vma=False,
         )(args, self.data)
 
-    def total(self, fn: Callable[..., Any], *args: Any) -> Any:
+    def total(self, fn: Callable[..., Any], *args: Any, share: tuple[Any, int] = (0, 1)) -> Any:
+        """`share` = (i, k) sums only the i-th of k runs of chunks."""
+
         def local_total(args: Any, data: Any) -> Any:
             size = count_rows(data)
             chunks = -(-size // self.chunk)
@@ -121,8 +129,9 @@ class Arrays:
                 chunk = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, width), data)
                 return fn(*args, chunk, start + jnp.arange(width) >= index * width)
 
+            first, end = ((share[0] + i) * chunks // share[1] for i in (0, 1))
             zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(part, 0))
-            return lax.fori_loop(0, chunks, lambda i, s: jax.tree.map(jnp.add, s, part(i)), zeros)
+            return lax.fori_loop(first, end, lambda i, s: jax.tree.map(jnp.add, s, part(i)), zeros)
 
         return self._per_device(local_total, args, keeps_rows=False)
 
@@ -138,3 +147,53 @@ class Arrays:
             return jax.tree.map(lambda a: jnp.take(a, place.astype(int), 0, mode="clip"), data)
 
         return dataclasses.replace(self, data=self._per_device(gather, number, keeps_rows=True))
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _compiled_total(arrays: Arrays, fn: Any, shares: int, index: Any, *args: Any) -> Any:
+    return arrays.total(fn, *args, share=(index, shares) if shares > 1 else (0, 1))
+
+
+@functools.cache
+def _threads(process: int) -> ThreadPoolExecutor:
+    """One pool for each process, as a fork does not inherit threads."""
+    return ThreadPoolExecutor(_cores(), "jaxfsn")
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+_compiled_sample = jax.jit(Arrays.sample, static_argnums=2)
+
+
+class Hosted:
+    """`Rows` whose control flow is Python's, and whose totals are NumPy arrays."""
+
+    loop = staticmethod(host_loop)
+    switch = staticmethod(lambda index, branches: branches[int(index)]())
+
+
+class HostedArrays(Hosted):
+    """`Arrays` outside any JAX transformation: each kind of pass is compiled by itself."""
+
+    def __init__(self, arrays: Arrays) -> None:
+        self._arrays, self.size = arrays, arrays.size
+        # XLA gives a loop over small chunks one core, so on a CPU threads share out the chunks.
+        leaves, self._shares = jax.tree.leaves(arrays.data), 1
+        if arrays.sharding is None and all(d.platform == "cpu" for d in leaves[0].devices()):
+            worthwhile = sum(leaf.size for leaf in leaves) // _ENTRIES_PER_THREAD
+            self._shares = max(1, min(_cores(), worthwhile, self.size // arrays.chunk))
+
+    def total(self, fn: Callable[..., Any], *args: Any) -> Any:
+        x64 = jax.config.jax_enable_x64  # which may be set for this thread alone
+
+        def share(index: int) -> Any:
+            with jax.enable_x64(x64):
+                return to_host(_compiled_total(self._arrays, fn, self._shares, index, *args))
+
+        others = _threads(os.getpid()).map(share, range(1, self._shares))
+        return functools.reduce(functools.partial(jax.tree.map, np.add), others, share(0))
+
+    def sample(self, number: Any, rows: int) -> "HostedArrays":
+        return HostedArrays(_compiled_sample(self._arrays, np.int32(number), rows))

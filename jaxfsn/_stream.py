@@ -5,12 +5,11 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxfsn._batches import count_rows
-from jaxfsn._control import host_loop, is_tracing
-from jaxfsn._rows import Arrays, chunk_rows
+from jaxfsn._control import to_host
+from jaxfsn._rows import Arrays, Hosted, chunk_rows
 
 _CHUNKS_PER_CALL = 16
 
@@ -46,8 +45,6 @@ def open_stream(data: Any, state: Any, prepare: Any = lambda batch: batch) -> "S
         return None
     else:
         raise ValueError("state= resumes a stream. For arrays, start from the last parameters.")
-    if is_tracing():
-        raise ValueError("A memory map or a source of batches cannot be read under jit.")
     return stream
 
 
@@ -64,19 +61,20 @@ class _Slices:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _add_block(fn: Any, total: Any, args: Any, block: Arrays) -> Any:
+def _block_total(fn: Any, args: Any, block: Arrays) -> Any:
     def masked(*inputs: Any) -> Any:
         *args, (chunk, real), live = inputs
         return fn(*args, chunk, real & live)
 
-    part = block.total(masked, *args)
-    return part if total is None else jax.tree.map(jnp.add, total, part)
+    return block.total(masked, *args)
 
 
-class Stream:
+def _add(total: Any, part: Any) -> Any:
+    return to_host(part) if total is None else jax.tree.map(np.add, total, to_host(part))
+
+
+class Stream(Hosted):
     """`Rows` from batches of any sizes, regrouped so that only one shape is ever compiled."""
-
-    loop = staticmethod(host_loop)
 
     def __init__(self, source: Iterable[Any], prepare: Callable[[Any], Any], state: Any) -> None:
         self._source, self._prepare = source, prepare
@@ -145,10 +143,11 @@ class Stream:
             raise SourceError(failure.args[0], self.state) from failure.__cause__
 
     def total(self, fn: Callable[..., Any], *args: Any) -> Any:
-        total, size = None, 0
+        total, pending, size = None, None, 0
         for block, real in self.blocks(_CHUNKS_PER_CALL * self.chunk):
-            jax.block_until_ready(total)  # or blocks would pile up behind the device
-            total = _add_block(fn, total, args, Arrays((block, real), self.chunk, None))
+            # Each result is fetched one block late, so that reading and computing overlap.
+            total = _add(total, pending)
+            pending = _block_total(fn, args, Arrays((block, real), self.chunk, None))
             size += int(real.sum())
         if self._size not in (None, size):
             raise ValueError(
@@ -156,11 +155,19 @@ class Stream:
                 "give the same rows each time; pass iter(source) for a single filtered pass."
             )
         self._size = size
-        return total
+        return _add(total, pending)
 
     @functools.cached_property
     def chunk(self) -> int:
         return chunk_rows(self.head(1), 0)
+
+
+def refuse_if_traced(stream: Stream | None, traced: bool) -> None:
+    """Streams are read in Python."""
+    if stream and traced:
+        raise ValueError(
+            "A memory map or source of batches cannot be read under jit, vmap or grad."
+        )
 
 
 def _copy(target: np.ndarray, source: np.ndarray, at: int, start: int, count: int) -> np.ndarray:

@@ -4,12 +4,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
-from jax import Array, lax
+from jax import Array
 
 from jaxfsn import _curvature, _history, _params
 from jaxfsn import _linalg as linalg
-from jaxfsn._control import all_finite, is_traced, select
+from jaxfsn._control import all_finite, is_traced, namespace, select
 from jaxfsn._display import show_fields
 from jaxfsn._history import History
 from jaxfsn._linesearch import backtrack, descends
@@ -67,16 +68,23 @@ class _Round(NamedTuple):
 
 
 def _minimize_posterior(
-    objective: Objective, f: Array, rows: Array, prior: History, pull: Array, count: Array
+    objective: Any,
+    f: Array,
+    rows: Array,
+    prior: History,
+    pull: Array,
+    count: Array,
+    max_rounds: int,
 ) -> _Round:
     """Minimize rows·h plus the history's quadratic, whose gradient is `pull`.
 
     One Newton step is usually enough.
     """
+    xp = namespace(f)
     origin, hessian_free = objective.point, prior.low_rank is not None
     # Earlier links may have changed the gradient. Tilting h to match makes the search agree.
     tilt = f - objective.gradient()
-    magnitude = rows * jnp.abs(objective.value)
+    magnitude = rows * xp.abs(objective.value)
 
     def newton_step(last: _Round) -> _Round:
         seed = count * _MAX_ROUNDS + last.number
@@ -85,7 +93,7 @@ def _minimize_posterior(
         damping = history.damping()
         if hessian_free:
             # The first batch can be fitted exactly, and Q would vanish with its damping.
-            damping = jnp.where(count == 0, jnp.maximum(damping, last.damping), damping)
+            damping = xp.where(count == 0, xp.maximum(damping, last.damping), damping)
         system = _curvature.Curvature(
             linalg.add(history.diagonal() if hessian_free else history.matrix, damping),
             lambda v: rows * q.times(v) + prior.times(v) + damping * v,
@@ -97,8 +105,8 @@ def _minimize_posterior(
         prior_bend = linalg.inner(step, prior.times(step) + damping * step)
 
         def attempt(length: Array, _: Array) -> tuple[Array, Any]:
-            value, grad = jax.value_and_grad(objective)(origin + last.offset + length * step)
-            value, grad = value.astype(f.dtype), grad + tilt
+            value, grad = objective.value_and_gradient(origin + last.offset + length * step)
+            grad = grad + tilt
             change = rows * (value - last.value + length * linalg.inner(tilt, step))
             change += length * prior_slope + length**2 * prior_bend / 2
             end_slope = rows * linalg.inner(grad, step) + prior_slope + length * prior_bend
@@ -106,12 +114,14 @@ def _minimize_posterior(
             return descends(change, length, slope, end_slope, noise), (value, grad, end_slope)
 
         unmoved = last.value, last.gradient, slope
-        length, (value, grad, end_slope) = backtrack(attempt, unmoved, f.dtype, needed=slope < 0)
+        length, (value, grad, end_slope) = backtrack(
+            attempt, unmoved, f.dtype, needed=slope < 0, loop=objective.loop
+        )
         # On a quadratic the step ends where the slope is zero. On an exponential, a third of
         # the slope is left however far there is to go, so the steps must grow.
-        surprising = (jnp.abs(end_slope) > -0.04 * slope) | (length * last.stretch != 1)
+        surprising = (xp.abs(end_slope) > -0.04 * slope) | (length * last.stretch != 1)
         # A separated direction never stops surprising, so give up on gains that are negligible.
-        negligible = objective.epsilon * magnitude + objective.epsilon**0.5 * rows * jnp.abs(value)
+        negligible = objective.epsilon * magnitude + objective.epsilon**0.5 * rows * xp.abs(value)
         measurable = (length > 0) & (-slope > negligible)
         return _Round(
             number=last.number + 1,
@@ -123,30 +133,99 @@ def _minimize_posterior(
             ),
             damping=damping,
             whitener=factor.whitener,
-            stretch=jnp.where((end_slope < 0.3 * slope) & (length == 1), 2 * last.stretch, 1),
+            stretch=xp.where((end_slope < 0.3 * slope) & (length == 1), 2 * last.stretch, 1),
             length=length,
             repaired=last.repaired | factor.repaired | factor.indefinite,
             indefinite=last.indefinite | factor.indefinite,
-            again=surprising & measurable & (last.number + 1 < _MAX_ROUNDS),
+            again=surprising & measurable & (last.number + 1 < max_rounds),
         )
 
-    one, no, blank = jnp.ones((), f.dtype), jnp.array(False), jnp.zeros_like(f)
+    one, no, blank = xp.ones((), f.dtype), xp.array(False), xp.zeros_like(f)
     value = objective.value.astype(f.dtype)
-    first = _Round(jnp.int32(0), blank, value, f, prior, blank, prior.matrix, one, one, no, no, ~no)
-    return lax.while_loop(lambda last: last.again, newton_step, first)
+    first = _Round(xp.int32(0), blank, value, f, prior, blank, prior.matrix, one, one, no, no, ~no)
+    return objective.loop(lambda last: last.again, newton_step, first)
 
 
-def _curvature_change(objective: Objective, last: _Round, step: Array) -> Array:
+def _curvature_change(objective: Any, last: _Round, step: Array) -> Array:
     """The squared relative change of Q across one posterior standard deviation, at most 1."""
 
     def image(point: Array) -> Array:
-        product = jax.jvp(jax.grad(objective), (point,), (last.offset,))[1]
+        product = objective.hessian_times(point, last.offset)
         return linalg.product(last.whitener, product)
 
     before, after = jax.vmap(image)(jnp.stack([objective.point, objective.point + last.offset]))
     # Step t is about 1/√t of a standard deviation long. The first starts from anywhere.
     change = step * jnp.sum((after - before) ** 2) / jnp.sum(4 * before**2)
     return jnp.where(step > 1, jnp.minimum(jnp.nan_to_num(change), 1), 0)
+
+
+def initial_state(like: Array, hessian_free: bool) -> TrackingNewtonState:
+    """The state before any batch, for parameter vectors such as `like`."""
+    xp = namespace(like)
+    history = _history.empty(like, hessian_free)
+    return TrackingNewtonState(
+        count=xp.zeros((), xp.int32),
+        mean=xp.zeros_like(like),
+        precision=history.matrix,
+        low_rank=history.low_rank,
+        spread=history.spread,
+        residual=xp.zeros_like(like),
+        curvature_change=xp.zeros((), like.dtype),
+        rows=xp.zeros((), like.dtype),
+        rows_known=xp.array(True),
+        step_length=xp.zeros((), like.dtype),
+        repaired=xp.array(False),
+        skipped=xp.array(False),
+    )
+
+
+def absorb(
+    state: TrackingNewtonState,
+    objective: Any,
+    f: Array,
+    rows: Array,
+    forgetting: Any,
+    max_rounds: int = _MAX_ROUNDS,
+) -> tuple[Array, TrackingNewtonState]:
+    """Take in one batch. Returns the step from `objective.point` to the new μ, and the state."""
+    xp, hessian_free = namespace(f), state.low_rank is not None
+    step = state.count.astype(rows.dtype) + 1
+    history = History(state.precision, state.low_rank, state.spread)
+    if forgetting is not None:
+        retention = 1 - xp.asarray(forgetting, rows.dtype)
+    elif hessian_free:
+        # A diagonal overstates what is known where columns are correlated, so it must always
+        # forget; but hardly at all for the coordinates that few batches inform.
+        retention = (1 - 1 / step) ** (2.5 * history.batches() / step)
+    else:
+        retention = (1 - 1 / step) ** (2 * state.curvature_change)
+
+    # Predict: discount the history, and take its gradient at the incoming parameters.
+    prior = history.discounted(retention)
+    pull = retention * state.residual + prior.times(objective.point - state.mean)
+    last = _minimize_posterior(objective, f, rows, prior, pull, state.count, max_rounds)
+
+    residual = rows * last.gradient + pull + prior.times(last.offset)
+    adaptive, no = forgetting is None and not hessian_free, xp.array(False)
+    change = _curvature_change(objective, last, step) if adaptive else 0
+    new = TrackingNewtonState(
+        count=state.count + (state.count < np.iinfo(np.int32).max),
+        mean=objective.point + last.offset,
+        precision=last.history.matrix,
+        low_rank=last.history.low_rank,
+        spread=last.history.spread,
+        # The leak keeps rounding from building up along directions that have no curvature.
+        residual=xp.where(last.indefinite, 0, 0.9 * residual),
+        curvature_change=0.7 * state.curvature_change + 0.3 * change,
+        rows=retention.mean() * state.rows + rows,
+        rows_known=state.rows_known,
+        step_length=last.length,
+        repaired=last.repaired,
+        skipped=no,
+    )
+    usable = all_finite(objective.value, new) & (rows > 0)
+    unchanged = state._replace(step_length=xp.zeros_like(rows), repaired=no, skipped=~no)
+    return xp.where(usable, last.offset, 0), select(usable, new, unchanged)
 
 
 def scale_by_tracking_newton(
@@ -167,21 +246,7 @@ def scale_by_tracking_newton(
         size, dtype = _params.layout(params)
         if not hessian_free:
             _params.check_dense(size, dtype, max_dense)
-        history = _history.empty(size, dtype, hessian_free)
-        return TrackingNewtonState(
-            count=jnp.zeros((), jnp.int32),
-            mean=jnp.zeros(size, dtype),
-            precision=history.matrix,
-            low_rank=history.low_rank,
-            spread=history.spread,
-            residual=jnp.zeros(size, dtype),
-            curvature_change=jnp.zeros((), dtype),
-            rows=jnp.zeros((), dtype),
-            rows_known=jnp.array(True),
-            step_length=jnp.zeros((), dtype),
-            repaired=jnp.array(False),
-            skipped=jnp.array(False),
-        )
+        return initial_state(jnp.zeros(size, dtype), hessian_free)
 
     def update(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Any, Any]:
         objective = Objective(params, **extra)
@@ -189,44 +254,9 @@ def scale_by_tracking_newton(
         if batch_size is not None:
             _params.check_range("batch_size", batch_size, lambda m: m > 0, "positive")
         rows = jnp.asarray(1 if batch_size is None else batch_size, objective.dtype)
-        step = state.count.astype(rows.dtype) + 1
-        history = History(state.precision, state.low_rank, state.spread)
-        if forgetting is not None:
-            retention = 1 - jnp.asarray(forgetting, rows.dtype)
-        elif hessian_free:
-            # A diagonal overstates what is known where columns are correlated, so it must always
-            # forget; but hardly at all for the coordinates that few batches inform.
-            retention = (1 - 1 / step) ** (2.5 * history.batches() / step)
-        else:
-            retention = (1 - 1 / step) ** (2 * state.curvature_change)
-
-        # Predict: discount the history, and take its gradient at the incoming parameters.
-        prior = history.discounted(retention)
-        pull = retention * state.residual + prior.times(objective.point - state.mean)
-        f = objective.ravel(updates)
-        last = _minimize_posterior(objective, f, rows, prior, pull, state.count)
-
-        residual = rows * last.gradient + pull + prior.times(last.offset)
-        adaptive, no = forgetting is None and not hessian_free, jnp.array(False)
-        change = _curvature_change(objective, last, step) if adaptive else 0
-        new = TrackingNewtonState(
-            count=optax.safe_increment(state.count),
-            mean=objective.point + last.offset,
-            precision=last.history.matrix,
-            low_rank=last.history.low_rank,
-            spread=last.history.spread,
-            # The leak keeps rounding from building up along directions that have no curvature.
-            residual=jnp.where(last.indefinite, 0, 0.9 * residual),
-            curvature_change=0.7 * state.curvature_change + 0.3 * change,
-            rows=retention.mean() * state.rows + rows,
-            rows_known=state.rows_known & (batch_size is not None),
-            step_length=last.length,
-            repaired=last.repaired,
-            skipped=no,
-        )
-        usable = all_finite(objective.value, new) & (rows > 0)
-        unchanged = state._replace(step_length=jnp.zeros_like(rows), repaired=no, skipped=~no)
-        return objective.unravel(jnp.where(usable, -last.offset, 0)), select(usable, new, unchanged)
+        step, state = absorb(state, objective, objective.ravel(updates), rows, forgetting)
+        rows_known = state.rows_known & (batch_size is not None)
+        return objective.unravel(-step), state._replace(rows_known=rows_known)
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -283,6 +313,6 @@ def tracked_covariance(state: Any) -> Array:
         raise ValueError("The covariance needs row counts: pass batch_size= to every update.")
     if tracker.low_rank is not None:
         raise ValueError("A Hessian-free state holds too little of Λ for a covariance.")
-    unseen = jnp.where(jnp.diagonal(tracker.precision) > 0, 0, jnp.inf)
+    unseen = jnp.where(linalg.diagonal(tracker.precision) > 0, 0, jnp.inf)
     variance = linalg.add(linalg.invert(linalg.factor(tracker.precision).whitener), unseen)
     return jnp.where(tracker.rows_known, variance, jnp.nan)

@@ -61,6 +61,7 @@ class Family:
     def _response(self, y: Any, like: Array) -> Array:
         return jnp.asarray(y, jnp.promote_types(jnp.result_type(like), jnp.float32))
 
+    @functools.cached_property
     def _shape(self) -> tuple[int, ...]:
         """Of one row's linear predictor."""
         return jax.eval_shape(self.sufficient_statistic, 0.0).shape
@@ -177,7 +178,7 @@ class _Multinomial(Family):
         return jax.nn.softmax(jnp.pad(eta, ((0, 0), (1, 0))))
 
     def _support(self, y: Any) -> tuple[Any, str]:
-        last = self._shape()[0]
+        last = self._shape[0]
         return (y >= 0) & (y <= last) & (y % 1 == 0), f"an integer label from 0 to {last}"
 
 

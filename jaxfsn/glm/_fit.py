@@ -7,18 +7,18 @@ import math
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxfsn import _covariance, _params
-from jaxfsn._control import is_traced, is_tracing
+from jaxfsn import _linalg as linalg
+from jaxfsn._control import is_traced, is_tracing, namespace, to_host
 from jaxfsn._display import progress_bar
 from jaxfsn._model import Call
 from jaxfsn._newton import Settings
-from jaxfsn._rows import Arrays, Rows
-from jaxfsn._solve import Result, solve_arrays, solve_stream
+from jaxfsn._rows import Arrays, HostedArrays
+from jaxfsn._solve import solve
 from jaxfsn._status import Status
-from jaxfsn._stream import Stream, open_stream
+from jaxfsn._stream import Stream, open_stream, refuse_if_traced
 from jaxfsn.glm import _inputs, _linear
 from jaxfsn.glm._families import Family
 from jaxfsn.glm._linear import Linear, Table
@@ -26,34 +26,32 @@ from jaxfsn.glm._result import Fit, default_names
 
 # Within 0.3% of a standard error even before the last step, which gains about two more digits.
 _TOLERANCE = 1e-5
+_SMALL_PROBLEM = 20_000  # entries of x up to which further digits cost next to nothing
 
 
-def _measure(model: Linear, rows: Rows, result: Result, kind: str | None) -> tuple[Any, Any]:
-    """The information, and the sums behind the dispersion."""
-    if kind is None:
-        return _covariance.Information(result.factor, result.diagonal), None
-    method = "information" if kind == "model" else "hessian"
-    information = _covariance.measure(model, rows, result.point, kind, method)
-    if not model.family.estimate_dispersion:
-        return information, None
-    return information, rows.total(Call("pearson"), model, result.point)
-
-
-@functools.partial(jax.jit, static_argnums=4)
-def _assemble(model: Linear, result: Result, information: Any, pearson: Any, kind: Any) -> Fit:
+def _estimate(model: Linear, rows: Any, start: Any, settings: Settings, kind: str | None) -> Fit:
+    small = getattr(rows, "size", math.inf) * len(start) <= _SMALL_PROBLEM
+    result = solve(model, rows, start, _TOLERANCE**2 if small else _TOLERANCE, settings)
+    xp, family, one_shot = namespace(result.point), model.family, getattr(rows, "one_shot", False)
+    # An iterator cannot be read again, so the filter's curvature must do, with no dispersion.
+    kind = None if one_shot and family.estimate_dispersion else kind
+    information = _covariance.Information(result.factor, result.diagonal)
+    if kind and not one_shot:
+        method = "information" if kind == "model" else "hessian"
+        information = _covariance.measure(model, rows, result.point, kind, method)
     change = model.uncentring()
     covariance, unidentified, rank = _covariance.covariance(information, change)
-    dispersion = jnp.ones((), change.dtype)
-    if pearson is not None:
-        weight, chi_squared = pearson
-        dispersion = jnp.where(weight > rank, chi_squared / (weight - rank), jnp.nan)
-    covariance *= dispersion if kind == "model" else 1
-    intercept, coef = model.split(change @ result.point)
-    intercept_stderr, stderr = model.split(jnp.sqrt(jnp.diagonal(covariance)))
+    dispersion = xp.ones(())
+    if kind and family.estimate_dispersion:
+        weight, chi_squared = rows.total(Call("pearson"), model, result.point)
+        dispersion = xp.where(weight > rank, chi_squared / (weight - rank), xp.nan)
+    covariance = covariance * dispersion if kind == "model" else covariance
+    intercept, coef = model.split(linalg.product(change, result.point))
+    intercept_stderr, stderr = model.split(xp.sqrt(xp.diagonal(covariance)))
     return Fit(
         code=result.status,
         passes=result.passes,
-        state=None,
+        state=getattr(rows, "state", None),
         coef=coef,
         intercept=intercept,
         stderr=stderr if kind else None,
@@ -61,36 +59,37 @@ def _assemble(model: Linear, result: Result, information: Any, pearson: Any, kin
         covariance=covariance if kind else None,
         dispersion=dispersion if kind else None,
         identified=~unidentified.reshape(len(coef) + model.intercept, -1).any(1),
-        family=model.family,
+        family=family,
         names=(),
     )
-
-
-@functools.partial(jax.jit, static_argnums=(2, 3, 4, 5))
-def _fit_arrays(
-    rows: Arrays, l2: Any, family: Family, intercept: bool, settings: Settings, kind: Any
-) -> Fit:
-    model, start = _linear.build(rows, l2, family, intercept)
-    # The centre is only a choice of coordinates, so nothing depends on it.
-    model = dataclasses.replace(model, centre=jax.lax.stop_gradient(model.centre))
-    result = solve_arrays(model, rows, start, _TOLERANCE, settings)
-    return _assemble(model, result, *_measure(model, rows, result, kind), kind)
 
 
 _build = jax.jit(_linear.build, static_argnums=(2, 3))
 
 
-def _fit_stream(
-    stream: Stream, l2: Any, family: Family, intercept: bool, settings: Settings, kind: Any
+@functools.partial(jax.jit, static_argnums=(2, 3, 4, 5))
+def _fit_traced(rows: Arrays, l2: Any, family: Family, intercept: bool, *choices: Any) -> Fit:
+    model, start = _build(rows, l2, family, intercept)
+    # The centre is only a choice of coordinates, so nothing depends on it. Without the weights
+    # it is the same in every trial of a bootstrap, and so the trials share their design matrix.
+    unweighted = dataclasses.replace(rows, data=rows.data._replace(weights=None))
+    centre = _linear.centre(unweighted) * intercept
+    model = dataclasses.replace(model, centre=jax.lax.stop_gradient(centre))
+    return _estimate(model, rows, start, *choices)
+
+
+def _fit_hosted(
+    rows: Arrays | Stream, l2: Any, family: Family, intercept: bool, *choices: Any
 ) -> Fit:
-    model, start = _build(Arrays.of(stream.head(1024), 0), l2, family, intercept)
-    if getattr(stream.state, "centre", None) is not None:
-        model = dataclasses.replace(model, centre=stream.state.centre)
-    result = solve_stream(model, stream, start, _TOLERANCE, settings)
-    # An iterator cannot be read again, so the filter's curvature must do, with no dispersion.
-    kind = None if stream.one_shot and family.estimate_dispersion else kind
-    measured = _measure(model, stream, result, None if stream.one_shot else kind)
-    return dataclasses.replace(_assemble(model, result, *measured, kind), state=stream.state)
+    sample = rows if isinstance(rows, Arrays) else Arrays.of(rows.head(1024), 0)
+    model, start = to_host(_build(sample, float(l2), family, intercept))
+    if isinstance(rows, Stream) and getattr(rows.state, "centre", None) is not None:
+        model = dataclasses.replace(model, centre=np.asarray(rows.state.centre))
+    with np.errstate(all="ignore"):
+        result = _estimate(
+            model, HostedArrays(rows) if isinstance(rows, Arrays) else rows, start, *choices
+        )
+    return jax.tree.map(lambda leaf: np.array(leaf)[()], result)
 
 
 def fit(
@@ -158,9 +157,10 @@ def fit(
             stream = open_stream(table, state, prepare)
         elif weights is not None or offset is not None:
             raise ValueError("With a source of batches, weights and offset go in each batch.")
+        refuse_if_traced(stream, traced)
         _covariance.check_kind(covariance, stream is not None and stream.one_shot)
         columns = (stream.head(1) if stream else table).x.shape[1]
-        size = (columns + fit_intercept) * math.prod(model_family._shape())
+        size = (columns + fit_intercept) * math.prod(model_family._shape)
         if size == 0:
             raise ValueError(
                 "There is nothing to fit: x has no columns, and there is no intercept."
@@ -175,11 +175,9 @@ def fit(
                 Settings(False, max_steps, report),
                 covariance,
             )
-            result = (
-                _fit_stream(stream, *args) if stream else _fit_arrays(Arrays.of(table, size), *args)
+            result = (_fit_traced if traced else _fit_hosted)(
+                stream or Arrays.of(table, size), *args
             )
-        if not traced:
-            result = jax.tree.map(lambda leaf: np.array(leaf)[()], result)
-            if stream is None and result.status == Status.NON_FINITE:
-                _inputs.check_finite(table.x, "x", names)
+        if not traced and stream is None and result.status == Status.NON_FINITE:
+            _inputs.check_finite(table.x, "x", names)
     return dataclasses.replace(result, names=names or default_names(columns))

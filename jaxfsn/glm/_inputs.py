@@ -68,7 +68,7 @@ def as_column(value: Any, name: str, rows: int, width: tuple[int, ...] = ()) -> 
 def resolve_family(family: Any, y: Any) -> Family:
     """A family from its name. `y` is None if the labels cannot all be seen beforehand."""
     if isinstance(family, Family):
-        if family.estimate_dispersion and family._shape():
+        if family.estimate_dispersion and family._shape:
             raise ValueError(
                 "A dispersion can be estimated only for a scalar sufficient statistic."
             )
@@ -118,7 +118,7 @@ def as_table(given: Table, family: Family, check_values: bool) -> Table:
         x,
         as_column(given.y, "y", len(x)),
         as_column(given.weights, "weights", len(x)),
-        as_column(given.offset, "offset", len(x), family._shape()),
+        as_column(given.offset, "offset", len(x), family._shape),
     )
     if not all(index.equals(indexes[0]) for index in indexes):
         raise ValueError("The pandas inputs have different indexes. Align them, or pass arrays.")

@@ -2,13 +2,16 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.custom_batching import custom_vmap
 
 from jaxfsn import _linalg as linalg
+from jaxfsn._control import namespace
 from jaxfsn._model import Model, Sums, add_up
 from jaxfsn._rows import Arrays
 from jaxfsn.glm._families import Family, gaussian
@@ -47,32 +50,44 @@ class Linear(Model):
 
     def split(self, point: Array) -> tuple[Array, Array]:
         """The intercept of the centred columns, and the coefficients."""
-        table = point.reshape(-1, *self.family._shape())
-        return (table[0], table[1:]) if self.intercept else (jnp.zeros((), point.dtype), table)
+        table = point.reshape(-1, *self.family._shape)
+        return (
+            (table[0], table[1:])
+            if self.intercept
+            else (namespace(point).zeros(table.shape[1:]), table)
+        )
 
     def uncentring(self) -> Array:
         """The matrix that takes a point to the intercept and coefficients of the raw columns."""
-        change = jnp.eye(len(self.centre) + self.intercept, dtype=self.centre.dtype)
-        change = change.at[0, 1:].set(-self.centre) if self.intercept else change
-        return jnp.kron(change, jnp.eye(math.prod(self.family._shape()), dtype=change.dtype))
+        xp = namespace(self.centre)
+        change = xp.eye(len(self.centre) + self.intercept)
+        if self.intercept:
+            change = change - xp.outer(change[0], xp.append(0, self.centre))
+        return xp.kron(change, xp.eye(math.prod(self.family._shape)))
 
     def yardstick(self, dispersion: Array) -> Array:
         # Weights count as repeated rows, and model-based standard errors ignore overdispersion.
-        noise = dispersion / jnp.maximum(self.mean_weight, 1)
-        return noise if self.family.estimate_dispersion else jnp.minimum(noise, 1)
+        xp = namespace(dispersion)
+        noise = dispersion / xp.maximum(self.mean_weight, 1)
+        return noise if self.family.estimate_dispersion else xp.minimum(noise, 1)
 
     def _read(self, point: Array, chunk: Table, live: Any = True) -> tuple[Array, ...]:
-        """Centred columns, linear predictors, responses and weights."""
-        x, (intercept, coef) = chunk.x.astype(point.dtype) - self.centre, self.split(point)
-        eta = x @ coef + intercept + (0 if chunk.offset is None else chunk.offset.astype(x.dtype))
+        """The design matrix, linear predictors, responses and weights."""
+        x = _design(chunk.x, self.centre, self.intercept)
+        eta = x @ point.reshape(-1, *self.family._shape)
+        eta += 0 if chunk.offset is None else chunk.offset.astype(x.dtype)
         weights = jnp.ones(len(x)) if chunk.weights is None else chunk.weights
         weights = jnp.where(live, weights, 0).astype(x.dtype)
         if chunk.weights is not None:  # a row of weight zero may be far enough out to overflow
             eta = jnp.where((weights > 0).reshape(-1, *[1] * (eta.ndim - 1)), eta, 0)
         return x, eta, chunk.y.astype(x.dtype), weights
 
+    def _ridge(self, point: Array) -> Array:
+        """The diagonal of the penalty's Hessian, for one unit of weight."""
+        return self.l2 * (jnp.arange(len(point)) >= self.intercept * math.prod(self.family._shape))
+
     def _penalty(self, point: Array) -> Array:
-        return self.l2 * jnp.sum(self.split(point)[1] ** 2) / 2
+        return linalg.inner(self._ridge(point), point**2) / 2
 
     def losses(self, point: Array, chunk: Table) -> Array:
         _, eta, y, weights = self._read(point, chunk)
@@ -106,67 +121,99 @@ class ScalarLinear(Linear):
     def has_rough_hessian(self) -> bool:  # type: ignore[override]
         return len(self.centre) >= _ROUGH_HESSIAN_COLUMNS and self.centre.dtype == jnp.float64
 
-    def _join(self, intercept: Array, coef: Array) -> Array:
-        return jnp.concatenate([intercept[None], coef]) if self.intercept else coef
-
     def sums(self, point: Array, direction: Array, chunk: Table, live: Array) -> Sums:
         x, eta, y, weights = self._read(point, chunk, live)
-        coef, (shift, way) = self.split(point)[1], self.split(direction)
-        along = x @ way + shift
+        along, ridge = x @ direction, self._ridge(point)
         (losses, slopes, curvatures), (_, _, bends) = jax.jvp(
             lambda eta: self.family._derivatives(eta, y), (eta,), (along,)
         )
-        residuals = weights * slopes
-        gradient = self._join(residuals.sum(), residuals @ x + weights.sum() * self.l2 * coef)
         return add_up(
             live,
             weights * (losses + self._penalty(point)),
-            gradient,
-            residuals * along + weights * self.l2 * (coef @ way),
-            weights * (curvatures * along**2 + self.l2 * (way @ way)),
+            (weights * slopes) @ x + weights.sum() * ridge * point,
+            weights * (slopes * along + linalg.inner(ridge * point, direction)),
+            weights * (curvatures * along**2 + linalg.inner(ridge, direction**2)),
             weights * bends * along**2,
         )
 
-    def _gram(self, point: Array, chunk: Table, live: Array, expected: bool, dtype: Any) -> Array:
+    def _hessian(
+        self, point: Array, chunk: Table, live: Array, gram: Any, expected: bool = False
+    ) -> Array:
         x, eta, y, weights = self._read(point, chunk, live)
-        curvatures = (
-            self.family._information(eta) if expected else self.family._derivatives(eta, y)[2]
-        )
-        x, row_weights = x.astype(dtype), (weights * curvatures).astype(dtype)
-        gram = (x.T * row_weights) @ x
-        gram = linalg.add(gram.astype(point.dtype), weights.sum() * self.l2)
-        if not self.intercept:
-            return gram
-        edge = self._join(row_weights.sum(), row_weights @ x).astype(point.dtype)
-        return jnp.vstack([edge, jnp.column_stack([edge[1:], gram])])
+        family = self.family
+        curvatures = family._information(eta) if expected else family._derivatives(eta, y)[2]
+        return linalg.add(gram(x, weights * curvatures), weights.sum() * self._ridge(point))
 
     def hessian(self, point: Array, chunk: Table, live: Array) -> Array:
-        return self._gram(point, chunk, live, False, point.dtype)
-
-    def rough_hessian(self, point: Array, chunk: Table, live: Array) -> Array:
-        return self._gram(point, chunk, live, False, jnp.float32)
+        return self._hessian(point, chunk, live, _gram)
 
     def information(self, point: Array, chunk: Table, live: Array) -> Array:
-        return self._gram(point, chunk, live, True, point.dtype)
+        return self._hessian(point, chunk, live, _gram, expected=True)
+
+    def rough_hessian(self, point: Array, chunk: Table, live: Array) -> Array:
+        def single_precision(x: Array, weights: Array) -> Array:
+            return _gram(x.astype(jnp.float32), weights.astype(jnp.float32)).astype(x.dtype)
+
+        return self._hessian(point, chunk, live, single_precision)
+
+    def sums_and_hessian(self, point: Array, direction: Array, chunk: Table, live: Array) -> Sums:
+        hessian = self._hessian(point, chunk, live, _shared_gram)
+        return self.sums(point, direction, chunk, live)._replace(hessian=hessian)
 
 
-def _moments(centre: Array, chunk: Table, live: Array) -> tuple[Array, ...]:
-    weights = (live * (1 if chunk.weights is None else chunk.weights)).astype(centre.dtype)
-    offset = 0 * weights if chunk.offset is None or chunk.offset.ndim > 1 else chunk.offset
-    return weights.sum(), weights @ (chunk.x - centre), weights @ chunk.y, weights @ offset
+@custom_vmap
+def _shared_gram(x: Array, weights: Array) -> Array:
+    return _gram(x, weights)
+
+
+@_shared_gram.def_vmap
+def _gram_of_trials(trials: int, batched: Any, x: Array, weights: Array) -> tuple[Array, bool]:
+    if batched[0]:
+        return _gram(x, weights), True
+    # Trials that share x, as in a bootstrap, need one large product and no copy of x each.
+    pairs = (x[:, :, None] * x[:, None, :]).reshape(len(x), -1)
+    return (weights @ pairs).reshape(*weights.shape[:-1], x.shape[1], -1), True
+
+
+def _gram(x: Array, weights: Array) -> Array:
+    """XᵀWX."""
+    return jnp.einsum("...ni,...nj->...ij", x * weights[..., None], x)
+
+
+def _design(x: Array, centre: Array, intercept: bool) -> Array:
+    return jnp.pad(
+        x.astype(centre.dtype) - centre, ((0, 0), (int(intercept), 0)), constant_values=1
+    )
+
+
+def _weighted_mean(sample: Arrays, of: Callable[[Table], Array]) -> tuple[Array, Array]:
+    """The weighted mean of `of(rows)`, and the mean weight."""
+
+    def sums(chunk: Table, live: Array) -> tuple[Array, Array]:
+        weights = live * (1.0 if chunk.weights is None else chunk.weights.astype(float))
+        return weights @ of(chunk), weights @ jnp.ones_like(weights)
+
+    total, weight = sample.total(sums)
+    return jnp.where(weight > 0, total / weight, 0), weight / sample.size
+
+
+def centre(rows: Arrays) -> Array:
+    """About the mean of each column, and exactly the value of a constant one."""
+    sample = rows.sample(0, _CENTRING_ROWS)
+    mean, _ = _weighted_mean(sample, lambda chunk: chunk.x.astype(float))
+    return mean + _weighted_mean(sample, lambda chunk: chunk.x - mean)[0]
 
 
 def build(rows: Arrays, l2: Any, family: Family, intercept: bool) -> tuple[Linear, Array]:
     """The model, and a point to start from, both judged from a sample of the rows."""
     sample, dtype = rows.sample(0, _CENTRING_ROWS), jnp.result_type(float)
-    centre = jnp.zeros(rows.data.x.shape[1], dtype)
-    for _ in range(2):  # the second round makes a constant column exactly zero
-        weight, *sums = sample.total(_moments, centre)
-        x, y, offset = (jnp.nan_to_num(total / weight, posinf=0, neginf=0) for total in sums)
-        centre += x * intercept
-    shape = family._shape()
-    start = jnp.zeros((len(centre) + intercept) * math.prod(shape), dtype)
+    y, weight = _weighted_mean(sample, lambda chunk: chunk.y.astype(dtype))
+    scalar_offset = rows.data.offset is not None and not family._shape
+    offset = _weighted_mean(sample, lambda chunk: chunk.offset)[0] if scalar_offset else 0
+    columns = centre(rows) * intercept
+    shape = family._shape
+    start = jnp.zeros((len(columns) + intercept) * math.prod(shape), dtype)
     if intercept and not shape:
         start = start.at[0].set(jnp.nan_to_num(family._link(y) - offset, posinf=0, neginf=0))
     kind = Linear if shape else ScalarLinear
-    return kind(centre, jnp.asarray(l2, dtype), weight / sample.size, family, intercept), start
+    return kind(columns, jnp.asarray(l2, dtype), weight, family, intercept), start

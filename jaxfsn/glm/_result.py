@@ -71,7 +71,7 @@ class Fit(Outcome):
         x = _inputs.as_matrix(x)
         if x.shape[1] != len(self.names):
             raise ValueError(f"x must have {len(self.names)} columns; got shape {x.shape}.")
-        offset = _inputs.as_column(offset, "offset", len(x), self.family._shape())
+        offset = _inputs.as_column(offset, "offset", len(x), self.family._shape)
         traced = is_tracing() or is_traced(self, x, offset)
         with contextlib.nullcontext() if traced else jax.enable_x64():
             eta = x @ self.coef + self.intercept + (0 if offset is None else offset)
@@ -85,7 +85,7 @@ class Fit(Outcome):
         if len(terms) > len(self.names):
             estimates = np.append(self.intercept, estimates)
             errors = np.append(self.intercept_stderr, errors)
-        if shape := self.family._shape():
+        if shape := self.family._shape:
             terms = [f"{term}[{k + 1}]" for term in terms for k in range(shape[0])]
         table = [["", "coef"], *([t, f"{e:.6g}"] for t, e in zip(terms, estimates, strict=True))]
         if self.stderr is not None:

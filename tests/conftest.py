@@ -1,0 +1,43 @@
+import jax
+import matplotlib
+import pytest
+
+from tests.support import OPTIMIZERS
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", 4)
+matplotlib.use("Agg")
+
+
+@pytest.fixture(params=OPTIMIZERS)
+def factory(request):
+    """Each of the three optimizers."""
+    return OPTIMIZERS[request.param]
+
+
+@pytest.fixture
+def float32():
+    """JAX's default precision."""
+    with jax.enable_x64(False):
+        yield
+
+
+@pytest.fixture
+def compilations():
+    """A list that gains an entry whenever XLA compiles."""
+    seen = []
+
+    def listen(event, seconds, **_):
+        if event.endswith("backend_compile_duration"):
+            seen.append(seconds)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_compiled_programs():
+    """Each program holds memory mappings, and a process may have only so many."""
+    yield
+    jax.clear_caches()

@@ -1,0 +1,55 @@
+import jax
+import numpy as np
+import pytest
+from numpy.linalg import inv
+from numpy.testing import assert_allclose
+from scipy.linalg import solve_discrete_lyapunov
+
+from jaxfsn import dkf
+from tests.support import random_covariance
+
+
+@pytest.mark.parametrize("size", [1, 3, 6])
+def test_linear_gaussian_observations_give_the_kalman_filter(size):
+    rng = np.random.default_rng(size)
+    a = rng.normal(size=(size, size))
+    a *= 0.95 / np.abs(np.linalg.eigvals(a)).max()
+    gamma, noise = random_covariance(rng, size), random_covariance(rng, size + 1)
+    h = rng.normal(size=(size + 1, size))
+    model, s = dkf.model(a, gamma), solve_discrete_lyapunov(a, gamma)
+    assert_allclose(model.stationary, s)
+
+    q = inv(inv(s) + h.T @ inv(noise) @ h)
+    state, mean, cov, update = dkf.init(model), np.zeros(size), s, jax.jit(dkf.update)
+    for observation in rng.normal(size=(20, size + 1)):
+        mean, cov = a @ mean, a @ cov @ a.T + gamma
+        gain = cov @ h.T @ inv(h @ cov @ h.T + noise)
+        mean, cov = mean + gain @ (observation - h @ mean), cov - gain @ h @ cov
+        state = update(state, q @ h.T @ inv(noise) @ observation, q, model)
+        assert_allclose(state.mean, mean, atol=1e-9)
+        assert_allclose(state.covariance, cov, atol=1e-9)
+
+
+def test_fallback_replaces_q_in_the_mean_too():
+    model = dkf.model(0.5 * np.eye(2), np.eye(2), stationary=2 * np.eye(2))
+    f, q = np.array([1.0, 2.0]), np.array([[3.0, 0.5], [0.5, 1.0]])
+    state = dkf.update(dkf.State(np.ones(2), np.eye(2)), f, q, model)
+    covariance = inv(inv(q) + np.eye(2) / 1.25)
+    assert_allclose(state.covariance, covariance)
+    assert_allclose(state.mean, covariance @ (inv(q) @ f + f / 2 + 0.5 / 1.25))
+
+
+def test_a_non_finite_observation_is_missing():
+    model = dkf.model([[0.5]], [[1]])
+    state = dkf.update(dkf.State(np.ones(1), np.eye(1)), [np.nan], [[1]], model)
+    assert_allclose([state.mean[0], state.covariance[0, 0]], [0.5, 1.25])
+
+
+def test_refusals():
+    with pytest.raises(ValueError, match="unit circle"):
+        dkf.model(np.eye(2), np.eye(2))
+    with pytest.raises(ValueError, match="square"):
+        dkf.model(np.eye(2), np.eye(3))
+    model = dkf.model(np.eye(2) / 2, np.eye(2))
+    with pytest.raises(ValueError, match="shape"):
+        dkf.update(dkf.init(model), np.ones(3), np.eye(2), model)

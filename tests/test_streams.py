@@ -1,0 +1,139 @@
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from jaxfsn import SourceError, Status, glm, minimize
+from tests.support import synthetic
+
+PROBLEM = synthetic("poisson", 20_011)
+X, Y = PROBLEM.x[:, 1:] + 100, PROBLEM.y
+
+
+class Loader:
+    """Batches of irregular sizes out of one reused buffer; it can fail on its k-th batch."""
+
+    def __init__(self, *arrays, seed=0, fail_at=None):
+        self.arrays, self.fail_at, self.served = arrays, fail_at, 0
+        self.cuts = np.sort(np.random.default_rng(seed).integers(0, len(arrays[0]), 29))
+
+    def __iter__(self):
+        buffers = [np.empty_like(array) for array in self.arrays]
+        for rows in np.split(np.arange(len(self.arrays[0])), self.cuts):
+            self.served += 1
+            if self.served == self.fail_at:
+                raise OSError("disk gone")
+            yield [
+                np.take(a, rows, 0, b[: len(rows)])
+                for a, b in zip(self.arrays, buffers, strict=True)
+            ]
+
+
+def mapped(folder, *arrays):
+    for number, array in enumerate(arrays):
+        np.save(folder / f"{number}.npy", array)
+    return [np.load(folder / f"{number}.npy", mmap_mode="r") for number in range(len(arrays))]
+
+
+def test_minimize_on_streams_equals_arrays(tmp_path):
+    expected = minimize(PROBLEM.loss, np.zeros(3), PROBLEM.data, covariance="sandwich")
+    order = np.argsort(Y)
+    listed = [(PROBLEM.x[rows], Y[rows]) for rows in np.array_split(order, 7)]
+    for source in (Loader(*PROBLEM.data), mapped(tmp_path, *PROBLEM.data), listed):
+        solution = minimize(PROBLEM.loss, np.zeros(3), source, covariance="sandwich")
+        assert solution.converged
+        assert_allclose(solution.params, expected.params, atol=1e-8)
+        assert_allclose(solution.value, expected.value)
+        assert_allclose(solution.covariance, expected.covariance, rtol=1e-6)
+    free = minimize(PROBLEM.loss, np.zeros(3), listed, hessian_free=True)
+    assert free.converged
+    assert_allclose(free.params, expected.params, atol=1e-7)
+
+
+@pytest.mark.parametrize("family", ["poisson", "gaussian"])
+def test_glm_on_streams_equals_arrays(tmp_path, float32, family):
+    weights = np.arange(len(Y)) % 3
+    expected = glm.fit(X, Y, family, weights=weights)
+    frames = [
+        {"x": pd.DataFrame(X[rows], columns=["a", "b"]), "y": Y[rows], "weights": weights[rows]}
+        for rows in np.array_split(np.arange(len(Y)), 3)
+    ]
+    for fit in (
+        glm.fit(*mapped(tmp_path, X, Y), family, weights=weights),
+        glm.fit(Loader(X, Y, weights), family=family),
+        glm.fit(frames, family=family),
+    ):
+        assert fit.converged
+        assert_allclose(fit.coef, expected.coef, atol=1e-7)
+        assert_allclose(fit.stderr, expected.stderr, rtol=1e-6)
+    assert fit.names == ("a", "b")
+
+
+def test_other_batch_sizes_compile_nothing(compilations):
+    minimize(PROBLEM.loss, np.zeros(3), Loader(*PROBLEM.data))
+    compilations.clear()
+    assert minimize(PROBLEM.loss, np.zeros(3), Loader(PROBLEM.x[7:], Y[7:], seed=1)).converged
+    assert not compilations
+
+
+def test_an_iterator_gets_one_filtered_pass():
+    solution = minimize(PROBLEM.loss, np.zeros(3), iter(Loader(*PROBLEM.data)))
+    assert solution.status is Status.ONE_PASS and not solution.converged
+    assert solution.state.rows == len(Y)
+    assert PROBLEM.excess(solution.params) < 0.1
+    fit, exact = glm.fit(iter(Loader(X, Y)), family="poisson"), glm.fit(X, Y, "poisson")
+    assert "one-shot" in fit.summary()
+    assert_allclose(fit.coef, exact.coef, atol=0.3 * exact.stderr.min())
+    assert_allclose(fit.stderr, exact.stderr, rtol=0.03)
+
+
+@pytest.mark.parametrize("fail_at", [1, 5, 75])
+def test_a_failed_source_can_be_resumed(fail_at):
+    source = Loader(X, Y, fail_at=fail_at)
+    with pytest.raises(SourceError, match="disk gone") as caught:
+        glm.fit(source, family="poisson")
+    assert isinstance(caught.value.__cause__, OSError)
+    resumed, fresh = (
+        glm.fit(source, family="poisson", state=caught.value.state),
+        glm.fit(source, family="poisson"),
+    )
+    assert resumed.converged
+    assert_allclose(resumed.coef, fresh.coef, atol=1e-7)
+    assert (resumed.passes < fresh.passes) == (fail_at == 75)
+
+
+@pytest.mark.parametrize("fail_at", [3, 22])
+def test_a_failed_iterator_loses_no_row(fail_at):
+    source = Loader(X, Y, fail_at=fail_at)
+    with pytest.raises(SourceError) as caught:
+        glm.fit(iter(source), family="poisson")
+    read = source.cuts[fail_at - 2]
+    assert caught.value.state.rows == read
+    fit = glm.fit(iter([(X[read:], Y[read:])]), family="poisson", state=caught.value.state)
+    assert fit.state.rows == len(Y)
+    assert_allclose(fit.predict(X), np.exp(PROBLEM.x @ PROBLEM.optimum), rtol=0.01)
+
+
+def test_refusals():
+    class Exhaustible:
+        batches = iter([PROBLEM.data])
+
+        def __iter__(self):
+            return self.batches
+
+    def solve(source, **settings):
+        return minimize(PROBLEM.loss, np.zeros(3), source, **settings)
+
+    for message, call in {
+        "same rows each time": lambda: solve(Exhaustible()),
+        "empty": lambda: solve(iter([])),
+        "second pass": lambda: solve(iter([PROBLEM.data]), covariance="sandwich"),
+        "resumes a stream": lambda: solve(PROBLEM.data, state=1),
+        "under jit": jax.jit(lambda: solve([PROBLEM.data])),
+        "never negative": lambda: glm.fit([(X, Y), (X, -Y)], family="poisson"),
+        "Rows differ": lambda: glm.fit([(X, Y), (X[:, :1], Y)]),
+        "Each batch must be": lambda: glm.fit(iter([X])),
+    }.items():
+        with pytest.raises(ValueError, match=message):
+            call()

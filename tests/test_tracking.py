@@ -1,0 +1,141 @@
+"""The tracking filter and the robust Algorithm 2."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxfsn
+from benchmarks import large, problems
+from tests.support import VARIANTS, split, step, synthetic
+
+
+def one_pass(optimizer, problem, batch_size, shuffles):
+    @jax.jit
+    def final(key, data):
+        batches = jaxfsn.draw_batches(key, data, batch_size, replace=False)
+        start = jnp.zeros(data[0].shape[1])
+        return jaxfsn.run(optimizer, problem.loss, start, batches, keep="last").params
+
+    return [problem.excess(final(jax.random.key(s), problem.data)) for s in range(shuffles)]
+
+
+@pytest.mark.parametrize("name", ["fertility", "diamonds", "randhie", "default"])
+@pytest.mark.parametrize("batch_size", [64, 1024])
+def test_one_pass_over_real_data(name, batch_size):
+    excess = one_pass(jaxfsn.tracking_newton(), problems.load(name), batch_size, 5)
+    assert np.median(excess) <= 0.3 and max(excess) <= 1
+
+
+@pytest.mark.parametrize("name", ["fertility", "randhie"])
+def test_one_pass_in_float32(name, float32):
+    assert np.median(one_pass(jaxfsn.tracking_newton(), problems.load(name), 64, 3)) <= 0.1
+
+
+def test_one_pass_with_extreme_rows():
+    assert np.median(one_pass(jaxfsn.tracking_newton(), problems.load("movies"), 256, 5)) < 10
+
+
+@pytest.mark.parametrize("name", ["fertility", "diamonds", "randhie", "default"])
+def test_robust_algorithm_2_on_real_data(name):
+    problem = problems.load(name)
+    excess = one_pass(jaxfsn.filtered_newton(robust=True), problem, 256, 3)
+    assert max(excess) < 0.02 * problem.excess(0 * problem.optimum)
+
+
+@pytest.mark.parametrize("name", ["robust", "tracking"])
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+def test_the_path_does_not_depend_on_units(name, family):
+    problem = synthetic(family, size=5)
+    problem.x[:, -1] = np.arange(2000) % 400 == 399  # a level that most batches miss
+
+    @jax.jit
+    def path(columns, factor):
+        batches = split((problem.x * columns, problem.y), 50)
+        run = jaxfsn.run(
+            VARIANTS[name](), lambda *a: factor * problem.loss(*a), np.zeros(5), batches
+        )
+        return run.params * columns
+
+    expected, rng = path(np.ones(5), 1.0), np.random.default_rng(0)
+    for _ in range(5):
+        columns = 10 ** rng.uniform(-6, 6, 5) * rng.choice([-1, 1], 5)
+        assert_allclose(path(columns, 10 ** rng.uniform(-8, 8)), expected, atol=1e-7)
+
+
+def test_unequal_batches_give_least_squares_and_its_covariance():
+    problem, optimizer = synthetic("gaussian", 900), jaxfsn.tracking_newton()
+
+    @jax.jit
+    def train(params, state, batch):
+        size = len(batch[1])
+        updates, state = step(
+            optimizer, lambda p: problem.loss(p, batch), params, state, batch_size=size
+        )
+        return params + updates, state
+
+    params = jnp.zeros(3)
+    state = optimizer.init(params)
+    for rows in np.split(np.arange(900), np.cumsum([10, 290] * 3)[:-1]):
+        params, state = train(params, state, (problem.x[rows], problem.y[rows]))
+    assert_allclose(params, problem.optimum, atol=1e-4)
+    assert_allclose(jaxfsn.tracked_covariance(state), np.linalg.inv(problem.x.T @ problem.x))
+
+
+def test_the_covariance_is_refused_without_row_counts():
+    _, state = step(jaxfsn.tracking_newton(), jnp.square, 1.0)
+    with pytest.raises(ValueError, match="batch_size"):
+        jaxfsn.tracked_covariance(state)
+    assert np.isnan(jax.jit(jaxfsn.tracked_covariance)(state)).all()
+    with pytest.raises(ValueError, match="no tracking_newton"):
+        jaxfsn.tracked_covariance(optax.adam(1).init(1.0))
+
+
+def test_constant_forgetting_is_an_exponential_average():
+    stream = np.repeat([0.0, 1.0], 50)[:, None]
+    optimizer = jaxfsn.tracking_newton(forgetting=0.1)
+    path = jaxfsn.run(optimizer, lambda p, b: jnp.mean((p - b) ** 2), 0.0, stream)
+    assert_allclose(
+        path.params[59], np.average(stream[:60, 0], weights=0.9 ** -np.arange(60)), 1e-4
+    )
+    with pytest.raises(ValueError, match="forgetting"):
+        jaxfsn.tracking_newton(forgetting=1)
+
+
+def test_duplicate_columns_do_not_drift_in_a_long_float32_run(float32):
+    problem = synthetic("binomial", 64_000)
+    x = np.column_stack([problem.x, 1 - problem.x[:, 1]])
+    path = jaxfsn.run(
+        jaxfsn.tracking_newton(), problem.loss, np.zeros(4), split((x, problem.y), 16)
+    )
+    assert_allclose(x @ path.params[-1], problem.x @ problem.optimum, atol=0.02)
+
+
+def test_hessian_free_beats_the_best_adam_on_insteval():
+    loss, start, data = large.insteval()
+    batches = jaxfsn.draw_batches(jax.random.key(0), data, 256, replace=False)
+
+    def final_loss(optimizer):
+        return loss(jaxfsn.run(optimizer, loss, start, batches, keep="last").params, data)
+
+    adam = jax.vmap(
+        lambda rate: final_loss(optax.adam(optax.cosine_decay_schedule(rate, batches.steps)))
+    )
+    assert (
+        final_loss(jaxfsn.tracking_newton(hessian_free=True))
+        < adam(np.logspace(-2.5, -0.5, 5)).min()
+    )
+
+
+@pytest.mark.parametrize("name", ["tracking_free", "filtered_free"])
+def test_a_million_parameters_need_linear_memory(name):
+    def final(params, batches):
+        return jaxfsn.run(
+            VARIANTS[name](), lambda p, b: jnp.cosh(p[b] - 1).mean(), params, batches, keep="last"
+        )
+
+    shapes = jax.ShapeDtypeStruct((10**6,), float), jax.ShapeDtypeStruct((9, 256), int)
+    memory = jax.jit(final).lower(*shapes).compile().memory_analysis()
+    assert memory.temp_size_in_bytes + memory.output_size_in_bytes < 1.5e9

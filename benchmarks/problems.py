@@ -144,7 +144,8 @@ _BUILDERS = {
         "year length rating Action Comedy Drama Short",
     ),
     "cps": _from_r(
-        "AER", "CPS1988", "poisson", "wage", "education experience", "ethnicity smsa region parttime"
+        "AER", "CPS1988", "poisson", "wage",
+        "education experience", "ethnicity smsa region parttime"
     ),
     "visits": _from_r(
         "COUNT", "rwm5yr", "poisson", "docvis", "age hhninc educ year outwork female", "edlevel"

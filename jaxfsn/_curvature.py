@@ -60,7 +60,7 @@ def matrix_free(fn: Callable[[Array], Array], point: Array, known: Array, seed: 
 
 
 def solve(system: Curvature, b: Array, ridge: float = 0.0) -> tuple[Array, linalg.Factor]:
-    """Solve Q x = b, by conjugate gradients if Q is matrix-free. Also factor what is stored of Q."""
+    """Solve Q x = b, by conjugate gradients if Q is matrix-free, and factor the stored matrix."""
     factor = linalg.factor(system.matrix, ridge)
     if system.matrix.ndim == 2:
         return linalg.solve(factor.whitener, b), factor

@@ -20,7 +20,7 @@ _FULL_LENGTH_STEPS = 20
 class FilteredNewtonState(NamedTuple):
     """State of `scale_by_filtered_newton`. Vectors are in `ravel_pytree` order."""
 
-    count: Array
+    count: Array  # type: ignore[assignment]
     """Batches used so far."""
     mean: Array
     """μ, the filtered gradient; in whitened coordinates if robust."""
@@ -30,6 +30,8 @@ class FilteredNewtonState(NamedTuple):
     """Σ⁻¹μ of the last batch used, in the parameters' coordinates."""
     mean_hessian: Array | None
     """The running mean of Q; None unless robust."""
+    nonconvex: Array
+    """Whether any Q so far was indefinite. From then on, no step may raise its batch's loss."""
     fallback: Array
     """Whether Q⁻¹ − S⁻¹ failed to be positive definite, so that Q was replaced."""
     repaired: Array
@@ -37,7 +39,8 @@ class FilteredNewtonState(NamedTuple):
     skipped: Array
     """Whether the last batch was not finite, and was passed over."""
 
-    __repr__ = show_fields
+    def __repr__(self) -> str:
+        return show_fields(self)
 
 
 def _filter(
@@ -54,7 +57,11 @@ def _filter(
     posterior, direction = select(fresh, (observed, newton), (posterior, direction))
     repaired = factor.repaired | factor.indefinite | broken
     state = state._replace(
-        **posterior._asdict(), direction=direction, fallback=fallback & ~fresh, repaired=repaired
+        **posterior._asdict(),
+        direction=direction,
+        fallback=fallback & ~fresh,
+        repaired=repaired,
+        nonconvex=state.nonconvex | factor.indefinite,
     )
     return state, newton
 
@@ -82,6 +89,7 @@ def _filter_whitened(
     state = state._replace(
         direction=linalg.product(w.T, state.direction),
         mean_hessian=linalg.add(mean_hessian, jnp.where(metric.indefinite, metric.shift, 0)),
+        nonconvex=state.nonconvex | metric.indefinite,
         repaired=state.repaired | metric.repaired,
     )
     return state, linalg.product(w.T, newton)
@@ -109,7 +117,7 @@ def scale_by_filtered_newton(
             _params.check_dense(size, dtype, max_dense)
         eye = linalg.identity(jnp.zeros(size, dtype), dense=not hessian_free)
         vectors = (jnp.zeros(size, dtype) for _ in range(2))
-        flags = (jnp.array(False) for _ in range(3))
+        flags = (jnp.array(False) for _ in range(4))
         count, mean_hessian = jnp.zeros((), jnp.int32), 0 * eye if robust else None
         return FilteredNewtonState(count, next(vectors), eye, next(vectors), mean_hessian, *flags)
 
@@ -125,19 +133,20 @@ def scale_by_filtered_newton(
         )
         usable = all_finite(objective.value, new.mean, new.direction)
 
-        # Where Q had to be repaired, the step must not climb, so uphill momentum is dropped.
+        # Outside the paper's assumptions the step must not climb, so uphill momentum is dropped.
+        guarded = new.repaired | new.nonconvex
         slope = linalg.inner(f, new.direction)
-        direction = jnp.where(new.repaired & (slope < 0), newton, new.direction)
-        allowance = 0
+        direction = jnp.where(guarded & (slope < 0), newton, new.direction)
+        allowance: Any = 0
         if robust:  # elsewhere, the loss may rise, but not far above its quadratic model
             modelled = 2 * jnp.abs(linalg.inner(direction, q.times(direction))) + jnp.abs(slope)
-            allowance = jnp.where(new.repaired, 0, modelled)
-        length = restrain(objective, direction, allowance, usable & (new.repaired | robust))
+            allowance = jnp.where(guarded, 0, modelled)
+        length = restrain(objective, direction, allowance, usable & (guarded | robust))
         direction *= length
         # μ follows the direction taken. The robust filter rebuilds it at each step anyway.
         mean = new.mean
         if not robust:
-            mean = jnp.where(new.repaired, linalg.product(new.covariance, direction), mean)
+            mean = jnp.where(guarded, linalg.product(new.covariance, direction), mean)
 
         no = jnp.array(False)
         count = optax.safe_increment(state.count)

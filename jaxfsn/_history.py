@@ -19,6 +19,7 @@ class History(NamedTuple):
     matrix: Array  # (d, d), or (d,) if Hessian-free
     low_rank: Array | None  # (rank, d) if Hessian-free
     spread: Array  # the root sum of squares of the batches' contributions to Λ's diagonal
+    floor: Array  # under the damping; set when a coordinate is first seen, before it is fitted
 
     def times(self, v: Array) -> Array:
         product = linalg.product(self.matrix, v)
@@ -36,7 +37,7 @@ class History(NamedTuple):
     def discounted(self, retention: Array) -> "History":
         """ρΛ. If Hessian-free, ρ may differ between coordinates."""
         low_rank = None if self.low_rank is None else self.low_rank * jnp.sqrt(retention)
-        return History(retention * self.matrix, low_rank, retention * self.spread)
+        return History(retention * self.matrix, low_rank, retention * self.spread, self.floor)
 
     def plus(self, q: _curvature.Curvature, rows: Array, seed: Any) -> "History":
         """Λ + rows·Q."""
@@ -46,9 +47,10 @@ class History(NamedTuple):
                 self.matrix + added,
                 None,
                 namespace(added).hypot(self.spread, linalg.diagonal(added)),
+                self.floor,
             )
         # One step of subspace iteration on Λ + rows·Q, scaled to a unit diagonal. The Nyström
-        # approximation on that subspace is the new low-rank part; the rest of Q goes to the diagonal.
+        # approximation there is the new low-rank part; the rest of Q goes to the diagonal.
         known = linalg.positive_scale(self.diagonal())
         key = jax.random.fold_in(jax.random.key(1), seed)
         jitter = 1e-3 * jax.random.rademacher(key, self.low_rank.shape, known.dtype)
@@ -62,15 +64,23 @@ class History(NamedTuple):
 
         added = jnp.abs(_curvature.estimate_diagonal(remainder, known, seed))
         spread = jnp.hypot(self.spread, added + jnp.sum(captured**2, 0))
-        return History(self.matrix + added, low_rank, spread)
+        return History(self.matrix + added, low_rank, spread, self.floor)
 
     def damping(self) -> Array:
         """A diagonal that holds back each coordinate, and fades as batches inform it."""
         xp = namespace(self.spread)
         total, batches = xp.abs(self.diagonal()), self.batches()
-        # A sketch leaves out most of Λ's off-diagonal, so it needs a few batches' worth for good.
-        fading = 1e-3 / batches**2 if self.low_rank is None else 4 / batches
-        return xp.where(total > 0, fading * total, linalg.positive_scale(total))
+        if self.low_rank is None:
+            # Stay above Λ's rounding errors, which can be negative along redundant columns.
+            rounding = 8 * float(jnp.finfo(total.dtype).eps) * xp.sqrt(len(total) * batches)
+            fading = xp.maximum(1e-3 / batches**2, rounding)
+        else:  # most of Λ's off-diagonal is left out, so a few batches' worth is needed for good
+            fading = 4 / batches
+        return xp.where(
+            (total > 0) | (self.floor > 0),
+            xp.maximum(fading * total, self.floor / batches),
+            linalg.positive_scale(total),
+        )
 
 
 def _nystrom(basis: Array, image: Array) -> Array:
@@ -86,5 +96,7 @@ def empty(like: Array, hessian_free: bool) -> History:
     xp, size = namespace(like), len(like)
     if hessian_free:
         low_rank = xp.zeros((min(_RANK, size), size), like.dtype)
-        return History(xp.zeros_like(like), low_rank, xp.zeros_like(like))
-    return History(xp.zeros((size, size), like.dtype), None, xp.zeros_like(like))
+        return History(xp.zeros_like(like), low_rank, xp.zeros_like(like), xp.zeros_like(like))
+    return History(
+        xp.zeros((size, size), like.dtype), None, xp.zeros_like(like), xp.zeros_like(like)
+    )

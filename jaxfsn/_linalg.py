@@ -186,7 +186,8 @@ def inflation(a: Array, whitener: Array) -> Array:
 
 def resolution(a: Array) -> float:
     """The smallest eigenvalue of a unit-diagonal matrix that rounding leaves distinct from 0."""
-    return (8 + len(a)) * float(jnp.finfo(a.dtype).eps)
+    # Double precision can afford a wide margin, so that no redundant column goes unnoticed.
+    return max((8 + len(a) ** 0.5) * float(jnp.finfo(a.dtype).eps), (8 + len(a)) * 1e-14)
 
 
 def positive_scale(entries: Array) -> Array:
@@ -248,7 +249,8 @@ _factor = jax.custom_jvp(_search_shift, nondiff_argnums=(1,))
 def _factor_jvp(ridge: float, primals: Any, tangents: Any) -> Any:
     result = _factor(primals[0], ridge)
     tangent = _whitener_tangent(jnp.nan_to_num(result.whitener, posinf=0, neginf=0), *tangents)
-    return result, Factor(tangent, jnp.zeros_like(result.shift), np.zeros((), jax.dtypes.float0))
+    constant = jnp.zeros_like(result.shift), np.zeros((), jax.dtypes.float0)
+    return result, Factor._make((tangent, *constant))
 
 
 _compiled_factor = jax.jit(_factor, static_argnums=1)

@@ -46,7 +46,7 @@ def backtrack(
 
     first = np.int32(0), np.ones((), dtype), namespace(needed).logical_not(needed), start
     _, length, accepted, result = loop(unfinished, body, first)
-    found = select(accepted, (length, result), (np.zeros((), dtype), start))
+    found: Any = select(accepted, (length, result), (np.zeros((), dtype), start))
     # λ is piecewise constant, and a while loop has no reverse-mode derivative.
     return lax.stop_gradient(found) if is_traced(found) else found
 

@@ -20,16 +20,14 @@ CHECKED_ROWS = 64
 class Sums(NamedTuple):
     """Sums over rows at one point, and along one direction δ from it."""
 
+    rows: Array
+    value: Array
+    magnitude: Array  # Σ|loss|, the scale of the value's rounding error
+    squared_slope: Array  # δᵀVδ, with V the sum of the outer products of the rows' gradients
+    curvature: Array  # δᵀHδ
+    bent_rows: Array
     gradient: Array
-    scalars: Array  # the properties below, packed: every separate scalar is a kernel to compile
     hessian: Array | None = None
-
-    rows = property(lambda self: self.scalars[0])
-    value = property(lambda self: self.scalars[1])
-    magnitude = property(lambda self: self.scalars[2])  # Σ|loss|: the scale of rounding errors
-    squared_slope = property(lambda self: self.scalars[3])  # δᵀVδ; V sums the rows' ∇∇ᵀ
-    curvature = property(lambda self: self.scalars[4])  # δᵀHδ
-    bent_rows = property(lambda self: self.scalars[5])
 
 
 class Model:
@@ -116,10 +114,11 @@ def add_up(
     totals = [
         term @ ones for term in (ones, values, jnp.abs(values), slopes**2, curvatures, 1 * bent)
     ]
-    return Sums(gradient, jnp.stack(totals))
+    return Sums._make([*totals, gradient, None])
 
 
-class Call(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Call:
     """A method of `Model` by name, hashable so that compiled passes are reused."""
 
     name: str

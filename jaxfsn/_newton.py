@@ -50,7 +50,7 @@ class Search(NamedTuple):
     exact: Array  # whether it is from all rows and, if Hessian-free, was solved to tolerance
     stretch: Array  # by which a step is extended where the loss is nearly linear
     creep: Array  # steps in a row that bent the curvature and converged only linearly
-    idle: Array  # steps in a row that improved nothing
+    idle: Array  # up 2 for a step that improves nothing, down 1 for one that does
     steps: Array
     passes: Array
     status: Array
@@ -157,30 +157,70 @@ def _advance(model: Model, rows: Rows, search: Search, start_loss: Array) -> Sea
     )
 
 
-def _tiny(like: Array) -> float:
-    return max(1e-8, 100 * float(jnp.finfo(like.dtype).eps))
-
-
-def _nearly_flat(search: Search) -> Array:
-    return search.decrement <= _tiny(search.point) * search.sums.magnitude
-
-
 def _values(model: Model, points: Array, chunk: Any, live: Array) -> Array:
     return jax.vmap(model.value, (0, None, None))(points, chunk, live)
 
 
-def _runs_away(model: Model, rows: Rows, search: Search, start: Array) -> Search:
-    """Report the loss as unbounded if it is no higher very far along the way it is going."""
-    xp = namespace(start)
-    sums, epsilon = search.sums, jnp.finfo(start.dtype).eps
-    # While a few separated rows creep off, the rest of the step is an error about as small as
-    # their loss, and going too far would magnify it. So once that is tiny, a shorter way will do.
-    reach = xp.where(_nearly_flat(search), 0.1 / _tiny(start) ** 0.5, 1 / epsilon)
-    ways = xp.stack([reach * search.step, (search.point - start) / epsilon]).astype(start.dtype)
-    far = rows.total(_values, model, search.point + ways)
-    no_higher = (far <= sums.value + 8 * epsilon * sums.magnitude) & xp.any(ways != 0, 1)
-    status = xp.where(no_higher.any(), Status.UNBOUNDED.value, search.status)
-    return search._replace(status=status, passes=search.passes + 1)
+def _check_bounded(model: Model, rows: Rows, search: Search, start: Array) -> Search:
+    """If the search seems to be running off, look whether the loss ever rises that way."""
+    xp, sums, epsilon = namespace(start), search.sums, float(jnp.finfo(start.dtype).eps)
+    tiny = max(1e-8, 100 * epsilon)
+    flat = search.decrement <= tiny * sums.magnitude
+    creeping = search.creep >= xp.where(flat, 3, 6)
+    suspect = creeping | (search.stretch > 1) | (search.status == Status.STALLED.value)
+    suspect &= all_finite(sums.value) & (search.status != Status.CONVERGED.value)
+
+    def look(search: Search) -> Search:
+        # While a few separated rows creep off, the rest of the step is an error about as small
+        # as their loss, and going too far would magnify it. So then a shorter way must do.
+        reach = creeping * xp.where(flat, 0.1 / tiny**0.5, 1 / epsilon)
+        ways = xp.stack([reach * search.step, (search.point - start) / epsilon]).astype(start.dtype)
+        values = rows.total(_values, model, search.point + xp.concatenate([ways / 2, ways]))
+        halfway, far, slack = values[:2], values[2:], 8 * epsilon * sums.magnitude
+        falls = (halfway <= sums.value + slack) & (far <= halfway + slack + flat * search.decrement)
+        status = xp.where((falls & ways.any(1)).any(), Status.UNBOUNDED.value, search.status)
+        return search._replace(status=status, passes=search.passes + 1)
+
+    return when(suspect, look, search, rows.loop)
+
+
+def _dispersion(search: Search) -> Array:
+    """δᵀVδ / δᵀHδ, along the way δ from the anchor."""
+    xp, way = namespace(search.point), search.point - search.anchor
+    curvature = xp.abs(search.sums.curvature) + linalg.inner(search.factor.shift, way**2)
+    return xp.where(curvature > 0, search.sums.squared_slope / curvature, 0)
+
+
+def _as_exact_as_rounding_allows(
+    search: Search, start: Array, dispersion: Array, noise: Array
+) -> Array:
+    """Whether the step is lost in the parameters' rounding, and that rounding is harmless."""
+    epsilon = jnp.finfo(start.dtype).eps
+    resolution = 2 * epsilon * (abs(search.point) + epsilon * abs(start))
+    floor = linalg.inner(abs(search.diagonal), resolution**2)
+    noiseless = dispersion * search.sums.rows <= 1e4 * floor
+    close = (search.decrement <= 1e-3 * noise) & ~search.factor.repaired
+    return search.exact & (search.decrement <= floor) & (noiseless | close)
+
+
+def _judge(before: Search, search: Search, converged: Array, max_steps: int) -> Search:
+    """Set the status, and the counts of steps that made too little progress."""
+    xp, sums, first = namespace(search.point), search.sums, before.steps == 0
+    lower = sums.value < before.sums.value - 8 * jnp.finfo(search.point.dtype).eps * sums.magnitude
+    improved = first | lower | (search.decrement < 0.7 * before.decrement)
+    idle = xp.where(improved, xp.maximum(before.idle - 1, 0), before.idle + 2)
+    crept = (sums.bent_rows > 0) & (search.decrement > 0.05 * before.decrement)
+    outcomes = {  # the first that holds
+        Status.UNBOUNDED: ~first & (sums.value == -jnp.inf),
+        Status.NON_FINITE: ~all_finite(sums.value, sums.gradient, search.step),
+        Status.CONVERGED: converged & ~search.factor.indefinite,
+        Status.STALLED: idle >= 8,
+        Status.OUT_OF_BUDGET: search.steps > max_steps,
+    }
+    status = xp.int32(_RUNNING)
+    for outcome, holds in reversed(outcomes.items()):
+        status = xp.where(holds, outcome.value, status)
+    return search._replace(idle=idle, creep=xp.where(crept, before.creep + 1, 0), status=status)
 
 
 def finish(
@@ -204,74 +244,42 @@ def finish(
     tolerance = xp.maximum(tolerance, 100 * epsilon * (epsilon > 1e-10))
 
     def iterate(before: Search) -> Search:
-        first = before.steps == 0
         search = _advance(model, rows, before, guess.start_loss if guess else xp.array(jnp.inf))
         keep(search.point)
-        sums = search.sums
-        dispersion = xp.nan_to_num(sums.squared_slope / xp.abs(sums.curvature), posinf=0)
-        noise, bent = model.yardstick(dispersion), sums.bent_rows > 0
-        finite = all_finite(sums.value, sums.gradient)
-
+        dispersion = _dispersion(search)
+        noise, steady = (
+            model.yardstick(dispersion),
+            (search.sums.bent_rows == 0) & (before.steps > 0),
+        )
         if settings.hessian_free:
-            near = before.decrement <= xp.maximum(noise, epsilon**0.5 * sums.magnitude)
+            near = before.decrement <= xp.maximum(noise, epsilon**0.5 * search.sums.magnitude)
             search = _refresh_hessian_free(model, rows, search, near | (before.idle > 0))
-            trusted = search.exact & ~bent
-        elif cheap:
-            search, trusted = (
-                _adopt(search, sums.hessian, linalg.factor(sums.hessian)),
-                ~bent & ~first,
-            )
+            trusted = search.exact & steady
+        elif search.sums.hessian is not None:
+            search = _adopt(search, search.sums.hessian, linalg.factor(search.sums.hessian))
+            trusted = steady
         else:
-            search = _plan(search)
-            trusted = search.exact & ~bent
+            search, trusted = _plan(search), search.exact & steady
             done = trusted & (search.decrement <= tolerance * noise)
-            slow = ~(search.decrement < 0.1 * before.decrement)
+            slow = (before.steps == 0) | ~(search.decrement < 0.1 * before.decrement)
             doubtful = ~trusted & (search.decrement <= noise)
-            stale = finite & ~done & (first | slow | doubtful)
+            stale = all_finite(search.sums.value, search.sums.gradient) & ~done & (slow | doubtful)
             search = when(stale, lambda s: _refresh_dense(model, rows, s, guess), search, rows.loop)
 
-        # The decrement that rounding the parameters would cause: no step can do better.
-        resolution = 2 * epsilon * (xp.abs(search.point) + epsilon * xp.abs(start))
-        floor = linalg.inner(xp.abs(search.diagonal), resolution**2)
-        at_floor = search.exact & (search.decrement <= floor)
-        noiseless = dispersion * sums.rows <= 1e4 * floor
-        close = (search.decrement <= 1e-3 * noise) & ~search.factor.repaired
-        converged = (trusted & (search.decrement <= tolerance * noise)) | at_floor & (
-            noiseless | close
-        )
-
-        lower = sums.value < before.sums.value - 8 * epsilon * sums.magnitude
-        improved = first | lower | (search.decrement < 0.7 * before.decrement)
-        idle = xp.where(improved, xp.maximum(before.idle - 1, 0), before.idle + 2)
-        creep = xp.where(bent & (search.decrement > 0.05 * before.decrement), before.creep + 1, 0)
-        outcomes = {
-            Status.UNBOUNDED: ~first & (sums.value == -jnp.inf),
-            Status.NON_FINITE: ~(finite & all_finite(search.step)),
-            Status.CONVERGED: converged & ~search.factor.indefinite,
-            Status.STALLED: idle >= 8,
-            Status.OUT_OF_BUDGET: search.steps > settings.max_steps,
-        }
-        status = xp.int32(_RUNNING)
-        for outcome, holds in reversed(outcomes.items()):
-            status = xp.where(holds, outcome.value, status)
-        search = search._replace(idle=idle, creep=creep, status=status)
-
-        suspect = (
-            (creep >= xp.where(_nearly_flat(search), 3, 6))
-            | (search.stretch > 1)
-            | (status == Status.STALLED.value)
-        )
-        suspect &= finite & (status != Status.CONVERGED.value)
-        search = when(suspect, lambda s: _runs_away(model, rows, s, start), search, rows.loop)
+        converged = trusted & (search.decrement <= tolerance * noise)
+        converged |= _as_exact_as_rounding_allows(search, start, dispersion, noise)
+        search = _judge(before, search, converged, settings.max_steps)
+        search = _check_bounded(model, rows, search, start)
         if settings.report:
-            settings.report(search.passes, sums.value / sums.rows, search.status != _RUNNING)
+            loss = search.sums.value / search.sums.rows
+            settings.report(search.passes, loss, search.status != _RUNNING)
         return search
 
     zero, count, no = xp.zeros((), start.dtype), xp.int32(0), xp.array(False)
     eye = linalg.identity(start, dense=not settings.hessian_free)
     search = Search(
         point=start,
-        sums=Sums(xp.zeros_like(start), xp.zeros(6, start.dtype), eye if cheap else None),
+        sums=Sums._make([*[zero] * 6, xp.zeros_like(start), eye if cheap else None]),
         step=guess.point - start if guess else xp.zeros_like(start),
         decrement=zero + (jnp.inf if guess else 0),
         factor=linalg.Factor(eye, xp.zeros_like(start), no),

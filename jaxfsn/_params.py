@@ -38,14 +38,18 @@ def ravel(tree: Any, dtype: Any) -> Array:
 
 def unraveler(like: Any) -> Callable[[Array], Any]:
     """The inverse of `ravel`, restoring each leaf's shape and dtype."""
-    leaves, structure = jax.tree.flatten(like)
+    leaves, structure = jax.tree.leaves(like), jax.tree.structure(like)
     specs = [(np.shape(leaf), jnp.result_type(leaf)) for leaf in leaves]
     ends = np.cumsum([math.prod(shape) for shape, _ in specs]).tolist()
 
     def unravel(vector: Array) -> Any:
         parts = zip(specs, [0, *ends], ends, strict=False)
-        return structure.unflatten(
-            [vector[start:end].reshape(shape).astype(dtype) for (shape, dtype), start, end in parts]
+        return jax.tree.unflatten(
+            structure,
+            [
+                vector[start:end].reshape(shape).astype(dtype)
+                for (shape, dtype), start, end in parts
+            ],
         )
 
     return unravel

@@ -186,7 +186,7 @@ class HostedArrays(Hosted):
             self._shares = max(1, min(_cores(), worthwhile, self.size // arrays.chunk))
 
     def total(self, fn: Callable[..., Any], *args: Any) -> Any:
-        x64 = jax.config.jax_enable_x64  # which may be set for this thread alone
+        x64 = jax.enable_x64.value  # which may be set for this thread alone
 
         def share(index: int) -> Any:
             with jax.enable_x64(x64):

@@ -27,7 +27,8 @@ class StepInfo(NamedTuple):
     skipped: Array
     """Whether a non-finite batch was passed over."""
 
-    __repr__ = show_fields
+    def __repr__(self) -> str:
+        return show_fields(self)
 
 
 class Path(NamedTuple):
@@ -41,7 +42,8 @@ class Path(NamedTuple):
     recorded: Any
     """What `record` returned at each step, stacked; None without it."""
 
-    __repr__ = show_fields
+    def __repr__(self) -> str:
+        return show_fields(self)
 
 
 def _describe_step(loss: Array, state: Any) -> StepInfo:
@@ -99,7 +101,8 @@ def run(
         arrays = jax.tree.map(lambda leaf: leaf if leaf.ndim else None, batch)
         batch_size = count_rows(arrays, "batch") if jax.tree.leaves(arrays) else 1
 
-        def value_fn(params: Any) -> Array:
+        # Optax's line searches refuse any keyword that value_fn does not name.
+        def value_fn(params: Any, batch_size: Any = None, all_params: Any = None) -> Array:
             loss = loss_fn(params, batch)
             _params.check_scalar_loss(loss)
             return loss

@@ -193,7 +193,7 @@ def _solve_stream(
     resumed, zero = stream.state is not None, np.zeros((), start.dtype)
     if not resumed:
         stream.state = StreamState._make((start, None, zero, zero, getattr(model, "centre", None)))
-    elif np.shape(getattr(stream.state, "point", None)) != start.shape:
+    elif np.shape(getattr(stream.state, "point", 0)) != start.shape:
         raise ValueError(f"state= does not come from a fit of these {len(start)} parameters.")
     head = HostedArrays(Arrays.of(stream.head(_sample_size(min(len(start), 100))), len(start)))
     if stream.one_shot:

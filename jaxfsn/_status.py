@@ -28,7 +28,10 @@ class Status(enum.IntEnum):
 
 _MESSAGES = {
     Status.CONVERGED: "Converged: the stopping rule holds on all rows.",
-    Status.OUT_OF_BUDGET: "Out of budget. Raise max_steps, or start again from these parameters.",
+    Status.OUT_OF_BUDGET: (
+        "Out of budget. Raise max_steps, or start again from these parameters. In float32, "
+        "nearly collinear columns can be the cause: centre them, or use float64."
+    ),
     Status.NON_FINITE: (
         "The loss or a derivative is not finite. Check the data for NaN and infinity, and start "
         "from parameters at which every single row has a finite loss."

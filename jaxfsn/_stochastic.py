@@ -16,14 +16,15 @@ from jaxfsn._objective import Objective
 class StochasticNewtonState(NamedTuple):
     """State of `scale_by_stochastic_newton`."""
 
-    count: Array
+    count: Array  # type: ignore[assignment]
     """Batches used so far."""
     repaired: Array
     """Whether the last Q was singular or indefinite, and was shifted."""
     skipped: Array
     """Whether the last batch was not finite, and was passed over."""
 
-    __repr__ = show_fields
+    def __repr__(self) -> str:
+        return show_fields(self)
 
 
 def ridge(objective: Objective) -> float:

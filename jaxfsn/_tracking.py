@@ -17,12 +17,13 @@ from jaxfsn._linesearch import backtrack, descends
 from jaxfsn._objective import Objective
 
 _MAX_ROUNDS = 30
+_NOMINAL_ROWS = 256  # in a batch whose size is not given
 
 
 class TrackingNewtonState(NamedTuple):
     """State of `scale_by_tracking_newton`. Vectors are in `ravel_pytree` order."""
 
-    count: Array
+    count: Array  # type: ignore[assignment]
     """Batches used so far."""
     mean: Array
     """μ, the estimate of the minimizer."""
@@ -32,8 +33,10 @@ class TrackingNewtonState(NamedTuple):
     """U, if Hessian-free: Λ = diag(precision) + UᵀU."""
     spread: Array
     """The root sum of squares of the batches' contributions to Λ's diagonal."""
+    floor: Array
+    """A lower bound on the damping, set when each coordinate is first seen."""
     residual: Array
-    """The history's gradient at μ: the pull that damping has held back so far."""
+    """The history's gradient at μ: the pull that damping held back in the last step."""
     curvature_change: Array
     """In [0, 1]: how much the curvature still varies over the range in which μ may lie."""
     rows: Array
@@ -47,7 +50,8 @@ class TrackingNewtonState(NamedTuple):
     skipped: Array
     """Whether the last batch was not finite, and was passed over."""
 
-    __repr__ = show_fields
+    def __repr__(self) -> str:
+        return show_fields(self)
 
 
 class _Round(NamedTuple):
@@ -58,12 +62,10 @@ class _Round(NamedTuple):
     value: Array  # of the batch
     gradient: Array  # of the batch
     history: History  # with the batch's last Q
-    damping: Array
     whitener: Array  # of the last matrix solved
     stretch: Array  # by which the next Newton step is extended
     length: Array
     repaired: Array
-    indefinite: Array
     again: Array
 
 
@@ -84,16 +86,20 @@ def _minimize_posterior(
     origin, hessian_free = objective.point, prior.low_rank is not None
     # Earlier links may have changed the gradient. Tilting h to match makes the search agree.
     tilt = f - objective.gradient()
+    # A few rows can be fitted so well that their curvature vanishes, and the damping with it. So it
+    # gets a floor: a high one for a level too rare for the first batch, or if that batch is small.
+    caution = xp.where(count > 0, 1, xp.minimum(1, (len(f) / rows) ** 2))
     magnitude = rows * xp.abs(objective.value)
 
     def newton_step(last: _Round) -> _Round:
         seed = count * _MAX_ROUNDS + last.number
         q = objective.curvature(origin + last.offset, prior.matrix)
         history = prior.plus(q, rows, seed)
+        floor = xp.where(
+            last.history.floor > 0, last.history.floor, caution * abs(history.diagonal())
+        )
+        history = history._replace(floor=floor)
         damping = history.damping()
-        if hessian_free:
-            # The first batch can be fitted exactly, and Q would vanish with its damping.
-            damping = xp.where(count == 0, xp.maximum(damping, last.damping), damping)
         system = _curvature.Curvature(
             linalg.add(history.diagonal() if hessian_free else history.matrix, damping),
             lambda v: rows * q.times(v) + prior.times(v) + damping * v,
@@ -131,18 +137,16 @@ def _minimize_posterior(
             history=history._replace(
                 matrix=linalg.add(history.matrix, factor.indefinite * factor.shift)
             ),
-            damping=damping,
             whitener=factor.whitener,
             stretch=xp.where((end_slope < 0.3 * slope) & (length == 1), 2 * last.stretch, 1),
             length=length,
             repaired=last.repaired | factor.repaired | factor.indefinite,
-            indefinite=last.indefinite | factor.indefinite,
             again=surprising & measurable & (last.number + 1 < max_rounds),
         )
 
     one, no, blank = xp.ones((), f.dtype), xp.array(False), xp.zeros_like(f)
     value = objective.value.astype(f.dtype)
-    first = _Round(xp.int32(0), blank, value, f, prior, blank, prior.matrix, one, one, no, no, ~no)
+    first = _Round(xp.int32(0), blank, value, f, prior, prior.matrix, one, one, no, ~no)
     return objective.loop(lambda last: last.again, newton_step, first)
 
 
@@ -169,6 +173,7 @@ def initial_state(like: Array, hessian_free: bool) -> TrackingNewtonState:
         precision=history.matrix,
         low_rank=history.low_rank,
         spread=history.spread,
+        floor=history.floor,
         residual=xp.zeros_like(like),
         curvature_change=xp.zeros((), like.dtype),
         rows=xp.zeros((), like.dtype),
@@ -190,7 +195,7 @@ def absorb(
     """Take in one batch. Returns the step from `objective.point` to the new μ, and the state."""
     xp, hessian_free = namespace(f), state.low_rank is not None
     step = state.count.astype(rows.dtype) + 1
-    history = History(state.precision, state.low_rank, state.spread)
+    history = History(state.precision, state.low_rank, state.spread, state.floor)
     if forgetting is not None:
         retention = 1 - xp.asarray(forgetting, rows.dtype)
     elif hessian_free:
@@ -205,7 +210,6 @@ def absorb(
     pull = retention * state.residual + prior.times(objective.point - state.mean)
     last = _minimize_posterior(objective, f, rows, prior, pull, state.count, max_rounds)
 
-    residual = rows * last.gradient + pull + prior.times(last.offset)
     adaptive, no = forgetting is None and not hessian_free, xp.array(False)
     change = _curvature_change(objective, last, step) if adaptive else 0
     new = TrackingNewtonState(
@@ -214,8 +218,9 @@ def absorb(
         precision=last.history.matrix,
         low_rank=last.history.low_rank,
         spread=last.history.spread,
+        floor=last.history.floor,
         # The leak keeps rounding from building up along directions that have no curvature.
-        residual=xp.where(last.indefinite, 0, 0.9 * residual),
+        residual=xp.where(last.repaired, 0, -0.9 * last.history.damping() * last.offset),
         curvature_change=0.7 * state.curvature_change + 0.3 * change,
         rows=retention.mean() * state.rows + rows,
         rows_known=state.rows_known,
@@ -253,7 +258,7 @@ def scale_by_tracking_newton(
         batch_size = extra.get("batch_size")
         if batch_size is not None:
             _params.check_range("batch_size", batch_size, lambda m: m > 0, "positive")
-        rows = jnp.asarray(1 if batch_size is None else batch_size, objective.dtype)
+        rows = jnp.asarray(_NOMINAL_ROWS if batch_size is None else batch_size, objective.dtype)
         step, state = absorb(state, objective, objective.ravel(updates), rows, forgetting)
         rows_known = state.rows_known & (batch_size is not None)
         return objective.unravel(-step), state._replace(rows_known=rows_known)

@@ -1,5 +1,3 @@
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -94,7 +92,7 @@ def test_multinomial_agrees_with_statsmodels(kind, cov_type):
 @pytest.mark.parametrize("name", ["fertility", "diamonds", "randhie", "default", "movies"])
 def test_real_problems_agree_with_statsmodels(name):
     problem = problems.load(name)
-    expected = sm.GLM(problem.y, problem.x, REFERENCE[problem.family]).fit()
+    expected = sm.GLM(problem.y, problem.x, REFERENCE[problem.family]).fit(problem.optimum)
     assert_agrees(
         glm.fit(problem.x[:, 1:], problem.y, problem.family), expected.params, expected.bse
     )
@@ -323,7 +321,7 @@ def test_closed_forms_equal_autodiff_of_the_definition(name):
     point, way, live = rng.normal(size=4) * 3, rng.normal(size=4) / 3, np.arange(50) > 5
     with jax.enable_x64():
         fast, _ = _linear.build(Arrays.of(chunk, 4), 0.3, family, True)
-        slow = _linear.Linear(**{**vars(dataclasses.replace(fast)), "family": plain})
+        slow = _linear.Linear(**{**vars(fast), "family": plain})
         ours, theirs = (jax.jit(m.sums_and_hessian)(point, way, chunk, live) for m in (fast, slow))
         changes = [m.value(point, chunk, live) - m.value(way, chunk, live) for m in (fast, slow)]
         assert_allclose(
@@ -332,7 +330,7 @@ def test_closed_forms_equal_autodiff_of_the_definition(name):
     assert_allclose(*changes, rtol=1e-13)
     assert_allclose(ours.gradient, theirs.gradient, rtol=1e-11)
     assert_allclose(ours.hessian, theirs.hessian, rtol=1e-11)
-    assert_allclose(np.asarray(ours.scalars)[3:], np.asarray(theirs.scalars)[3:], rtol=1e-11)
+    assert_allclose(ours[3:6], theirs[3:6], rtol=1e-11)
 
 
 def test_a_custom_family_serves_likelihood_and_regression():

@@ -25,7 +25,7 @@ def test_every_path_of_the_factorization_equals_numpy(size):
 @pytest.mark.parametrize("size", [2, 5])
 def test_derivatives_of_the_factor(size):
     matrix = jnp.array(random_covariance(np.random.default_rng(0), size))
-    check_grads(jax.jit(lambda a: linalg.factor(a + a.T).whitener), (matrix,), order=1)
+    check_grads(jax.jit(lambda a: linalg.factor(a + a.T).whitener), (matrix,), order=1, eps=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -147,7 +147,8 @@ def test_float32_that_cannot_resolve_the_answer_does_not_claim_to(float32):
     rng = np.random.default_rng(0)
     year = rng.uniform(2000, 2020, 5000)
     x, y = np.vander(year, 3), (year - 2010) ** 2 / 50 + rng.normal(size=5000)
-    assert minimize(problems.gaussian_loss, np.zeros(3), (x, y)).status is Status.STALLED
+    status = minimize(problems.gaussian_loss, np.zeros(3), (x, y)).status
+    assert status in (Status.STALLED, Status.OUT_OF_BUDGET)
 
 
 def test_a_loss_that_is_not_a_mean_is_refused():

@@ -73,7 +73,7 @@ def test_equations_18_and_21(seed):
 def test_proposition_1():
     rng, outcomes = np.random.default_rng(0), set()
     for _ in range(20):
-        alpha, beta = rng.uniform(0.05, 1, 2)
+        alpha, beta = rng.uniform(0.05, [1, 3])
         sigmas = np.array([random_covariance(rng, 3) for _ in range(6)])
         radii = np.abs(np.linalg.eigvals(diagnostics.momentum_matrix(sigmas, alpha, beta))).max(1)
         assert_allclose(diagnostics.momentum_radius(sigmas, alpha, beta), radii)

@@ -25,7 +25,7 @@ def column_names(x: Any) -> tuple[str, ...] | None:
 def as_array(value: Any, name: str) -> Any:
     """A real NumPy or JAX array, in its own dtype where possible so as not to copy it."""
     if value is None or isinstance(value, jax.Array):
-        array = value
+        array: Any = value
     elif hasattr(value, "toarray"):
         raise TypeError(f"{name} is sparse. Pass {name}.toarray(), or use jaxfsn.minimize.")
     elif hasattr(value, "iloc"):
@@ -37,7 +37,9 @@ def as_array(value: Any, name: str) -> Any:
             )
         array = value.to_numpy(dtype=float, na_value=np.nan)
     else:
-        array = value.astype(float).filled(np.nan) if np.ma.isMA(value) else np.asanyarray(value)
+        array = (
+            np.ma.filled(value.astype(float), np.nan) if np.ma.isMA(value) else np.asanyarray(value)
+        )
     if array is not None and array.dtype.kind not in "biuf" and array.dtype != jnp.bfloat16:
         raise TypeError(f"{name} must hold real numbers or booleans; got dtype {array.dtype}.")
     return array

@@ -186,14 +186,16 @@ def _design(x: Array, centre: Array, intercept: bool) -> Array:
     )
 
 
-def _weighted_mean(sample: Arrays, of: Callable[[Table], Array]) -> tuple[Array, Array]:
-    """The weighted mean of `of(rows)`, and the mean weight."""
+def _weighted_mean(
+    sample: Arrays, of: Callable[[Table], Array], origin: Any = 0.0
+) -> tuple[Array, Array]:
+    """The weighted mean of `of(rows)` − origin, and the mean weight."""
 
-    def sums(chunk: Table, live: Array) -> tuple[Array, Array]:
+    def sums(origin: Array, chunk: Table, live: Array) -> tuple[Array, Array]:
         weights = live * (1.0 if chunk.weights is None else chunk.weights.astype(float))
-        return weights @ of(chunk), weights @ jnp.ones_like(weights)
+        return weights @ (of(chunk) - origin), weights @ jnp.ones_like(weights)
 
-    total, weight = sample.total(sums)
+    total, weight = sample.total(sums, jnp.asarray(origin))
     return jnp.where(weight > 0, total / weight, 0), weight / sample.size
 
 
@@ -201,7 +203,7 @@ def centre(rows: Arrays) -> Array:
     """About the mean of each column, and exactly the value of a constant one."""
     sample = rows.sample(0, _CENTRING_ROWS)
     mean, _ = _weighted_mean(sample, lambda chunk: chunk.x.astype(float))
-    return mean + _weighted_mean(sample, lambda chunk: chunk.x - mean)[0]
+    return mean + _weighted_mean(sample, lambda chunk: chunk.x, mean)[0]
 
 
 def build(rows: Arrays, l2: Any, family: Family, intercept: bool) -> tuple[Linear, Array]:

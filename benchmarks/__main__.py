@@ -1,0 +1,67 @@
+"""Usage: python -m benchmarks [section ...]"""
+
+import importlib.metadata
+import os
+import pathlib
+import platform
+import re
+import sys
+
+import jax
+import psutil
+
+from benchmarks import DOCS, coverage, fits, one_pass, scale, sweeps
+from benchmarks.harness import table
+
+
+def machine():
+    info = pathlib.Path("/proc/cpuinfo")
+    model = re.search(r"model name\s*: (.*)", info.read_text() if info.exists() else "")
+    packages = "jax", "optax", "numpy", "scikit-learn", "glum", "optimistix"
+    versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in packages)
+    return (
+        f"{model[1] if model else platform.machine()}, {os.cpu_count()} cores, "
+        f"{psutil.virtual_memory().total / 2**30:.0f} GiB, {platform.system()}. "
+        f"Python {platform.python_version()}, {versions}."
+    )
+
+
+def intervals():
+    return table(["intervals", "coverage"], [[n, f"{s:.1%}"] for n, s in coverage.study().items()])
+
+
+SECTIONS = {
+    section.__name__: section
+    for section in (
+        machine,
+        one_pass.comparison,
+        one_pass.batch_sizes,
+        one_pass.hessian_free,
+        intervals,
+        fits.glms,
+        fits.minimize,
+        fits.bootstrap,
+        sweeps.sweeps,
+        sweeps.step,
+        scale.growth,
+        scale.memory,
+        scale.crossover,
+    )
+}
+
+
+def main(names):
+    if unknown := set(names) - set(SECTIONS):
+        sys.exit(f"Unknown sections {sorted(unknown)}. Choose from: {', '.join(SECTIONS)}.")
+    jax.config.update("jax_enable_x64", True)
+    page = DOCS / "benchmarks.md"
+    for name in names or SECTIONS:
+        text = SECTIONS[name]()
+        print(f"{name}\n{text}\n", flush=True)
+        before, rest = page.read_text("utf-8").split(f"<!-- {name} -->")
+        after = rest.split("<!-- end -->", 1)[1]
+        page.write_text(f"{before}<!-- {name} -->\n{text}\n<!-- end -->{after}", "utf-8")
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])

@@ -1,0 +1,123 @@
+"""How close one pass over raw data gets, against tuned first-order optimizers."""
+
+import jax
+import jax.numpy as jnp
+import matplotlib.pyplot as plt
+import numpy as np
+import optax
+
+import jaxfsn
+from benchmarks import IMAGES, large, problems
+from benchmarks.harness import duration, number, table, timed
+
+RATES = np.logspace(-9, 5, 15)
+FIRST_ORDER = {"Adam": optax.adam, "SGD": lambda rate: optax.sgd(rate, momentum=0.9)}
+
+
+def _paths(optimizer, problem, batch_size=256, shuffles=5):
+    @jax.jit
+    def path(key, data):
+        batches = jaxfsn.draw_batches(key, data, batch_size, replace=False)
+        return jaxfsn.run(optimizer, problem.loss, jnp.zeros(data[0].shape[1]), batches).params
+
+    data = jax.device_put(problem.data)
+    return np.array([path(jax.random.key(shuffle), data) for shuffle in range(shuffles)])
+
+
+def _tuned_path(factory, problem):
+    """The path at the best rate: the best of 15 decades, then of its neighbours at ×3 and ÷3."""
+
+    @jax.jit
+    def path(rate, data):
+        batches = jaxfsn.draw_batches(jax.random.key(0), data, 256, replace=False)
+        optimizer = factory(optax.cosine_decay_schedule(rate, batches.steps))
+        return jaxfsn.run(optimizer, problem.loss, jnp.zeros(data[0].shape[1]), batches).params
+
+    data = jax.device_put(problem.data)
+
+    def best(rates):
+        return min(rates, key=lambda rate: problem.excess(path(rate, data)[-1]))
+
+    return np.array([path(best(best(RATES) * np.array([1 / 3, 1, 3])), data)])
+
+
+def comparison():
+    figure, axes = plt.subplots(2, 3, figsize=(12, 6.5), layout="constrained")
+    rows = []
+    for name, ax in zip(problems.NAMES, axes.flat, strict=True):
+        raw = problems.load(name)
+        runs = {
+            "Algorithm 2 as printed": (raw, _paths(jaxfsn.filtered_newton(), raw, shuffles=1)),
+            "robust": (raw, _paths(jaxfsn.filtered_newton(robust=True), raw)),
+            "tracking": (raw, _paths(jaxfsn.tracking_newton(), raw)),
+        }
+        for columns, problem in {"raw": raw, "standardized": raw.standardized()}.items():
+            for method, factory in FIRST_ORDER.items():
+                runs[f"{method}, {columns}"] = problem, _tuned_path(factory, problem)
+        finals = [np.median([p.excess(path[-1]) for path in paths]) for p, paths in runs.values()]
+        rows.append([name, *map(number, [raw.excess(0 * raw.optimum), *finals])])
+        for label, (problem, paths) in list(runs.items())[1:]:
+            steps = np.unique(np.geomspace(1, paths.shape[1], 16).round().astype(int))
+            excess = [[min(problem.excess(path[t - 1]), 1e9) for t in steps] for path in paths]
+            jaxfsn.plot.convergence(excess, band="range", steps=steps, ax=ax, label=label)
+        ax.set(xscale="log", yscale="log", title=name, ylabel="excess", ylim=(1e-4, 1e6))
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=6)
+    figure.savefig(IMAGES / "one_pass.png", dpi=85)
+    return table(["problem", "start", *runs], rows)
+
+
+def batch_sizes():
+    rows, sizes = [], (64, 256, 1024)
+    for name in problems.NAMES + problems.OTHERS:
+        problem, cells = problems.load(name), []
+        for size in sizes:
+            excess = [
+                problem.excess(p[-1]) for p in _paths(jaxfsn.tracking_newton(), problem, size)
+            ]
+            cells.append(f"{number(np.median(excess))} ({number(max(excess))})")
+        rows.append([name, *cells])
+    return table(["problem", *(f"batch {size}" for size in sizes)], rows)
+
+
+def _hessian_free_row(loss, start, data):
+    data = jax.device_put(data)
+    steps = len(data[1]) // 256
+
+    def runner(factory, passes):
+        @jax.jit
+        def final(rate, data):
+            batches = jaxfsn.draw_batches(
+                jax.random.key(0), data, 256, passes * steps, replace=False
+            )
+            optimizer = factory(optax.cosine_decay_schedule(rate, batches.steps))
+            return jaxfsn.run(optimizer, loss, start, batches, keep="last").params
+
+        timed(lambda: final(0.1, data))
+        return lambda rate: timed(lambda: final(rate, data))
+
+    def best_adam(passes):
+        results = list(map(runner(optax.adam, passes), (1e-3, 3e-3, 1e-2, 3e-2, 1e-1, 3e-1)))
+        return np.median([t for t, _ in results]), min(loss(p, data) for _, p in results)
+
+    exact = jaxfsn.minimize(loss, start, data)
+    assert exact.converged
+    seconds, params = runner(lambda _: jaxfsn.tracking_newton(hessian_free=True), 1)(0.1)
+    adam_seconds, adam_loss = best_adam(1)
+    passes = max(1, round(seconds / adam_seconds))
+    return [
+        f"{start.size:,}",
+        f"{loss(params, data) - exact.value:.4f} ({duration(seconds)})",
+        f"{adam_loss - exact.value:.4f} ({duration(adam_seconds)})",
+        f"{best_adam(passes)[1] - exact.value:.4f} ({passes} passes)",
+    ]
+
+
+def hessian_free():
+    loss, start, (x, labels) = large.multinomial(25_600, correlation=0.5, spread=0)
+    cases = {
+        "InstEval": large.insteval(),
+        "softmax, correlated columns": large.multinomial(),
+        "softmax, non-negative columns": (loss, start, (np.maximum(x + 0.5, 0), labels)),
+    }
+    header = "problem", "d", "tracking, one pass", "best Adam, one pass", "best Adam, equal time"
+    return table(header, [[name, *_hessian_free_row(*case)] for name, case in cases.items()])

@@ -1,0 +1,136 @@
+"""Compilation, memory and growth. Each measurement has a new process to itself."""
+
+import functools
+import json
+import pathlib
+import subprocess
+import sys
+import tempfile
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxfsn
+from benchmarks.harness import duration, peak, race, table, timed
+
+
+def _in_new_process(fn, *args):
+    command = [sys.executable, "-m", __name__, fn.__name__, json.dumps(args)]
+    return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
+
+
+def _logistic(rows, columns, seed=0):
+    rng = np.random.default_rng(seed)
+    x = rng.standard_normal((rows, columns))
+    return x, 1.0 * (x.sum(1) / columns**0.5 + rng.logistic(size=rows) > 0)
+
+
+def _first_fit(rows, columns):
+    x, y = _logistic(rows, columns)
+    spans = []
+    jax.monitoring.register_event_time_span_listener(
+        lambda event, start, end, **_: "/compile/" in event and spans.append((start, end))
+    )
+    call = functools.partial(jaxfsn.glm.fit, x, y, "binomial")
+    first, compiling, reached = timed(call)[0], 0.0, 0.0
+    for start, end in sorted(spans):  # they nest, and overlap between threads
+        compiling, reached = compiling + max(0, end - max(start, reached)), max(reached, end)
+    spans.clear()
+    warm = np.median([timed(call)[0] for _ in range(3)])
+    seconds = map(duration, (first, compiling, warm))
+    return [*seconds, len(spans), f"{x.nbytes / 1e6:.0f} MB", f"{np.ptp(peak(call)) / 1e6:.0f} MB"]
+
+
+def growth():
+    shapes = (10_000, 4), (100_000, 100), (1_000_000, 100), (1_000_000, 10), (10_000_000, 10)
+    rows = [[f"{n:,} × {d}", *_in_new_process(_first_fit, n, d)] for n, d in shapes]
+    header = (
+        "x",
+        "first call",
+        "of which compiling",
+        "warm",
+        "later compilations",
+        "data",
+        "peak rise",
+    )
+    return table(header, rows)
+
+
+def _heap(process):
+    """Resident memory that is not a mapped file's."""
+    memory = process.memory_info()
+    return memory.rss - getattr(memory, "shared", 0)
+
+
+def _measured(call, gauge=_heap):
+    outcomes = []
+    top = peak(lambda: outcomes.append(timed(call)), gauge)[1]
+    return [duration(outcomes[0][0]), f"{top / 1e6:.0f} MB", outcomes[0][1]]
+
+
+def _mapped_fit(folder):
+    x, y = (np.load(pathlib.Path(folder) / f"{name}.npy", mmap_mode="r") for name in "xy")
+    return _measured(lambda: jaxfsn.glm.fit(x, y, "binomial").status.name)
+
+
+def _million_parameters(method):
+    size, rng = 10**6, np.random.default_rng(0)
+    levels = rng.integers(size, size=(25_600 if method != "minimize" else size, 5))
+    data = levels, 1.0 * (np.sin(levels).sum(1) + rng.logistic(size=len(levels)) > 0)
+
+    def loss(params, batch):
+        eta = params[batch[0]].sum(-1)
+        return jnp.mean(jax.nn.softplus(eta) - batch[1] * eta) + params @ params / size
+
+    def call():
+        if method == "minimize":
+            return jaxfsn.minimize(loss, jnp.zeros(size), data).status.name
+        batches = jaxfsn.draw_batches(jax.random.key(0), data, 1024, replace=False)
+        optimizer = getattr(jaxfsn, method)(hessian_free=True)
+        params = jaxfsn.run(optimizer, loss, jnp.zeros(size), batches, keep="last").params
+        return f"{batches.steps} steps, loss {np.log(2):.3f} to {loss(params, data):.3f}"
+
+    return _measured(call, lambda process: process.memory_info().rss)
+
+
+def memory():
+    with tempfile.TemporaryDirectory() as folder:
+        x, y = (
+            np.lib.format.open_memmap(f"{folder}/{name}.npy", "w+", float, shape)
+            for name, shape in {"x": (20_000_000, 10), "y": (20_000_000,)}.items()
+        )
+        for part in range(20):
+            rows = slice(part * 10**6, (part + 1) * 10**6)
+            x[rows], y[rows] = _logistic(10**6, 10, part)
+        del x, y
+        rows = [
+            [
+                "`glm.fit`, 20,000,000 × 10 in a 1.8 GB memory map",
+                *_in_new_process(_mapped_fit, folder),
+            ]
+        ]
+    for method in ("tracking_newton", "filtered_newton", "minimize"):
+        rows.append([f"`{method}`, d = 1,000,000", *_in_new_process(_million_parameters, method)])
+    return table(
+        ["work", "time, compilation included", "peak memory of the process", "outcome"], rows
+    )
+
+
+def crossover():
+    rows = []
+    for size in (100, 250, 500, 1000):
+        x, y = _logistic(10_000, size)
+        x = np.cumsum(x, 1) / np.sqrt(np.arange(1, size + 1)) + x  # correlated columns
+        call = functools.partial(jaxfsn.minimize, jaxfsn.glm.binomial.loss, np.zeros(size), (x, y))
+        timings = race(
+            {free: functools.partial(call, hessian_free=free) for free in (False, True)}, 0
+        )
+        assert all(timing.result.converged for timing in timings.values())
+        rows.append([size, *(duration(timing.warm) for timing in timings.values())])
+    return table(["d", "dense", "Hessian-free"], rows)
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    print(json.dumps(globals()[sys.argv[1]](*json.loads(sys.argv[2]))))

@@ -1,0 +1,44 @@
+"""The manual's code runs, and its reference is complete."""
+
+import doctest
+import importlib
+import pkgutil
+import re
+
+import pytest
+
+import jaxfsn
+from tests.support import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def test_code_in_the_manual(page, float32, capsys):
+    exec(compile("\n".join(blocks(page, "python")), page.name, "exec"), {})
+    assert capsys.readouterr().out == "".join(blocks(page, "text"))
+
+
+def test_code_in_docstrings(float32):
+    modules = pkgutil.walk_packages(jaxfsn.__path__, "jaxfsn.")
+    results = [doctest.testmod(importlib.import_module(module.name)) for module in modules]
+    assert sum(result.attempted for result in results) > 0
+    assert sum(result.failed for result in results) == 0
+
+
+def test_the_reference_lists_every_public_name():
+    text = (ROOT / "docs" / "reference.md").read_text("utf-8")
+    for name in jaxfsn.__all__:
+        members = getattr(getattr(jaxfsn, name), "__all__", None)
+        for public in [f"{name}.{member}" for member in members] if members else [name]:
+            assert re.search(rf"`{public}[`(]", text), public
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")):
+            assert (page.parent / target).exists(), (page.name, target)

@@ -51,7 +51,7 @@ def peak(fn, gauge=lambda process: process.memory_info().rss):
     return readings[0], max(readings)
 
 
-def race(contestants, seconds=3.0, max_rounds=21):
+def race(contestants, seconds=2.0, max_rounds=15):
     """Run the contestants in turn, round after round, and take each one's median."""
     jax.clear_caches()
     firsts = {name: timed(fn) for name, fn in contestants.items()}

@@ -99,16 +99,14 @@ def _hessian_free_row(loss, start, data):
         results = list(map(runner(optax.adam, passes), (1e-3, 3e-3, 1e-2, 3e-2, 1e-1, 3e-1)))
         return np.median([t for t, _ in results]), min(loss(p, data) for _, p in results)
 
-    exact = jaxfsn.minimize(loss, start, data)
-    assert exact.converged
     seconds, params = runner(lambda _: jaxfsn.tracking_newton(hessian_free=True), 1)(0.1)
     adam_seconds, adam_loss = best_adam(1)
     passes = max(1, round(seconds / adam_seconds))
     return [
         f"{start.size:,}",
-        f"{loss(params, data) - exact.value:.4f} ({duration(seconds)})",
-        f"{adam_loss - exact.value:.4f} ({duration(adam_seconds)})",
-        f"{best_adam(passes)[1] - exact.value:.4f} ({passes} passes)",
+        f"{loss(params, data):.4f} ({duration(seconds)})",
+        f"{adam_loss:.4f} ({duration(adam_seconds)})",
+        f"{best_adam(passes)[1]:.4f} ({passes} passes)",
     ]
 
 

@@ -119,8 +119,8 @@ def memory():
 
 def crossover():
     rows = []
-    for size in (100, 250, 500, 1000):
-        x, y = _logistic(10_000, size)
+    for size in (100, 300, 1000):
+        x, y = _logistic(5000, size)
         x = np.cumsum(x, 1) / np.sqrt(np.arange(1, size + 1)) + x  # correlated columns
         call = functools.partial(jaxfsn.minimize, jaxfsn.glm.binomial.loss, np.zeros(size), (x, y))
         timings = race(

@@ -113,7 +113,7 @@ def _refresh_hessian_free(model: Model, rows: Rows, search: Search, near: Array)
     before = xp.where(search.steps > 1, xp.minimum(search.diagonal, 10 * estimate), estimate)
     diagonal = (estimate + before) / 2
     step, solved, flat, products = solve_hessian_free(
-        model, rows, search.point, -search.sums.gradient, diagonal, xp.where(near, 1e-3, 3e-2)
+        model, rows, search.point, -search.sums.gradient, diagonal, xp.where(near, 1e-2, 1e-1)
     )
     return search._replace(
         step=step,

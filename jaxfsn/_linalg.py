@@ -22,6 +22,7 @@ from jaxfsn._control import Loop, namespace, to_host
 _MAX_UNROLLED_FACTOR = 3
 _MAX_UNROLLED_PRODUCT = 8
 _MAX_VECTORIZED_FACTOR = 20
+_MAX_BLOCKED_FACTOR = 64
 
 
 def product(a: Array, b: Array) -> Array:
@@ -99,6 +100,17 @@ def _whiten_vectorized(stack: Array) -> tuple[Array, Array]:
     return jnp.tril(jnp.moveaxis(done, -1, 0)), jnp.isfinite(done[-1, -1])
 
 
+def _whiten_blocked(stack: Array) -> tuple[Array, Array]:
+    """By halves, so that most of the work is in batched products."""
+    half = stack.shape[-1] // 2
+    if stack.shape[-1] <= _MAX_VECTORIZED_FACTOR:
+        return _whiten_vectorized(stack)
+    top, _ = _whiten_blocked(stack[:, :half, :half])
+    lower = stack[:, half:, :half] @ top.mT
+    bottom, positive = _whiten_blocked(stack[:, half:, half:] - lower @ lower.mT)
+    return jnp.block([[top, jnp.zeros_like(lower.mT)], [-bottom @ lower @ top, bottom]]), positive
+
+
 def _whiten_lapack(a: Array) -> tuple[Array, Array]:
     lower = lax.linalg.cholesky(a, symmetrize_input=False)
     eye = jnp.eye(len(a), dtype=a.dtype)
@@ -114,8 +126,8 @@ def _whiten_trials(trials: int, batched: Any, stack: Array) -> Any:
     # for the other's thread. So on a CPU no batched call is ever made, nested vmaps included.
     @custom_vmap
     def whiten(stack: Array) -> tuple[Array, Array]:
-        if stack.shape[-1] <= _MAX_VECTORIZED_FACTOR:
-            return _whiten_vectorized(stack)
+        if stack.shape[-1] <= _MAX_BLOCKED_FACTOR:
+            return _whiten_blocked(stack)
         return lax.platform_dependent(
             stack, cpu=lambda s: lax.map(_whiten_lapack, s), default=jax.vmap(_whiten_lapack)
         )

@@ -18,7 +18,7 @@ from jaxfsn._solve import solve
 from jaxfsn._status import Outcome, Status
 from jaxfsn._stream import open_stream, refuse_if_traced
 
-# Above this many parameters, Newton-CG beats dense Hessians; see docs/benchmarks.md.
+# Newton-CG is quicker well below this on easy problems, but its passes grow with the conditioning.
 _HESSIAN_FREE_ABOVE = 1000
 
 

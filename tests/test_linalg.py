@@ -10,7 +10,7 @@ from jaxfsn import _linalg as linalg
 from tests.support import python, random_covariance
 
 
-@pytest.mark.parametrize("size", [1, 2, 3, 4, 9, 24])
+@pytest.mark.parametrize("size", [1, 2, 3, 4, 9, 23, 65])
 def test_every_path_of_the_factorization_equals_numpy(size):
     rng = np.random.default_rng(size)
     stack = np.array([[random_covariance(rng, size) for _ in range(3)] for _ in range(2)])

@@ -195,14 +195,16 @@ def _solve_stream(
         stream.state = StreamState._make((start, None, zero, zero, getattr(model, "centre", None)))
     elif np.shape(getattr(stream.state, "point", 0)) != start.shape:
         raise ValueError(f"state= does not come from a fit of these {len(start)} parameters.")
-    head = HostedArrays(Arrays.of(stream.head(_sample_size(min(len(start), 100))), len(start)))
+    filters = not (resumed or stream.one_shot or settings.hessian_free)
+    sample = stream.head(_sample_size(min(len(start), 100)) if filters else CHECKED_ROWS)
+    head = HostedArrays(Arrays.of(sample, len(start)))
     if stream.one_shot:
         return _check_mean(model, head, _filter_once(model, stream, settings))
 
     def keep(point: Array) -> None:
         stream.state = stream.state._replace(point=point, tracker=None, rows=zero, loss=zero)
 
-    guess = None if resumed else _guess(model, head, start, head.size, settings)
+    guess = _guess(model, head, start, head.size, settings) if filters else None
     result = _finish(model, stream, to_host(stream.state.point), guess, tolerance, settings, keep)
     keep(result.point)
     return _check_mean(model, head, result)

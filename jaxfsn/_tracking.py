@@ -198,6 +198,9 @@ def absorb(
     history = History(state.precision, state.low_rank, state.spread, state.floor)
     if forgetting is not None:
         retention = 1 - xp.asarray(forgetting, rows.dtype)
+        # The count of batches levels off, so the floor must fade by itself. Zero means unseen.
+        smallest = xp.minimum(state.floor, jnp.finfo(rows.dtype).tiny)
+        history = history._replace(floor=xp.maximum(retention * state.floor, smallest))
     elif hessian_free:
         # A diagonal overstates what is known where columns are correlated, so it must always
         # forget; but hardly at all for the coordinates that few batches inform.

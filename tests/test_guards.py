@@ -63,7 +63,7 @@ def on_rosenbrock(optimizer, start):
     def loss(p, _):
         return (1 - p[0]) ** 2 + 100 * (p[1] - p[0] ** 2) ** 2
 
-    return jaxfsn.run(optimizer, loss, np.array(start), np.zeros((1000, 1)))
+    return jaxfsn.run(optimizer, loss, np.array(start), np.zeros((1000, 256)))
 
 
 @pytest.mark.parametrize("name", VARIANTS)

@@ -103,7 +103,7 @@ def _require(allowed: Any, values: Any, rule: str, names: Any = None) -> None:
 
 def check_finite(values: Any, name: str, names: Any = None) -> None:
     """Refuse NaN and infinity, saying where the first is."""
-    if values is not None and not is_traced(values):
+    if values is not None and values.dtype.kind not in "biu" and not is_traced(values):
         rule = f"{name} must be finite, with no NaN or infinity"
         _require(
             (jnp if isinstance(values, jax.Array) else np).isfinite(values), values, rule, names

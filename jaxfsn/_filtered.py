@@ -71,9 +71,11 @@ def _filter_whitened(
 ) -> tuple[FilteredNewtonState, Array]:
     """The same round in coordinates where the running mean Hessian is the identity."""
     step = state.count.astype(f.dtype) + 1
-    # Weights that grow with t let the curvature of a bad start fade.
-    mean_hessian = state.mean_hessian + (q.matrix - state.mean_hessian) * 2 / (step + 1)
-    floor = linalg.positive_scale(linalg.diagonal(mean_hessian)) * 0.1 / step**2
+    # Equal weights: a mean that favoured recent batches would follow a separated level to zero.
+    mean_hessian = state.mean_hessian + (q.matrix - state.mean_hessian) / step
+    floor = linalg.positive_scale(linalg.diagonal(mean_hessian)) / step**2
+    # A level far more common in this batch than usual would otherwise get a step far too long.
+    floor += jnp.maximum(linalg.diagonal(q.matrix) - 8 * linalg.diagonal(mean_hessian), 0) / 8
     metric = linalg.factor(linalg.add(mean_hessian, floor))
     w = metric.whitener
 

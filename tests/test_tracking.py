@@ -44,7 +44,7 @@ def test_one_pass_with_extreme_rows():
     assert np.median(one_pass(jaxfsn.tracking_newton(), problems.load("movies"), 256, 5)) < 10
 
 
-@pytest.mark.parametrize("name", ["fertility", "diamonds", "randhie", "default"])
+@pytest.mark.parametrize("name", problems.NAMES[:5])
 def test_robust_algorithm_2_on_real_data(name):
     problem = problems.load(name)
     excess = one_pass(jaxfsn.filtered_newton(robust=True), problem, 256, 3)

@@ -148,7 +148,7 @@ def minimize():
         ours = race({"jaxfsn": call}, seconds=0.3)["jaxfsn"]
         assert problem.excess(ours.result.params) <= TARGET
         # A slow peer is run once, and a quick one three times for a median.
-        limit, repeats = min(PATIENCE * ours.warm, 8), 1 if ours.warm > 0.5 else 3
+        limit, repeats = PATIENCE * ours.warm, 1 if ours.warm > 0.5 else 3
         peers = [
             sorted(_time_to_target(peer, problem, limit) for _ in range(repeats))[repeats // 2]
             for peer in (_lbfgs, _bfgs)

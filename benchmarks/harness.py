@@ -2,6 +2,7 @@
 
 import dataclasses
 import gc
+import random
 import threading
 import time
 
@@ -51,13 +52,14 @@ def peak(fn, gauge=lambda process: process.memory_info().rss):
     return readings[0], max(readings)
 
 
-def race(contestants, seconds=2.0, max_rounds=15):
+def race(contestants, seconds=2.0, max_rounds=25):
     """Run the contestants in turn, round after round, and take each one's median."""
     jax.clear_caches()
     firsts = {name: timed(fn) for name, fn in contestants.items()}
     times, spent = {name: [] for name in contestants}, 0.0
+    order = random.Random(0)  # shuffled, as a call is slower after some rivals than after others
     for rounds in range(1, max_rounds + 1):
-        for name, fn in contestants.items():
+        for name, fn in order.sample(list(contestants.items()), len(contestants)):
             # BLAS and OpenMP threads spin for a while after a call, and would slow the next one.
             time.sleep(0.12)
             times[name].append(timed(fn)[0])

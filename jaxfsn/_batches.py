@@ -13,19 +13,18 @@ from jaxfsn._control import is_traced
 
 def count_rows(data: Any, name: str = "data", allow_empty: bool = False) -> int:
     """The length of the leading axis that all leaves must share."""
-    lengths = {
-        name + jax.tree_util.keystr(path): np.shape(leaf)[0] if np.ndim(leaf) else "a scalar"
-        for path, leaf in jax.tree.leaves_with_path(data)
-    }
-    distinct = set(lengths.values())
-    if len(distinct) > 1 or "a scalar" in distinct:
-        found = ", ".join(f"{leaf}: {length}" for leaf, length in lengths.items())
+    distinct = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(data)}
+    if len(distinct) > 1 or () in distinct:
+        found = ", ".join(
+            f"{name}{jax.tree_util.keystr(path)}: {len(leaf) if np.ndim(leaf) else 'a scalar'}"
+            for path, leaf in jax.tree.leaves_with_path(data)
+        )
         raise ValueError(
             f"All arrays in {name} need one length on their leading axis; got {found}."
         )
-    if not distinct or (distinct == {0} and not allow_empty):
+    if not distinct or (distinct == {(0,)} and not allow_empty):
         raise ValueError(f"{name} is empty.")
-    return int(distinct.pop())
+    return int(distinct.pop()[0])
 
 
 @jax.tree_util.register_dataclass
@@ -50,10 +49,11 @@ class Batches:
         """What `_take` carries from step to step: the current epoch's order of rows, if any."""
         return None if self.replace else jnp.arange(count_rows(self.data))
 
-    def _take(self, order: Any, step: Array) -> tuple[Array | None, Any]:
+    def _take(self, order: Any, step: Array, given: Any) -> tuple[Array | None, Any]:
+        """The order, and this step's batch. `given` is the step's row of `indices`, if any."""
         size, key = count_rows(self.data), self.key
         if key is None:
-            rows = jnp.asarray(self.indices)[step]
+            rows = given
         elif self.replace:
             step_key = jax.random.fold_in(key, step)
             rows = jax.random.randint(step_key, (self.batch_size,), 0, size, jnp.int32)
@@ -65,7 +65,7 @@ class Batches:
                 lambda: order,
             )
             rows = lax.dynamic_slice_in_dim(order, place * self.batch_size, self.batch_size)
-        return order, jax.tree.map(lambda leaf: jnp.asarray(leaf)[rows], self.data)
+        return order, jax.tree.map(lambda leaf: jnp.take(leaf, rows, 0, mode="clip"), self.data)
 
 
 def draw_batches(
@@ -90,7 +90,10 @@ def draw_batches(
 
 
 def index_batches(data: Any, indices: Any) -> Batches:
-    """Batches for `run` whose rows are given: batch t is `data[indices[t]]`."""
+    """Batches for `run` whose rows are given: batch t is `data[indices[t]]`.
+
+    Indices outside the data are refused; under jit or vmap, they are clipped into it.
+    """
     size = count_rows(data)
     if np.ndim(indices) != 2 or not jnp.issubdtype(indices.dtype, jnp.integer):
         raise ValueError("indices must be an integer array of shape (steps, batch_size).")

@@ -16,12 +16,12 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap, sequential_vmap
 
-from jaxfsn._control import Loop, namespace, to_host
+from jaxfsn._control import Loop, host_loop, namespace, when
 
 # Crossovers, measured on sweeps of 1000 trials.
 _MAX_UNROLLED_FACTOR = 3
 _MAX_UNROLLED_PRODUCT = 8
-_MAX_VECTORIZED_FACTOR = 20
+_MAX_VECTORIZED_FACTOR = 15
 _MAX_BLOCKED_FACTOR = 64
 
 
@@ -48,8 +48,11 @@ def _column_sums(a: Array) -> Array:
 
 def diagonal(a: Array) -> Array:
     """The diagonal of a matrix, in a form that fuses where `jnp.diagonal` would gather."""
-    xp = namespace(a)
-    return a if a.ndim < 2 else _column_sums(xp.where(xp.eye(len(a), dtype=bool), a, 0))
+    if a.ndim < 2:
+        return a
+    if namespace(a) is np:
+        return a.diagonal()
+    return _column_sums(jnp.where(jnp.eye(len(a), dtype=bool), a, 0))
 
 
 def add(a: Array, b: Any) -> Array:
@@ -117,6 +120,18 @@ def _whiten_lapack(a: Array) -> tuple[Array, Array]:
     return lax.linalg.triangular_solve(lower, eye, left_side=True, lower=True), lower[-1, -1] > 0
 
 
+def _whiten_on_host(a: Any) -> tuple[Array, Array]:
+    """The same LAPACK routine for a NumPy array, which spares a first fit its compilation."""
+    from scipy.linalg import get_lapack_funcs  # slow to import, and JAX defers it too
+
+    if a.ndim < 2:
+        return a**-0.5, (a > 0).all()
+    cholesky, triangular_inverse = get_lapack_funcs(("potrf", "trtri"), (a,))
+    lower, failed = cholesky(a, lower=True)
+    whitener = a * np.nan if failed else triangular_inverse(lower, lower=True)[0]
+    return whitener, whitener[-1, -1] > 0
+
+
 _whiten_large = custom_vmap(_whiten_lapack)
 
 
@@ -162,6 +177,21 @@ def _whiten_jvp(primals: Any, tangents: Any) -> Any:
     # A failed factor is never used, and must not put NaN into the gradient of what is.
     tangent = _whitener_tangent(jnp.where(positive, whitener, 0), *tangents)
     return (whitener, positive), (tangent, np.zeros((), jax.dtypes.float0))
+
+
+def reaches(a: Array, bound: Array) -> Array:
+    """Whether bound − a fails to be positive definite, for a positive definite `a`."""
+    a, bound = lax.stop_gradient((a, bound))
+
+    def by_factoring(_: Any = None) -> Array:
+        return ~whiten(add(-a, bound))[1]
+
+    if bound.ndim or a.ndim < 2 or len(a) <= _MAX_UNROLLED_FACTOR:
+        return by_factoring()
+    # A Rayleigh quotient and Gershgorin's discs bracket the top eigenvalue, and often settle it.
+    above = jnp.any(_column_sums(a**2) >= bound * diagonal(a))
+    below = jnp.all(_column_sums(jnp.abs(a)) < bound)
+    return when(~above & ~below, by_factoring, above)
 
 
 def congruence(m: Array, a: Array) -> Array:
@@ -223,35 +253,28 @@ class Factor(NamedTuple):
 
 
 def _search_shift(a: Array, ridge: float) -> Factor:
-    floor, magnitude = (
-        resolution(a),
-        _column_sums(_column_sums(jnp.abs(a))) / len(a) if a.ndim == 2 else jnp.abs(a).max(),
-    )
+    xp, floor = namespace(a), resolution(a)
 
-    def attempt(shift: Array) -> tuple[Array, Array]:
-        shifted = add(a, shift)
-        whitener, _ = whiten(shifted)
-        return whitener, jnp.all(inflation(shifted, whitener) * floor < 1)
+    def attempt(shifted: Array) -> tuple[Array, Array]:
+        whitener, _ = _whiten_on_host(shifted) if xp is np else whiten(shifted)
+        return whitener, (inflation(shifted, whitener) * floor < 1).all()
 
-    # Rung 0 is A itself. Rungs 1 and 2 mend a singular matrix in its own units. The rest mend an
-    # indefinite one; the first that works is doubled, to stay well clear of singular.
+    # Rungs 1 and 2 mend a singular matrix in its own units. The rest mend an indefinite one; the
+    # first that works is doubled, to stay well clear of singular.
     def retry(search: Any) -> Any:
         _, rung, worked, _ = search
-        relative = jnp.where(rung > 1, max(ridge, 128 * floor), max(ridge, 4 * floor))
-        shift = jnp.where(rung > 0, relative * positive_scale(diagonal(a)), 0)
-        level = (jnp.where(worked, 0.5, 1) * 4.0 ** (rung - 9)).astype(a.dtype)
-        shift += jnp.where(rung > 2, level * magnitude, 0)
-        whitener, works = attempt(shift)
-        done = (works & (worked | (rung < 3))) | (rung > 20) | ~jnp.isfinite(magnitude)
+        magnitude = xp.abs(a).sum() / len(a) if a.ndim == 2 else xp.abs(a).max()
+        relative = xp.where(rung > 1, max(ridge, 128 * floor), max(ridge, 4 * floor))
+        level = (rung > 2) * xp.where(worked, 0.5, 1) * 4.0 ** (rung - 9)
+        shift = (relative * positive_scale(diagonal(a)) + level * magnitude).astype(a.dtype)
+        whitener, works = attempt(add(a, shift))
+        done = (works & (worked | (rung < 3))) | (rung > 20) | ~xp.isfinite(magnitude)
         return Factor(whitener, shift, rung > 2), rung + 1, works, done
 
-    no = jnp.zeros((), bool)
-    start = Factor(a, jnp.zeros(len(a), a.dtype), no), jnp.int32(0), no, no
-    if a.ndim < 2 or len(a) <= _MAX_UNROLLED_FACTOR:
-        # Outside the loop, the usual case fuses with its neighbours.
-        whitener, works = attempt(start[0].shift)
-        start = start[0]._replace(whitener=whitener), jnp.int32(1), no, works
-    return lax.while_loop(lambda search: ~search[3], retry, start)[0]
+    (whitener, works), no = attempt(a), xp.zeros((), bool)
+    start = Factor(whitener, xp.zeros(len(a), a.dtype), no), xp.int32(1), no, works
+    loop = host_loop if xp is np else lax.while_loop
+    return loop(lambda search: ~search[3], retry, start)[0]
 
 
 _factor = jax.custom_jvp(_search_shift, nondiff_argnums=(1,))
@@ -273,8 +296,10 @@ def factor(a: Array, ridge: float = 0.0) -> Factor:
 
     A singular matrix gets `ridge` times its own diagonal, or what rounding needs if that is more.
     """
-    result = _compiled_factor(a, ridge)
-    return result if isinstance(a, jax.Array) else to_host(result)
+    if namespace(a) is jnp:
+        return _compiled_factor(a, ridge)
+    with np.errstate(all="ignore"):
+        return _search_shift(a, ridge)
 
 
 def conjugate_gradient(

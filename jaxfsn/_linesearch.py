@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxfsn import _linalg as linalg
 from jaxfsn import _params
-from jaxfsn._control import Loop, all_finite, is_traced, namespace, select
+from jaxfsn._control import Loop, all_finite, in_any_trial, is_traced, select
 from jaxfsn._objective import Objective
 
 T = TypeVar("T")
@@ -35,18 +35,21 @@ def backtrack(
         λ and its result. If no trial is accepted, 0 and `start`; if none is needed, 1 and `start`.
     """
 
-    def unfinished(carry: Any) -> Array:
-        trial, _, accepted, _ = carry
-        return ~accepted & (trial < max_trials)
+    # The carry is kept small, with λ = −1 for "none yet": XLA runs a short body on one thread.
+    def searching(carry: Any) -> Array:
+        trial, (length, _) = carry
+        return (length < 0) & (trial < max_trials)
 
     def body(carry: Any) -> Any:
-        trial, length, _, _ = carry
+        trial, found = carry
+        length = (shrink ** (one * trial)).astype(dtype)
         accepted, result = attempt(length, trial)
-        return trial + 1, select(accepted, length, length * shrink).astype(dtype), accepted, result
+        return trial + 1, select(accepted & searching(carry), (length, result), found)
 
-    first = np.int32(0), np.ones((), dtype), namespace(needed).logical_not(needed), start
-    _, length, accepted, result = loop(unfinished, body, first)
-    found: Any = select(accepted, (length, result), (np.zeros((), dtype), start))
+    one = np.dtype(dtype).type(1)
+    first = np.int32(0), (select(needed, -one, one), start)
+    _, (length, result) = loop(lambda carry: in_any_trial(searching(carry)), body, first)
+    found = select(length > 0, length, 0 * one), result
     # λ is piecewise constant, and a while loop has no reverse-mode derivative.
     return lax.stop_gradient(found) if is_traced(found) else found
 

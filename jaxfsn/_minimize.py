@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -42,9 +43,9 @@ class Solution(Outcome):
 def _fit(
     model: UserLoss, rows: Any, params: Any, tolerance: Any, settings: Settings, kind: Any
 ) -> Solution:
-    result = solve(
-        model, rows, _params.ravel(params, _params.layout(params)[1]), tolerance, settings
-    )
+    xp = jnp if isinstance(rows, Arrays) else np
+    start = _params.ravel(params, _params.layout(params)[1], xp)
+    result = solve(model, rows, start, tolerance, settings)
     information = _covariance.Information(result.factor, result.diagonal)
     if kind and not getattr(rows, "one_shot", False):
         information = _covariance.measure(model, rows, result.point, kind)

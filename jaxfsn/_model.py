@@ -111,10 +111,8 @@ def add_up(
     bent = (jnp.abs(bends) > BEND_LIMIT * jnp.abs(curvatures)) & (curvatures != 0)
     # Products are about twice as fast as sums in XLA's CPU backend.
     ones = live.astype(gradient.dtype)
-    totals = [
-        term @ ones for term in (ones, values, jnp.abs(values), slopes**2, curvatures, 1 * bent)
-    ]
-    return Sums._make([*totals, gradient, None])
+    terms = values, jnp.abs(values), slopes**2, curvatures, jnp.where(bent, ones, 0)
+    return Sums._make([ones.sum(), *(term @ ones for term in terms), gradient, None])
 
 
 @dataclasses.dataclass(frozen=True)

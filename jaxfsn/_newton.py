@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxfsn import _linalg as linalg
-from jaxfsn._control import all_finite, namespace, when
+from jaxfsn._control import all_finite, namespace, select, when
 from jaxfsn._linesearch import backtrack, descends
 from jaxfsn._model import Call, Model, Sums
 from jaxfsn._rows import Rows
@@ -48,8 +48,8 @@ class Search(NamedTuple):
     diagonal: Array
     anchor: Array  # where that Hessian was computed
     exact: Array  # whether it is from all rows and, if Hessian-free, was solved to tolerance
-    stretch: Array  # by which a step is extended where the loss is nearly linear
-    creep: Array  # steps in a row that bent the curvature and converged only linearly
+    stretch: Array  # by which the next step is scaled; above 2 where the loss is nearly linear
+    creep: Array  # steps that bent the curvature, since the last that converged quickly
     idle: Array  # up 2 for a step that improves nothing, down 1 for one that does
     steps: Array
     passes: Array
@@ -98,8 +98,8 @@ def _refresh_dense(model: Model, rows: Rows, search: Search, guess: Guess | None
         return source + 1, again, hessian, factor
 
     guessed = (search.passes == 1) & (guess is not None)  # the guess passed its first trial
-    first = xp.int32(guess is not None) * ~guessed
-    start = first, xp.array(True), search.factor.whitener, search.factor
+    first = np.int32(guess is not None) * ~guessed
+    start = first, np.True_, search.factor.whitener, search.factor
     end, _, hessian, factor = rows.loop(lambda carry: carry[1], compute, start)
     search = search._replace(passes=search.passes + (end - first) * ~guessed)
     return _adopt(search, hessian, factor, exact=~guessed)
@@ -110,10 +110,10 @@ def _refresh_hessian_free(model: Model, rows: Rows, search: Search, near: Array)
     args = model, search.point, search.diagonal, search.steps
     estimate = linalg.positive_scale(rows.total(Call("hessian_diagonal"), *args))
     # One estimate can be near zero by chance, and the one before can be far out of date.
-    before = xp.where(search.steps > 1, xp.minimum(search.diagonal, 10 * estimate), estimate)
+    before = select(search.steps > 1, xp.minimum(search.diagonal, 10 * estimate), estimate)
     diagonal = (estimate + before) / 2
     step, solved, flat, products = solve_hessian_free(
-        model, rows, search.point, -search.sums.gradient, diagonal, xp.where(near, 1e-2, 1e-1)
+        model, rows, search.point, -search.sums.gradient, diagonal, select(near, 1e-2, 1e-1)
     )
     return search._replace(
         step=step,
@@ -127,7 +127,6 @@ def _refresh_hessian_free(model: Model, rows: Rows, search: Search, near: Array)
 
 def _advance(model: Model, rows: Rows, search: Search, start_loss: Array) -> Search:
     """Search along the planned step. The first leads to the filter's guess, or nowhere."""
-    xp = namespace(search.point)
     first, step = search.steps == 0, search.stretch * search.step
     slope, epsilon = -search.stretch * search.decrement, jnp.finfo(step.dtype).eps
 
@@ -139,11 +138,11 @@ def _advance(model: Model, rows: Rows, search: Search, start_loss: Array) -> Sea
         change, end_slope = sums.value - search.sums.value, linalg.inner(sums.gradient, step)
         lower = descends(change, length, slope, end_slope, epsilon**0.5 * search.sums.magnitude)
         good_guess = all_finite(sums.gradient) & (sums.value <= start_loss * sums.rows)
-        return xp.where(first, good_guess | (trial > 0), lower), (point, sums, end_slope, trial)
+        return select(first, good_guess | (trial > 0), lower), (point, sums, end_slope, trial)
 
     trials = 40
-    unmoved = search.point, search.sums, xp.zeros_like(slope), xp.int32(trials - 1)
-    shrink = xp.where(first, 0, 0.25)
+    unmoved = search.point, search.sums, step.dtype.type(0), np.int32(trials - 1)
+    shrink = select(first, 0, 0.25)
     _, (point, sums, end_slope, trial) = backtrack(
         attempt, unmoved, step.dtype, trials, shrink, search.status == _RUNNING, rows.loop
     )
@@ -151,10 +150,26 @@ def _advance(model: Model, rows: Rows, search: Search, start_loss: Array) -> Sea
     return search._replace(
         point=point,
         sums=sums,
-        stretch=xp.where(linear, 8 * search.stretch, 1),
+        stretch=select(linear, 8 * search.stretch, 1),
         steps=search.steps + 1,
         passes=search.passes + trial + 1,
     )
+
+
+def _correct_length(before: Search, search: Search) -> Search:
+    """Fit the planned step to a curvature that goes on growing, or fading, as in the last step.
+
+    If it grows by exp(k) over the Newton step, the slope is zero at log(1 + k) / k of that step.
+    """
+    xp, way = namespace(search.point), search.point - before.point
+    earlier = linalg.inner(way, linalg.product(before.sums.hessian, way))
+    onward = -linalg.inner(way, search.sums.gradient) / search.sums.curvature
+    growth = xp.maximum(onward * xp.log(search.sums.curvature / earlier), -0.99)
+    length = xp.clip(xp.log1p(growth) / growth, 0.5, 2)
+    known = (before.steps > 0) & (search.stretch == 1) & xp.isfinite(length)
+    # Near the end, only a full step settles every direction.
+    known &= search.decrement > 1e-3 * search.sums.magnitude
+    return search._replace(stretch=select(known, length, search.stretch))
 
 
 def _values(model: Model, points: Array, chunk: Any, live: Array) -> Array:
@@ -166,29 +181,29 @@ def _check_bounded(model: Model, rows: Rows, search: Search, start: Array) -> Se
     xp, sums, epsilon = namespace(start), search.sums, float(jnp.finfo(start.dtype).eps)
     tiny = max(1e-8, 100 * epsilon)
     flat = search.decrement <= tiny * sums.magnitude
-    creeping = search.creep >= xp.where(flat, 3, 6)
-    suspect = creeping | (search.stretch > 1) | (search.status == Status.STALLED.value)
+    creeping = search.creep >= select(flat, 3, 6)
+    suspect = creeping | (search.stretch > 2) | (search.status == Status.STALLED.value)
     suspect &= all_finite(sums.value) & (search.status != Status.CONVERGED.value)
 
     def look(search: Search) -> Search:
         # While a few separated rows creep off, the rest of the step is an error about as small
         # as their loss, and going too far would magnify it. So then a shorter way must do.
-        reach = creeping * xp.where(flat, 0.1 / tiny**0.5, 1 / epsilon)
+        reach = creeping * select(flat, 0.1 / tiny**0.5, 1 / epsilon)
         ways = xp.stack([reach * search.step, (search.point - start) / epsilon]).astype(start.dtype)
         values = rows.total(_values, model, search.point + xp.concatenate([ways / 2, ways]))
         halfway, far, slack = values[:2], values[2:], 8 * epsilon * sums.magnitude
         falls = (halfway <= sums.value + slack) & (far <= halfway + slack + flat * search.decrement)
-        status = xp.where((falls & ways.any(1)).any(), Status.UNBOUNDED.value, search.status)
+        status = select((falls & ways.any(1)).any(), np.int32(Status.UNBOUNDED), search.status)
         return search._replace(status=status, passes=search.passes + 1)
 
-    return when(suspect, look, search, rows.loop)
+    return when(suspect, look, search)
 
 
 def _dispersion(search: Search) -> Array:
     """δᵀVδ / δᵀHδ, along the way δ from the anchor."""
-    xp, way = namespace(search.point), search.point - search.anchor
-    curvature = xp.abs(search.sums.curvature) + linalg.inner(search.factor.shift, way**2)
-    return xp.where(curvature > 0, search.sums.squared_slope / curvature, 0)
+    way = search.point - search.anchor
+    curvature = abs(search.sums.curvature) + linalg.inner(search.factor.shift, way**2)
+    return select(curvature > 0, search.sums.squared_slope / curvature, 0)
 
 
 def _as_exact_as_rounding_allows(
@@ -208,8 +223,9 @@ def _judge(before: Search, search: Search, converged: Array, max_steps: int) -> 
     xp, sums, first = namespace(search.point), search.sums, before.steps == 0
     lower = sums.value < before.sums.value - 8 * jnp.finfo(search.point.dtype).eps * sums.magnitude
     improved = first | lower | (search.decrement < 0.7 * before.decrement)
-    idle = xp.where(improved, xp.maximum(before.idle - 1, 0), before.idle + 2)
-    crept = (sums.bent_rows > 0) & (search.decrement > 0.05 * before.decrement)
+    idle = select(improved, xp.maximum(before.idle - 1, 0), before.idle + 2)
+    slow = search.decrement > 0.05 * before.decrement
+    creep = select(slow, before.creep + (sums.bent_rows > 0), np.int32(0))
     outcomes = {  # the first that holds
         Status.UNBOUNDED: ~first & (sums.value == -jnp.inf),
         Status.NON_FINITE: ~all_finite(sums.value, sums.gradient, search.step),
@@ -217,10 +233,10 @@ def _judge(before: Search, search: Search, converged: Array, max_steps: int) -> 
         Status.STALLED: idle >= 8,
         Status.OUT_OF_BUDGET: search.steps > max_steps,
     }
-    status = xp.int32(_RUNNING)
+    status = np.int32(_RUNNING)
     for outcome, holds in reversed(outcomes.items()):
-        status = xp.where(holds, outcome.value, status)
-    return search._replace(idle=idle, creep=xp.where(crept, before.creep + 1, 0), status=status)
+        status = select(holds, np.int32(outcome), status)
+    return search._replace(idle=idle, creep=creep, status=status)
 
 
 def finish(
@@ -244,7 +260,7 @@ def finish(
     tolerance = xp.maximum(tolerance, 100 * epsilon * (epsilon > 1e-10))
 
     def iterate(before: Search) -> Search:
-        search = _advance(model, rows, before, guess.start_loss if guess else xp.array(jnp.inf))
+        search = _advance(model, rows, before, guess.start_loss if guess else np.inf)
         keep(search.point)
         dispersion = _dispersion(search)
         noise, steady = (
@@ -257,14 +273,14 @@ def finish(
             trusted = search.exact & steady
         elif search.sums.hessian is not None:
             search = _adopt(search, search.sums.hessian, linalg.factor(search.sums.hessian))
-            trusted = steady
+            search, trusted = _correct_length(before, search), steady
         else:
             search, trusted = _plan(search), search.exact & steady
             done = trusted & (search.decrement <= tolerance * noise)
             slow = (before.steps == 0) | ~(search.decrement < 0.1 * before.decrement)
             doubtful = ~trusted & (search.decrement <= noise)
             stale = all_finite(search.sums.value, search.sums.gradient) & ~done & (slow | doubtful)
-            search = when(stale, lambda s: _refresh_dense(model, rows, s, guess), search, rows.loop)
+            search = when(stale, lambda s: _refresh_dense(model, rows, s, guess), search)
 
         converged = trusted & (search.decrement <= tolerance * noise)
         converged |= _as_exact_as_rounding_allows(search, start, dispersion, noise)
@@ -275,7 +291,7 @@ def finish(
             settings.report(search.passes, loss, search.status != _RUNNING)
         return search
 
-    zero, count, no = xp.zeros((), start.dtype), xp.int32(0), xp.array(False)
+    zero, count, no = start.dtype.type(0), np.int32(0), np.False_
     eye = linalg.identity(start, dense=not settings.hessian_free)
     search = Search(
         point=start,
@@ -291,13 +307,13 @@ def finish(
         idle=count,
         steps=count,
         passes=count,
-        status=xp.int32(_RUNNING),
+        status=np.int32(_RUNNING),
     )
     search = rows.loop(lambda search: search.status == _RUNNING, iterate, search)
 
     # The step already planned is free, and the rule has just shown that it can be trusted.
     converged = search.status == Status.CONVERGED.value
     return search._replace(
-        point=xp.where(converged, search.point + search.step, search.point),
-        decrement=xp.where(converged, search.decrement, 0),
+        point=select(converged, search.point + search.step, search.point),
+        decrement=select(converged, search.decrement, 0),
     )

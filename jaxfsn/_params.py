@@ -31,9 +31,9 @@ def layout(params: Any) -> tuple[int, Any]:
     return size, dtype
 
 
-def ravel(tree: Any, dtype: Any) -> Array:
+def ravel(tree: Any, dtype: Any, xp: Any = jnp) -> Array:
     """All leaves in one vector, in the order of `jax.flatten_util.ravel_pytree`."""
-    return jnp.concatenate([jnp.ravel(leaf).astype(dtype) for leaf in jax.tree.leaves(tree)])
+    return xp.concatenate([xp.ravel(leaf).astype(dtype) for leaf in jax.tree.leaves(tree)])
 
 
 def unraveler(like: Any) -> Callable[[Array], Any]:

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxfsn._batches import count_rows
-from jaxfsn._control import host_loop, is_traced, to_host
+from jaxfsn._control import host_loop, is_traced, namespace, to_host
 
 _CHUNK_ROWS = 512  # so that a chunk stays in cache from the loss to the gradient
 _ENTRIES_PER_THREAD = 2**19
@@ -119,7 +119,7 @@ class Arrays:
             size = count_rows(data)
             chunks = -(-size // self.chunk)
             if chunks == 1:
-                return fn(*args, data, jnp.ones(size, bool))
+                return fn(*args, data, namespace(*jax.tree.leaves(data)).ones(size, bool))
             width = -(-size // chunks)
 
             @jax.checkpoint
@@ -139,12 +139,13 @@ class Arrays:
         """Batch `number` of a sequence that spreads evenly over the data, whatever its order."""
 
         def gather(number: Any, data: Any) -> Any:
-            size = count_rows(data)
+            xp, size = namespace(*jax.tree.leaves(data)), count_rows(data)
             count = max(1, rows * size // self.size)
-            order = (number * count + jnp.arange(count)).astype(jnp.uint32)
+            order = (number * count + xp.arange(count)).astype(np.uint32)
             # Multiples of the golden ratio, modulo 1.
-            place = (order * jnp.uint32(0x9E3779B9)).astype(jnp.float32) * (size / 2**32)
-            return jax.tree.map(lambda a: jnp.take(a, place.astype(int), 0, mode="clip"), data)
+            place = (order * np.uint32(0x9E3779B9)).astype(np.float32) * (size / 2**32)
+            chosen = xp.minimum(place.astype(int), size - 1)
+            return jax.tree.map(lambda leaf: leaf[chosen], data)
 
         return dataclasses.replace(self, data=self._per_device(gather, number, keeps_rows=True))
 

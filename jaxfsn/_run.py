@@ -96,7 +96,7 @@ def run(
         params, state, order = carry
         index, batch = inputs
         if lazy:
-            order, batch = batches._take(order, index)
+            order, batch = batches._take(order, index, batch)
         # Scalars, such as a penalty that changes with the step, have no rows to count.
         arrays = jax.tree.map(lambda leaf: leaf if leaf.ndim else None, batch)
         batch_size = count_rows(arrays, "batch") if jax.tree.leaves(arrays) else 1
@@ -122,6 +122,6 @@ def run(
     state = optimizer.init(params) if state is None else state
     start = params, state, batches._first_order() if lazy else None
     with progress_bar(progress, "step", steps) as report:
-        inputs = jnp.arange(steps), None if lazy else batches
+        inputs = jnp.arange(steps), batches.indices if lazy else batches
         (params, state, _), (iterates, info, recorded) = lax.scan(step, start, inputs)
     return Path(iterates if keep == "all" else params, info, state, recorded)

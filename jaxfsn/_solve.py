@@ -215,4 +215,4 @@ def solve(model: Model, rows: Any, start: Array, tolerance: Any, settings: Setti
     if isinstance(rows, Arrays):
         return _solve_traced(model, rows, start, tolerance, settings)
     driver = _solve_stream if isinstance(rows, Stream) else _solve_arrays
-    return driver(model, rows, to_host(start), tolerance, settings)
+    return driver(model, rows, start, tolerance, settings)

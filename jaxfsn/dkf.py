@@ -113,7 +113,7 @@ def _fuse(
     r_whitener, _ = linalg.whiten(predicted.covariance)
     s_inverse = linalg.invert(linalg.whiten(model.stationary)[0])
     # Q⁻¹ − S⁻¹ is positive definite exactly when S − Q is.
-    fallback = ~linalg.whiten(linalg.add(-q, model.stationary))[1]
+    fallback = linalg.reaches(q, model.stationary)
     precision = linalg.add(
         linalg.invert(q_whitener) + linalg.invert(r_whitener), jnp.where(fallback, 0, -s_inverse)
     )

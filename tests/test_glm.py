@@ -198,6 +198,16 @@ def test_separation_is_reported(family):
     assert glm.fit(x, y * (x[:, 3] == 0), family, l2=1e-4).converged
 
 
+def test_separation_by_a_column_of_uneven_sizes_is_reported():
+    for seed in range(200):
+        rng = np.random.default_rng(seed)
+        x, y = rng.normal(size=(300, 2)), rng.random(300) < 0.5
+        assert glm.fit(x, y, "binomial", covariance=None).converged
+        x[:, 1] = (np.arange(300) < rng.choice([6, 30, 150])) * rng.exponential(size=300)
+        fit = glm.fit(x, y * (x[:, 1] == 0), "binomial", covariance=None)
+        assert fit.status is Status.UNBOUNDED, seed
+
+
 def test_complete_separation_is_reported():
     assert glm.fit([1, 2, 3, 4], [0, 0, 1, 1], "binomial").status is Status.UNBOUNDED
     x = synthetic("binomial", 70_000, 20).x[:, 1:]

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 from jaxfsn import _curvature
 from jaxfsn import _linalg as linalg
+from jaxfsn._control import when
 from tests.support import python, random_covariance
 
 
@@ -16,6 +17,7 @@ def test_every_path_of_the_factorization_equals_numpy(size):
     stack = np.array([[random_covariance(rng, size) for _ in range(3)] for _ in range(2)])
     expected = np.linalg.inv(np.linalg.cholesky(stack))
     assert_allclose(linalg.whiten(jnp.array(stack[0, 0]))[0], expected[0, 0], atol=1e-10)
+    assert_allclose(linalg.factor(stack[0, 0]).whitener, expected[0, 0], atol=1e-10)
     stack[1, 2, -1, -1] = -1
     whiteners, positive = jax.jit(jax.vmap(jax.vmap(linalg.whiten)))(stack)
     assert positive.tolist() == [[True] * 3, [True, True, False]]
@@ -38,11 +40,35 @@ def test_derivatives_of_the_factor(size):
         ([[-5, 0], [0, 1]], True, True),
     ],
 )
-def test_only_a_deficient_matrix_is_shifted(matrix, repaired, indefinite):
-    factor = linalg.factor(np.array(matrix, float))
+@pytest.mark.parametrize("xp", [np, jnp])
+def test_only_a_deficient_matrix_is_shifted(matrix, repaired, indefinite, xp):
+    factor = linalg.factor(xp.array(matrix, float))
     assert (factor.repaired, factor.indefinite) == (repaired, indefinite)
     shifted = matrix + np.diag(factor.shift)
     assert_allclose(factor.whitener @ shifted @ factor.whitener.T, np.eye(2), atol=0.05)
+
+
+def test_the_shortcuts_of_the_fallback_test_agree_with_eigenvalues():
+    rng = np.random.default_rng(0)
+    reaches = jax.jit(linalg.reaches)
+    for _ in range(300):
+        matrix = random_covariance(rng, 6)
+        top, ratio = np.linalg.eigvalsh(matrix)[-1], np.exp(rng.normal() / 2)
+        assert reaches(matrix, jnp.array(ratio * top)) == (ratio < 1)
+
+
+def test_work_that_no_trial_needs_is_not_done():
+    calls = []
+
+    def work(value):
+        jax.debug.callback(lambda: calls.append(1))
+        return value + 1
+
+    apply = jax.jit(jax.vmap(lambda needed: when(needed, work, jnp.zeros(()))))
+    assert apply(np.array([False, False])).tolist() == [0, 0] and not calls
+    assert apply(np.array([False, True])).tolist() == [0, 1]
+    jax.effects_barrier()
+    assert calls
 
 
 def test_hessian_in_blocks_equals_jax_hessian():

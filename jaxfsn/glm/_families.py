@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxfsn._control import namespace
+
 
 def _same(value: Array) -> Array:
     return value
@@ -89,7 +91,7 @@ class Family:
 
     def _link(self, mean: Array) -> Array:
         """A linear predictor to start from, given the mean response."""
-        return jnp.zeros_like(mean)
+        return 0 * mean
 
     def _support(self, y: Any) -> tuple[Any, str]:
         """Which responses are allowed, and the rule in words."""
@@ -110,12 +112,10 @@ class _Gaussian(Family):
 def _log1p_unit(x: Array) -> Array:
     """log(1 + x) on [0, 1], as 2 artanh(x / (2 + x)): XLA's log1p is not vectorized on a CPU."""
     z = x / (2 + x)
-    terms = 17 if x.dtype == jnp.float64 else 8
-    return (
-        2
-        * z
-        * functools.reduce(lambda s, k: s * z * z + 1 / (2 * k + 1), range(terms)[::-1], 0 * z)
-    )
+    square, series = z * z, 0.0 * z
+    for power in reversed(range(17 if x.dtype == jnp.float64 else 8)):
+        series = series * square + 1 / (2 * power + 1)
+    return 2 * z * series
 
 
 @jax.custom_jvp
@@ -150,7 +150,7 @@ class _Binomial(Family):
         return _logistic_curvatures(eta)
 
     def _link(self, mean: Array) -> Array:
-        return jnp.log(mean / (1 - mean))
+        return namespace(mean).log(mean / (1 - mean))
 
     def _support(self, y: Any) -> tuple[Any, str]:
         return (y >= 0) & (y <= 1), "a label 0 or 1, or a proportion between them"
@@ -158,7 +158,7 @@ class _Binomial(Family):
 
 class _Poisson(Family):
     def _link(self, mean: Array) -> Array:
-        return jnp.log(mean)
+        return namespace(mean).log(mean)
 
     def _support(self, y: Any) -> tuple[Any, str]:
         return y >= 0, "a count, never negative"

@@ -69,26 +69,26 @@ _build = jax.jit(_linear.build, static_argnums=(2, 3))
 
 @functools.partial(jax.jit, static_argnums=(2, 3, 4, 5))
 def _fit_traced(rows: Arrays, l2: Any, family: Family, intercept: bool, *choices: Any) -> Fit:
-    model, start = _build(rows, l2, family, intercept)
-    # The centre is only a choice of coordinates, so nothing depends on it. Without the weights
-    # it is the same in every trial of a bootstrap, and so the trials share their design matrix.
-    unweighted = dataclasses.replace(rows, data=rows.data._replace(weights=None))
-    centre = _linear.centre(unweighted) * intercept
-    model = dataclasses.replace(model, centre=jax.lax.stop_gradient(centre))
+    # Without the weights the centre is the same in every trial of a bootstrap, and so the trials
+    # share their design matrix. It is only a choice of coordinates, so nothing depends on it.
+    model, start = _linear.build(rows, l2, family, intercept, weigh_centre=False)
+    model = dataclasses.replace(model, centre=jax.lax.stop_gradient(model.centre))
     return _estimate(model, rows, start, *choices)
 
 
 def _fit_hosted(
-    rows: Arrays | Stream, l2: Any, family: Family, intercept: bool, *choices: Any
+    data: Table | Stream, l2: Any, family: Family, intercept: bool, *choices: Any
 ) -> Fit:
-    sample = rows if isinstance(rows, Arrays) else Arrays.of(rows.head(1024), 0)
-    model, start = to_host(_build(sample, float(l2), family, intercept))
-    if isinstance(rows, Stream) and getattr(rows.state, "centre", None) is not None:
-        model = dataclasses.replace(model, centre=np.asarray(rows.state.centre))
+    table = data.head(1024) if isinstance(data, Stream) else data
     with np.errstate(all="ignore"):
-        result = _estimate(
-            model, HostedArrays(rows) if isinstance(rows, Arrays) else rows, start, *choices
-        )
+        if namespace(*table) is np:
+            model, start = _linear.build(Arrays(table, 1, None), float(l2), family, intercept)
+        else:
+            model, start = to_host(_build(Arrays.of(table, 0), float(l2), family, intercept))
+        rows = data if isinstance(data, Stream) else HostedArrays(Arrays.of(data, len(start)))
+        if isinstance(data, Stream) and getattr(data.state, "centre", None) is not None:
+            model = dataclasses.replace(model, centre=np.asarray(data.state.centre))
+        result = _estimate(model, rows, start, *choices)
     return jax.tree.map(lambda leaf: np.array(leaf)[()], result)
 
 
@@ -175,9 +175,10 @@ def fit(
                 Settings(False, max_steps, report),
                 covariance,
             )
-            result = (_fit_traced if traced else _fit_hosted)(
-                stream or Arrays.of(table, size), *args
-            )
+            if traced:
+                result = _fit_traced(Arrays.of(table, size), *args)
+            else:
+                result = _fit_hosted(stream or table, *args)
         if not traced and stream is None and result.status == Status.NON_FINITE:
             _inputs.check_finite(table.x, "x", names)
     return dataclasses.replace(result, names=names or default_names(columns))

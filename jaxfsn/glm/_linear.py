@@ -11,7 +11,7 @@ from jax import Array
 from jax.custom_batching import custom_vmap
 
 from jaxfsn import _linalg as linalg
-from jaxfsn._control import namespace
+from jaxfsn._control import namespace, select
 from jaxfsn._model import Model, Sums, add_up
 from jaxfsn._rows import Arrays
 from jaxfsn.glm._families import Family, gaussian
@@ -63,7 +63,8 @@ class Linear(Model):
         change = xp.eye(len(self.centre) + self.intercept)
         if self.intercept:
             change = change - xp.outer(change[0], xp.append(0, self.centre))
-        return xp.kron(change, xp.eye(math.prod(self.family._shape)))
+        shape = self.family._shape
+        return xp.kron(change, xp.eye(math.prod(shape))) if shape else change
 
     def yardstick(self, dispersion: Array) -> Array:
         # Weights count as repeated rows, and model-based standard errors ignore overdispersion.
@@ -76,9 +77,10 @@ class Linear(Model):
         x = _design(chunk.x, self.centre, self.intercept)
         eta = x @ point.reshape(-1, *self.family._shape)
         eta += 0 if chunk.offset is None else chunk.offset.astype(x.dtype)
-        weights = jnp.ones(len(x)) if chunk.weights is None else chunk.weights
-        weights = jnp.where(live, weights, 0).astype(x.dtype)
-        if chunk.weights is not None:  # a row of weight zero may be far enough out to overflow
+        weights = jnp.broadcast_to(live, len(x)).astype(x.dtype)
+        if chunk.weights is not None:
+            weights *= chunk.weights.astype(x.dtype)
+            # A row of weight zero may be far enough out to overflow.
             eta = jnp.where((weights > 0).reshape(-1, *[1] * (eta.ndim - 1)), eta, 0)
         return x, eta, chunk.y.astype(x.dtype), weights
 
@@ -123,7 +125,7 @@ class ScalarLinear(Linear):
 
     def sums(self, point: Array, direction: Array, chunk: Table, live: Array) -> Sums:
         x, eta, y, weights = self._read(point, chunk, live)
-        along, ridge = x @ direction, self._ridge(point)
+        along, ridge = direction @ x.T, self._ridge(point)
         (losses, slopes, curvatures), (_, _, bends) = jax.jvp(
             lambda eta: self.family._derivatives(eta, y), (eta,), (along,)
         )
@@ -193,29 +195,30 @@ def _weighted_mean(
 
     def sums(origin: Array, chunk: Table, live: Array) -> tuple[Array, Array]:
         weights = live * (1.0 if chunk.weights is None else chunk.weights.astype(float))
-        return weights @ (of(chunk) - origin), weights @ jnp.ones_like(weights)
+        return weights @ (of(chunk).astype(float) - origin), weights.sum()
 
-    total, weight = sample.total(sums, jnp.asarray(origin))
-    return jnp.where(weight > 0, total / weight, 0), weight / sample.size
-
-
-def centre(rows: Arrays) -> Array:
-    """About the mean of each column, and exactly the value of a constant one."""
-    sample = rows.sample(0, _CENTRING_ROWS)
-    mean, _ = _weighted_mean(sample, lambda chunk: chunk.x.astype(float))
-    return mean + _weighted_mean(sample, lambda chunk: chunk.x, mean)[0]
+    total, weight = sample.total(sums, origin)
+    return select(weight > 0, total / weight, 0 * origin), weight / sample.size
 
 
-def build(rows: Arrays, l2: Any, family: Family, intercept: bool) -> tuple[Linear, Array]:
+def build(
+    rows: Arrays, l2: Any, family: Family, intercept: bool, weigh_centre: bool = True
+) -> tuple[Linear, Array]:
     """The model, and a point to start from, both judged from a sample of the rows."""
-    sample, dtype = rows.sample(0, _CENTRING_ROWS), jnp.result_type(float)
-    y, weight = _weighted_mean(sample, lambda chunk: chunk.y.astype(dtype))
-    scalar_offset = rows.data.offset is not None and not family._shape
-    offset = _weighted_mean(sample, lambda chunk: chunk.offset)[0] if scalar_offset else 0
-    columns = centre(rows) * intercept
-    shape = family._shape
-    start = jnp.zeros((len(columns) + intercept) * math.prod(shape), dtype)
+    sample = dataclasses.replace(rows.sample(0, _CENTRING_ROWS), chunk=_CENTRING_ROWS)
+    xp, shape = namespace(*sample.data), family._shape
+    y, weight = _weighted_mean(sample, lambda chunk: chunk.y)
+    start = xp.zeros((sample.data.x.shape[1] + intercept) * math.prod(shape))
     if intercept and not shape:
-        start = start.at[0].set(jnp.nan_to_num(family._link(y) - offset, posinf=0, neginf=0))
+        level = family._link(y)
+        if sample.data.offset is not None:
+            level -= _weighted_mean(sample, lambda chunk: chunk.offset)[0]
+        start = xp.where(xp.isfinite(level) & (xp.arange(len(start)) == 0), level, start)
+
+    if not weigh_centre:
+        sample = dataclasses.replace(sample, data=sample.data._replace(weights=None))
+    centre = xp.zeros(sample.data.x.shape[1])
+    for _ in range(2 * intercept):  # the second round makes a constant column's centre exact
+        centre = centre + _weighted_mean(sample, lambda chunk: chunk.x, centre)[0]
     kind = Linear if shape else ScalarLinear
-    return kind(columns, jnp.asarray(l2, dtype), weight, family, intercept), start
+    return kind(centre, xp.asarray(l2, float), weight, family, intercept), start

@@ -39,16 +39,26 @@ class History(NamedTuple):
         low_rank = None if self.low_rank is None else self.low_rank * jnp.sqrt(retention)
         return History(retention * self.matrix, low_rank, retention * self.spread, self.floor)
 
+    def with_floor(self, known: Array, share: Array) -> "History":
+        """Keep the `known` floor, and give each coordinate that is new a `share` of its curvature.
+
+        A few rows can be fitted so well that their curvature vanishes, and the damping with it.
+        """
+        floor = namespace(known).where(known > 0, known, share * abs(self.diagonal()))
+        return self._replace(floor=floor)
+
+    def with_faded_floor(self, retention: Array) -> "History":
+        """Discount the floor too, though never to zero, which marks a coordinate as unseen."""
+        xp = namespace(self.floor)
+        smallest = xp.minimum(self.floor, jnp.finfo(self.floor.dtype).tiny)
+        return self._replace(floor=xp.maximum(retention * self.floor, smallest))
+
     def plus(self, q: _curvature.Curvature, rows: Array, seed: Any) -> "History":
         """Λ + rows·Q."""
         if self.low_rank is None:
             added = rows * q.matrix
-            return History(
-                self.matrix + added,
-                None,
-                namespace(added).hypot(self.spread, linalg.diagonal(added)),
-                self.floor,
-            )
+            spread = namespace(added).hypot(self.spread, linalg.diagonal(added))
+            return History(self.matrix + added, None, spread, self.floor)
         # One step of subspace iteration on Λ + rows·Q, scaled to a unit diagonal. The Nyström
         # approximation there is the new low-rank part; the rest of Q goes to the diagonal.
         known = linalg.positive_scale(self.diagonal())

@@ -1,4 +1,4 @@
-"""The one factorization, and the small products around it.
+"""Linear algebra that runs on JAX or NumPy arrays: products, factors and solves.
 
 A symmetric matrix is a (d, d) array, or a (d,) array that stands for a diagonal, or a scalar
 that stands for a multiple of the identity. Its factor is the *whitener* W = L⁻¹ with A = LLᵀ,
@@ -14,15 +14,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_batching import custom_vmap, sequential_vmap
+from jax.custom_batching import sequential_vmap
 
+from jaxfsn._cholesky import MAX_UNROLLED, inverse_factor
 from jaxfsn._control import Loop, host_loop, namespace, when
 
-# Crossovers, measured on sweeps of 1000 trials.
-_MAX_UNROLLED_FACTOR = 3
-_MAX_UNROLLED_PRODUCT = 8
-_MAX_VECTORIZED_FACTOR = 15
-_MAX_BLOCKED_FACTOR = 64
+_MAX_UNROLLED_PRODUCT = 8  # measured on sweeps of 1000 trials
 
 
 def product(a: Array, b: Array) -> Array:
@@ -69,92 +66,6 @@ def identity(like: Array, dense: bool) -> Array:
     return xp.eye(len(like), dtype=like.dtype) if dense else xp.ones_like(like)
 
 
-def _whiten_unrolled(a: Array) -> tuple[Array, Array]:
-    """Cholesky elimination on scalars, which XLA fuses into one loop over the trials."""
-    size = len(a)
-    rest = [[a[i, j] for j in range(i + 1)] for i in range(size)]
-    rows = [[jnp.asarray(i == j, a.dtype) for j in range(size)] for i in range(size)]
-    positive = jnp.ones((), bool)
-    for k in range(size):
-        positive &= rest[k][k] > 0
-        scale = 1 / jnp.sqrt(rest[k][k])
-        rows[k][: k + 1] = [entry * scale for entry in rows[k][: k + 1]]
-        for i in range(k + 1, size):
-            multiplier = rest[i][k] * scale
-            for j in range(k + 1):
-                rows[i][j] -= multiplier * rows[k][j]
-            for j in range(k + 1, i + 1):
-                rest[i][j] -= multiplier * rest[j][k] * scale
-    return jnp.stack([jnp.stack(row) for row in rows]), positive
-
-
-def _whiten_vectorized(stack: Array) -> tuple[Array, Array]:
-    """The same elimination in place, with the trials on the last axis for SIMD."""
-    index = jnp.arange(stack.shape[-1])[:, None]
-
-    def eliminate(k: Array, a: Array) -> Array:
-        scale = 1 / jnp.sqrt(a[k, k])
-        row = jnp.where(index == k, 1, a[k]) * scale
-        multiplier = jnp.where(index > k, a[:, k] * scale, 0)
-        below = jnp.where(index == k, 0, a) - multiplier[:, None] * row
-        return jnp.where(index[:, None] == k, row, below)
-
-    done = lax.fori_loop(0, len(index), eliminate, jnp.moveaxis(stack, 0, -1))
-    return jnp.tril(jnp.moveaxis(done, -1, 0)), jnp.isfinite(done[-1, -1])
-
-
-def _whiten_blocked(stack: Array) -> tuple[Array, Array]:
-    """By halves, so that most of the work is in batched products."""
-    half = stack.shape[-1] // 2
-    if stack.shape[-1] <= _MAX_VECTORIZED_FACTOR:
-        return _whiten_vectorized(stack)
-    top, _ = _whiten_blocked(stack[:, :half, :half])
-    lower = stack[:, half:, :half] @ top.mT
-    bottom, positive = _whiten_blocked(stack[:, half:, half:] - lower @ lower.mT)
-    return jnp.block([[top, jnp.zeros_like(lower.mT)], [-bottom @ lower @ top, bottom]]), positive
-
-
-def _whiten_lapack(a: Array) -> tuple[Array, Array]:
-    lower = lax.linalg.cholesky(a, symmetrize_input=False)
-    eye = jnp.eye(len(a), dtype=a.dtype)
-    return lax.linalg.triangular_solve(lower, eye, left_side=True, lower=True), lower[-1, -1] > 0
-
-
-def _whiten_on_host(a: Any) -> tuple[Array, Array]:
-    """The same LAPACK routine for a NumPy array, which spares a first fit its compilation."""
-    from scipy.linalg import get_lapack_funcs  # slow to import, and JAX defers it too
-
-    if a.ndim < 2:
-        return a**-0.5, (a > 0).all()
-    cholesky, triangular_inverse = get_lapack_funcs(("potrf", "trtri"), (a,))
-    lower, failed = cholesky(a, lower=True)
-    whitener = a * np.nan if failed else triangular_inverse(lower, lower=True)[0]
-    return whitener, whitener[-1, -1] > 0
-
-
-_whiten_large = custom_vmap(_whiten_lapack)
-
-
-@_whiten_large.def_vmap
-def _whiten_trials(trials: int, batched: Any, stack: Array) -> Any:
-    # Two batched LAPACK calls that run at once can deadlock XLA's CPU thread pool, each waiting
-    # for the other's thread. So on a CPU no batched call is ever made, nested vmaps included.
-    @custom_vmap
-    def whiten(stack: Array) -> tuple[Array, Array]:
-        if stack.shape[-1] <= _MAX_BLOCKED_FACTOR:
-            return _whiten_blocked(stack)
-        return lax.platform_dependent(
-            stack, cpu=lambda s: lax.map(_whiten_lapack, s), default=jax.vmap(_whiten_lapack)
-        )
-
-    @whiten.def_vmap
-    def merge_axes(outer: int, batched: Any, stacks: Array) -> Any:
-        merged, _ = _whiten_trials(outer * trials, batched, stacks.reshape(-1, *stack.shape[1:]))
-        return (merged[0].reshape(stacks.shape), merged[1].reshape(outer, trials)), (True, True)
-
-    return whiten(stack), (True, True)
-
-
 def _whitener_tangent(whitener: Array, tangent: Array) -> Array:
     """dW = −Φ(W dA Wᵀ) W, where Φ keeps the lower triangle and halves the diagonal."""
     if whitener.ndim < 2:
@@ -166,9 +77,7 @@ def _whitener_tangent(whitener: Array, tangent: Array) -> Array:
 @jax.custom_jvp
 def whiten(a: Array) -> tuple[Array, Array]:
     """The whitener of `a`, and whether `a` is positive definite. If not, W is not finite."""
-    if a.ndim < 2:
-        return 1 / jnp.sqrt(a), jnp.all(a > 0)
-    return _whiten_unrolled(a) if len(a) <= _MAX_UNROLLED_FACTOR else _whiten_large(a)
+    return inverse_factor(jnp.asarray(a))
 
 
 @whiten.defjvp
@@ -186,7 +95,7 @@ def reaches(a: Array, bound: Array) -> Array:
     def by_factoring(_: Any = None) -> Array:
         return ~whiten(add(-a, bound))[1]
 
-    if bound.ndim or a.ndim < 2 or len(a) <= _MAX_UNROLLED_FACTOR:
+    if bound.ndim or a.ndim < 2 or len(a) <= MAX_UNROLLED:
         return by_factoring()
     # A Rayleigh quotient and Gershgorin's discs bracket the top eigenvalue, and often settle it.
     above = jnp.any(_column_sums(a**2) >= bound * diagonal(a))
@@ -256,7 +165,7 @@ def _search_shift(a: Array, ridge: float) -> Factor:
     xp, floor = namespace(a), resolution(a)
 
     def attempt(shifted: Array) -> tuple[Array, Array]:
-        whitener, _ = _whiten_on_host(shifted) if xp is np else whiten(shifted)
+        whitener, _ = inverse_factor(shifted)
         return whitener, (inflation(shifted, whitener) * floor < 1).all()
 
     # Rungs 1 and 2 mend a singular matrix in its own units. The rest mend an indefinite one; the

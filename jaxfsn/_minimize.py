@@ -12,12 +12,12 @@ from jax import Array
 from jaxfsn import _covariance, _params
 from jaxfsn._control import is_traced, is_tracing
 from jaxfsn._display import brief, progress_bar
-from jaxfsn._model import UserLoss
 from jaxfsn._newton import Settings
 from jaxfsn._rows import Arrays, HostedArrays
 from jaxfsn._solve import solve
 from jaxfsn._status import Outcome, Status
 from jaxfsn._stream import open_stream, refuse_if_traced
+from jaxfsn._user_loss import UserLoss
 
 # Newton-CG is quicker well below this on easy problems, but its passes grow with the conditioning.
 _HESSIAN_FREE_ABOVE = 1000
@@ -108,7 +108,7 @@ def minimize(
     size, dtype = _params.layout(params)
     _params.check_range("tolerance", tolerance, lambda t: t > 0, "positive")
     _params.check_range("max_steps", max_steps, lambda k: k >= 0, "at least 0")
-    stream = open_stream(data, state)
+    stream = open_stream(data, state, parameters=size)
     _covariance.check_kind(covariance, stream is not None and stream.one_shot)
     if hessian_free is None:
         hessian_free = size > min(_HESSIAN_FREE_ABOVE, max_dense) and covariance is None

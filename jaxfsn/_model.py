@@ -6,14 +6,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array
-from jax.extend import core
+from jax import Array, lax
 
-from jaxfsn import _curvature, _params
+from jaxfsn import _curvature
 
 # A row counts as bent if its curvature changes by this share along a step.
-BEND_LIMIT = 0.25
+_BEND_LIMIT = 0.25
 CHECKED_ROWS = 64
 
 
@@ -36,11 +34,11 @@ class Model:
     Subclasses are pytrees. Methods that end in (chunk, live) return sums over the live rows.
     """
 
-    # Whether `rough_hessian` is worth trying before `hessian`.
+    # Whether there is a faster `rough_hessian`, good to six digits, to try before `hessian`.
     has_rough_hessian = False
     # Whether one Newton step is exact, so that filtering first gains nothing.
     quadratic = False
-    # Whether `mismatch` needs checking.
+    # Whether there is a `mismatch` to check.
     may_not_be_a_mean = False
 
     def losses(self, point: Array, chunk: Any) -> Array:
@@ -50,6 +48,10 @@ class Model:
     def yardstick(self, dispersion: Array) -> Array:
         """What counts as one unit of noise, given the measured δᵀVδ / δᵀHδ."""
         return dispersion
+
+    def preconditioner(self, diagonal: Array) -> Array:
+        """The diagonal that conjugate gradients should use, given the Hessian's."""
+        return diagonal
 
     def value(self, point: Array, chunk: Any, live: Array) -> Array:
         return jnp.where(live, self.losses(point, chunk), 0).sum()
@@ -77,18 +79,14 @@ class Model:
     def hessian(self, point: Array, chunk: Any, live: Array) -> Array:
         return _curvature.dense_hessian(lambda at: self.value(at, chunk, live), point)
 
-    def rough_hessian(self, point: Array, chunk: Any, live: Array) -> Array:
-        """`hessian` to about six digits, if that is faster."""
-        return self.hessian(point, chunk, live)
-
     def hessian_times(self, point: Array, vector: Array, chunk: Any, live: Array) -> Array:
         return jax.jvp(lambda at: jax.grad(self.value)(at, chunk, live), (point,), (vector,))[1]
 
     def hessian_diagonal(self, point: Array, known: Array, seed: Any, *rows: Any) -> Array:
-        """An estimate. Every chunk gets the same probes."""
-        return _curvature.estimate_diagonal(
-            lambda vector: self.hessian_times(point, vector, *rows), known, seed
-        )
+        """An estimate. Each chunk's gradient seeds its own probes, so their errors average out."""
+        gradient, times = jax.linearize(lambda at: jax.grad(self.value)(at, *rows), point)
+        bits = lax.bitcast_convert_type(jnp.abs(gradient).sum().astype(jnp.float32), jnp.int32)
+        return _curvature.estimate_diagonal(times, known, seed ^ bits)
 
     def scores(self, point: Array, chunk: Any) -> Array:
         """Each row's gradient."""
@@ -108,7 +106,7 @@ def add_up(
     live: Array, values: Array, gradient: Array, slopes: Array, curvatures: Array, bends: Array
 ) -> Sums:
     """`Sums` from each row's loss and its first three derivatives along δ."""
-    bent = (jnp.abs(bends) > BEND_LIMIT * jnp.abs(curvatures)) & (curvatures != 0)
+    bent = (jnp.abs(bends) > _BEND_LIMIT * jnp.abs(curvatures)) & (curvatures != 0)
     # Products are about twice as fast as sums in XLA's CPU backend.
     ones = live.astype(gradient.dtype)
     terms = values, jnp.abs(values), slopes**2, curvatures, jnp.where(bent, ones, 0)
@@ -125,92 +123,3 @@ class Call:
         # Accelerators would otherwise round the inputs of each product to a few digits.
         with jax.default_matmul_precision("highest"):
             return getattr(model, self.name)(*args)
-
-
-class _Program:
-    """A traced function that compares by what it computes.
-
-    Caching on the user's function would recompile for each new lambda, and would keep the old
-    value of a global variable that the loss reads.
-    """
-
-    def __init__(self, jaxpr: Any) -> None:
-        self.jaxpr, self._key = jaxpr, (str(jaxpr), *_embedded_values(jaxpr))
-
-    def __hash__(self) -> int:
-        return hash(self._key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Program) and self._key == other._key
-
-    def __call__(self, constants: Any, *args: Any) -> Array:
-        return jax.core.eval_jaxpr(self.jaxpr, constants, *jax.tree.leaves(args))[0]
-
-
-def _embedded_values(jaxpr: Any) -> list[Any]:
-    """The constants inside a jaxpr, which its text leaves out or rounds."""
-
-    def exact(value: Any) -> Any:
-        is_key = jnp.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key)
-        return np.asarray(jax.random.key_data(value) if is_key else value).tobytes()
-
-    found = []
-    for equation in jaxpr.eqns:
-        found += [exact(v.val) for v in equation.invars if isinstance(v, core.Literal)]
-        for setting in equation.params.values():
-            for inner in setting if isinstance(setting, tuple) else (setting,):
-                if hasattr(inner, "eqns"):
-                    found += [*map(exact, getattr(inner, "consts", ())), *_embedded_values(inner)]
-    return found
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class UserLoss(Model):
-    """A user's `loss_fn`, applied to each row as a batch of one.
-
-    What the function closes over becomes this pytree's leaves, so that it can be differentiated.
-    """
-
-    row_constants: Any
-    batch_constants: Any
-    on_row: _Program = dataclasses.field(metadata={"static": True})
-    on_batch: _Program = dataclasses.field(metadata={"static": True})
-
-    may_not_be_a_mean = True
-
-    @classmethod
-    def of(cls, loss_fn: Callable[[Any, Any], Array], params: Any, data: Any) -> "UserLoss":
-        size, dtype = _params.layout(params)
-        unravel = _params.unraveler(params)
-
-        def flat_loss(point: Array, batch: Any) -> Array:
-            with jax.default_matmul_precision("highest"):
-                loss = loss_fn(unravel(point), batch)
-            _params.check_scalar_loss(loss)
-            return jnp.asarray(loss, dtype)
-
-        def trace(rows: int) -> Any:
-            def describe(leaf: Any) -> jax.ShapeDtypeStruct:
-                return jax.ShapeDtypeStruct((rows, *leaf.shape[1:]), jnp.result_type(leaf))
-
-            batch = jax.tree.map(describe, data)
-            return jax.make_jaxpr(flat_loss)(jax.ShapeDtypeStruct((size,), dtype), batch)
-
-        row, batch = trace(1), trace(CHECKED_ROWS)
-        return cls(list(row.consts), list(batch.consts), _Program(row.jaxpr), _Program(batch.jaxpr))
-
-    def losses(self, point: Array, chunk: Any) -> Array:
-        rows = jax.tree.map(lambda leaf: leaf[:, None], chunk)
-        return jax.vmap(lambda row: self.on_row(self.row_constants, point, row))(rows)
-
-    def mismatch(self, point: Array, chunk: Any, live: Array) -> Array:
-        """Positive if `losses` does not add up to the loss that the user gave."""
-        batch = jax.tree.map(lambda leaf: leaf[jnp.arange(CHECKED_ROWS) % len(live)], chunk)
-        each, whole = self.losses(point, batch), self.on_batch(self.batch_constants, point, batch)
-        coarsest = max(
-            float(jnp.finfo(v.aval.dtype).eps)
-            for v in (*self.on_row.jaxpr.invars, *(e.outvars[0] for e in self.on_row.jaxpr.eqns))
-            if jnp.issubdtype(getattr(v.aval, "dtype", int), jnp.floating)
-        )
-        return 1.0 * (jnp.abs(whole - each.mean()) > coarsest**0.5 * jnp.abs(each).mean())

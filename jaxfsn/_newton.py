@@ -1,9 +1,9 @@
 """Newton steps on all rows: the exact finish of `minimize`, with its stopping rule."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,10 +13,17 @@ from jaxfsn._control import all_finite, namespace, select, when
 from jaxfsn._linesearch import backtrack, descends
 from jaxfsn._model import Call, Model, Sums
 from jaxfsn._rows import Rows
+from jaxfsn._search import (
+    RUNNING,
+    Search,
+    as_exact_as_rounding_allows,
+    check_bounded,
+    judge,
+    measure_dispersion,
+)
 from jaxfsn._status import Status
 
-_RUNNING = -1
-_MAX_CG_STEPS = 500
+MAX_CG_STEPS = 2000
 _CHEAP_HESSIAN = 16  # up to this many parameters, every pass computes the Hessian too
 _ROUGH_INFLATION = 1e5  # the most ill-conditioning that a six-digit Hessian can precondition
 
@@ -37,34 +44,9 @@ class Guess(NamedTuple):
     hessian: Array  # per row
 
 
-class Search(NamedTuple):
-    """The state between Newton steps. All sums are over rows, not means."""
-
-    point: Array
-    sums: Sums
-    step: Array  # the next Newton step
-    decrement: Array  # gᵀH⁻¹g, twice the decrease that it promises
-    factor: linalg.Factor  # of the Hessian in use; of its diagonal if Hessian-free
-    diagonal: Array
-    anchor: Array  # where that Hessian was computed
-    exact: Array  # whether it is from all rows and, if Hessian-free, was solved to tolerance
-    stretch: Array  # by which the next step is scaled; above 2 where the loss is nearly linear
-    creep: Array  # steps that bent the curvature, since the last that converged quickly
-    idle: Array  # up 2 for a step that improves nothing, down 1 for one that does
-    steps: Array
-    passes: Array
-    status: Array
-
-
-def solve_hessian_free(
-    model: Model, rows: Rows, point: Array, b: Array, diagonal: Array, tolerance: Any
-) -> tuple[Array, Array, Array, Array]:
-    """H⁻¹b by conjugate gradients, with one pass over the rows for each product."""
-
-    def times(vector: Array) -> Array:
-        return rows.total(Call("hessian_times"), model, point, vector)
-
-    return linalg.conjugate_gradient(times, b, diagonal, _MAX_CG_STEPS, tolerance, rows.loop)
+def hessian_operator(model: Model, rows: Rows, point: Array) -> Callable[[Array], Array]:
+    """v ↦ Hv, by one pass over the rows."""
+    return functools.partial(rows.total, Call("hessian_times"), model, point)
 
 
 def _plan(search: Search) -> Search:
@@ -111,9 +93,10 @@ def _refresh_hessian_free(model: Model, rows: Rows, search: Search, near: Array)
     estimate = linalg.positive_scale(rows.total(Call("hessian_diagonal"), *args))
     # One estimate can be near zero by chance, and the one before can be far out of date.
     before = select(search.steps > 1, xp.minimum(search.diagonal, 10 * estimate), estimate)
-    diagonal = (estimate + before) / 2
-    step, solved, flat, products = solve_hessian_free(
-        model, rows, search.point, -search.sums.gradient, diagonal, select(near, 1e-2, 1e-1)
+    diagonal = model.preconditioner((estimate + before) / 2)
+    times, tolerance = hessian_operator(model, rows, search.point), select(near, 1e-2, 1e-1)
+    step, solved, flat, products = linalg.conjugate_gradient(
+        times, -search.sums.gradient, diagonal, MAX_CG_STEPS, tolerance, rows.loop
     )
     return search._replace(
         step=step,
@@ -125,7 +108,7 @@ def _refresh_hessian_free(model: Model, rows: Rows, search: Search, near: Array)
     )
 
 
-def _advance(model: Model, rows: Rows, search: Search, start_loss: Array) -> Search:
+def _advance(model: Model, rows: Rows, search: Search, start_loss: Any) -> Search:
     """Search along the planned step. The first leads to the filter's guess, or nowhere."""
     first, step = search.steps == 0, search.stretch * search.step
     slope, epsilon = -search.stretch * search.decrement, jnp.finfo(step.dtype).eps
@@ -144,7 +127,7 @@ def _advance(model: Model, rows: Rows, search: Search, start_loss: Array) -> Sea
     unmoved = search.point, search.sums, step.dtype.type(0), np.int32(trials - 1)
     shrink = select(first, 0, 0.25)
     _, (point, sums, end_slope, trial) = backtrack(
-        attempt, unmoved, step.dtype, trials, shrink, search.status == _RUNNING, rows.loop
+        attempt, unmoved, step.dtype, trials, shrink, search.status == RUNNING, rows.loop
     )
     linear = (end_slope < 0.9 * slope) & (trial == 0) & ~first
     return search._replace(
@@ -162,6 +145,7 @@ def _correct_length(before: Search, search: Search) -> Search:
     If it grows by exp(k) over the Newton step, the slope is zero at log(1 + k) / k of that step.
     """
     xp, way = namespace(search.point), search.point - before.point
+    assert before.sums.hessian is not None
     earlier = linalg.inner(way, linalg.product(before.sums.hessian, way))
     onward = -linalg.inner(way, search.sums.gradient) / search.sums.curvature
     growth = xp.maximum(onward * xp.log(search.sums.curvature / earlier), -0.99)
@@ -170,73 +154,6 @@ def _correct_length(before: Search, search: Search) -> Search:
     # Near the end, only a full step settles every direction.
     known &= search.decrement > 1e-3 * search.sums.magnitude
     return search._replace(stretch=select(known, length, search.stretch))
-
-
-def _values(model: Model, points: Array, chunk: Any, live: Array) -> Array:
-    return jax.vmap(model.value, (0, None, None))(points, chunk, live)
-
-
-def _check_bounded(model: Model, rows: Rows, search: Search, start: Array) -> Search:
-    """If the search seems to be running off, look whether the loss ever rises that way."""
-    xp, sums, epsilon = namespace(start), search.sums, float(jnp.finfo(start.dtype).eps)
-    tiny = max(1e-8, 100 * epsilon)
-    flat = search.decrement <= tiny * sums.magnitude
-    creeping = search.creep >= select(flat, 3, 6)
-    suspect = creeping | (search.stretch > 2) | (search.status == Status.STALLED.value)
-    suspect &= all_finite(sums.value) & (search.status != Status.CONVERGED.value)
-
-    def look(search: Search) -> Search:
-        # While a few separated rows creep off, the rest of the step is an error about as small
-        # as their loss, and going too far would magnify it. So then a shorter way must do.
-        reach = creeping * select(flat, 0.1 / tiny**0.5, 1 / epsilon)
-        ways = xp.stack([reach * search.step, (search.point - start) / epsilon]).astype(start.dtype)
-        values = rows.total(_values, model, search.point + xp.concatenate([ways / 2, ways]))
-        halfway, far, slack = values[:2], values[2:], 8 * epsilon * sums.magnitude
-        falls = (halfway <= sums.value + slack) & (far <= halfway + slack + flat * search.decrement)
-        status = select((falls & ways.any(1)).any(), np.int32(Status.UNBOUNDED), search.status)
-        return search._replace(status=status, passes=search.passes + 1)
-
-    return when(suspect, look, search)
-
-
-def _dispersion(search: Search) -> Array:
-    """δᵀVδ / δᵀHδ, along the way δ from the anchor."""
-    way = search.point - search.anchor
-    curvature = abs(search.sums.curvature) + linalg.inner(search.factor.shift, way**2)
-    return select(curvature > 0, search.sums.squared_slope / curvature, 0)
-
-
-def _as_exact_as_rounding_allows(
-    search: Search, start: Array, dispersion: Array, noise: Array
-) -> Array:
-    """Whether the step is lost in the parameters' rounding, and that rounding is harmless."""
-    epsilon = jnp.finfo(start.dtype).eps
-    resolution = 2 * epsilon * (abs(search.point) + epsilon * abs(start))
-    floor = linalg.inner(abs(search.diagonal), resolution**2)
-    noiseless = dispersion * search.sums.rows <= 1e4 * floor
-    close = (search.decrement <= 1e-3 * noise) & ~search.factor.repaired
-    return search.exact & (search.decrement <= floor) & (noiseless | close)
-
-
-def _judge(before: Search, search: Search, converged: Array, max_steps: int) -> Search:
-    """Set the status, and the counts of steps that made too little progress."""
-    xp, sums, first = namespace(search.point), search.sums, before.steps == 0
-    lower = sums.value < before.sums.value - 8 * jnp.finfo(search.point.dtype).eps * sums.magnitude
-    improved = first | lower | (search.decrement < 0.7 * before.decrement)
-    idle = select(improved, xp.maximum(before.idle - 1, 0), before.idle + 2)
-    slow = search.decrement > 0.05 * before.decrement
-    creep = select(slow, before.creep + (sums.bent_rows > 0), np.int32(0))
-    outcomes = {  # the first that holds
-        Status.UNBOUNDED: ~first & (sums.value == -jnp.inf),
-        Status.NON_FINITE: ~all_finite(sums.value, sums.gradient, search.step),
-        Status.CONVERGED: converged & ~search.factor.indefinite,
-        Status.STALLED: idle >= 8,
-        Status.OUT_OF_BUDGET: search.steps > max_steps,
-    }
-    status = np.int32(_RUNNING)
-    for outcome, holds in reversed(outcomes.items()):
-        status = select(holds, np.int32(outcome), status)
-    return search._replace(idle=idle, creep=creep, status=status)
 
 
 def finish(
@@ -262,14 +179,13 @@ def finish(
     def iterate(before: Search) -> Search:
         search = _advance(model, rows, before, guess.start_loss if guess else np.inf)
         keep(search.point)
-        dispersion = _dispersion(search)
-        noise, steady = (
-            model.yardstick(dispersion),
-            (search.sums.bent_rows == 0) & (before.steps > 0),
-        )
+        dispersion = measure_dispersion(search)
+        noise = model.yardstick(dispersion)
+        steady = (search.sums.bent_rows == 0) & (before.steps > 0)
         if settings.hessian_free:
             near = before.decrement <= xp.maximum(noise, epsilon**0.5 * search.sums.magnitude)
-            search = _refresh_hessian_free(model, rows, search, near | (before.idle > 0))
+            near = (near & (before.steps > 0)) | (before.idle > 0)
+            search = _refresh_hessian_free(model, rows, search, near)
             trusted = search.exact & steady
         elif search.sums.hessian is not None:
             search = _adopt(search, search.sums.hessian, linalg.factor(search.sums.hessian))
@@ -283,15 +199,15 @@ def finish(
             search = when(stale, lambda s: _refresh_dense(model, rows, s, guess), search)
 
         converged = trusted & (search.decrement <= tolerance * noise)
-        converged |= _as_exact_as_rounding_allows(search, start, dispersion, noise)
-        search = _judge(before, search, converged, settings.max_steps)
-        search = _check_bounded(model, rows, search, start)
+        converged |= as_exact_as_rounding_allows(search, start, dispersion, noise)
+        search = judge(before, search, converged, settings.max_steps)
+        search = check_bounded(model, rows, search, start)
         if settings.report:
             loss = search.sums.value / search.sums.rows
-            settings.report(search.passes, loss, search.status != _RUNNING)
+            settings.report(search.passes, loss, search.status != RUNNING)
         return search
 
-    zero, count, no = start.dtype.type(0), np.int32(0), np.False_
+    zero, count, no = (xp.zeros((), kind)[()] for kind in (start.dtype, np.int32, bool))
     eye = linalg.identity(start, dense=not settings.hessian_free)
     search = Search(
         point=start,
@@ -307,9 +223,9 @@ def finish(
         idle=count,
         steps=count,
         passes=count,
-        status=np.int32(_RUNNING),
+        status=count + RUNNING,
     )
-    search = rows.loop(lambda search: search.status == _RUNNING, iterate, search)
+    search = rows.loop(lambda search: search.status == RUNNING, iterate, search)
 
     # The step already planned is free, and the rule has just shown that it can be trusted.
     converged = search.status == Status.CONVERGED.value

@@ -34,11 +34,15 @@ class Rows(Protocol):
         """The sum over chunks of `fn(*args, chunk, live)`; `live` is False on padding rows."""
 
 
+def row_entries(data: Any) -> int:
+    """How many numbers make up one row."""
+    return max(1, sum(math.prod(np.shape(leaf)[1:]) for leaf in jax.tree.leaves(data)))
+
+
 def chunk_rows(data: Any, parameters: int) -> int:
     """How many rows to take at once."""
-    width = max(1, sum(math.prod(np.shape(leaf)[1:]) for leaf in jax.tree.leaves(data)))
     # Each chunk also costs O(parameters), which its rows should outweigh.
-    return max(_CHUNK_ROWS, 4 * parameters // width)
+    return max(_CHUNK_ROWS, 4 * parameters // row_entries(data))
 
 
 def to_device(leaf: Any) -> Array:

@@ -9,9 +9,10 @@ import numpy as np
 
 from jaxfsn._batches import count_rows
 from jaxfsn._control import to_host
-from jaxfsn._rows import Arrays, Hosted, chunk_rows
+from jaxfsn._rows import Arrays, Hosted, chunk_rows, row_entries
 
-_CHUNKS_PER_CALL = 16
+_CHUNKS_PER_BLOCK = 16
+_BLOCK_ENTRIES = 2**22  # at most, unless one chunk has more
 
 
 class SourceError(RuntimeError):
@@ -32,20 +33,25 @@ class SourceError(RuntimeError):
         )
 
 
-def open_stream(data: Any, state: Any, prepare: Any = lambda batch: batch) -> "Stream | None":
+def open_stream(
+    data: Any, state: Any, prepare: Any = lambda batch: batch, parameters: int = 0
+) -> "Stream | None":
     """A `Stream` if `data` is a source of batches or holds a memory map; otherwise None."""
     leaves = jax.tree.leaves(data)
     listed = isinstance(data, list) and all(isinstance(b, tuple | list | dict) for b in data)
     opaque = len(leaves) == 1 and leaves[0] is data and not hasattr(data, "shape")
     if (listed and data) or (opaque and isinstance(data, Iterable)):
-        stream = Stream(data, prepare, state)
-    elif any(isinstance(leaf, np.memmap) for leaf in leaves):
-        stream = Stream(_Slices(data), prepare, state)
-    elif state is None:
-        return None
-    else:
+        return Stream(data, prepare, state, parameters)
+    if any(isinstance(leaf, np.memmap) for leaf in leaves):
+        return Stream(_Slices(data), prepare, state, parameters)
+    if state is not None:
         raise ValueError("state= resumes a stream. For arrays, start from the last parameters.")
-    return stream
+    return None
+
+
+def _block_rows(data: Any, chunk: int) -> int:
+    """How many rows to hand to each compiled call."""
+    return chunk * max(1, min(_CHUNKS_PER_BLOCK, _BLOCK_ENTRIES // (chunk * row_entries(data))))
 
 
 class _Slices:
@@ -55,7 +61,7 @@ class _Slices:
         self.data, self.size = data, count_rows(data)
 
     def __iter__(self) -> Iterator[Any]:
-        step = _CHUNKS_PER_CALL * chunk_rows(self.data, 0)
+        step = _block_rows(self.data, chunk_rows(self.data, 0))
         for start in range(0, self.size, step):
             yield jax.tree.map(lambda leaf, start=start: leaf[start : start + step], self.data)
 
@@ -76,8 +82,10 @@ def _add(total: Any, part: Any) -> Any:
 class Stream(Hosted):
     """`Rows` from batches of any sizes, regrouped so that only one shape is ever compiled."""
 
-    def __init__(self, source: Iterable[Any], prepare: Callable[[Any], Any], state: Any) -> None:
-        self._source, self._prepare = source, prepare
+    def __init__(
+        self, source: Iterable[Any], prepare: Callable[[Any], Any], state: Any, parameters: int
+    ) -> None:
+        self._source, self._prepare, self._parameters = source, prepare, parameters
         self.one_shot = isinstance(source, Iterator)
         self.state = state  # the solver's latest, which leaves with any SourceError
         self._size: int | None = None
@@ -144,10 +152,11 @@ class Stream(Hosted):
 
     def total(self, fn: Callable[..., Any], *args: Any) -> Any:
         total, pending, size = None, None, 0
-        for block, real in self.blocks(_CHUNKS_PER_CALL * self.chunk):
+        chunk, width = self._sizes
+        for block, real in self.blocks(width):
             # Each result is fetched one block late, so that reading and computing overlap.
             total = _add(total, pending)
-            pending = _block_total(fn, args, Arrays((block, real), self.chunk, None))
+            pending = _block_total(fn, args, Arrays((block, real), chunk, None))
             size += int(real.sum())
         if self._size not in (None, size):
             raise ValueError(
@@ -158,8 +167,11 @@ class Stream(Hosted):
         return _add(total, pending)
 
     @functools.cached_property
-    def chunk(self) -> int:
-        return chunk_rows(self.head(1), 0)
+    def _sizes(self) -> tuple[int, int]:
+        """The rows in a chunk, and in a block."""
+        row = self.head(1)
+        chunk = chunk_rows(row, self._parameters)
+        return chunk, _block_rows(row, chunk)
 
 
 def refuse_if_traced(stream: Stream | None, traced: bool) -> None:

@@ -86,19 +86,14 @@ def _minimize_posterior(
     origin, hessian_free = objective.point, prior.low_rank is not None
     # Earlier links may have changed the gradient. Tilting h to match makes the search agree.
     tilt = f - objective.gradient()
-    # A few rows can be fitted so well that their curvature vanishes, and the damping with it. So it
-    # gets a floor: a high one for a level too rare for the first batch, or if that batch is small.
+    # The floor is high for a level too rare for the first batch, or if that batch is small.
     caution = xp.where(count > 0, 1, xp.minimum(1, (len(f) / rows) ** 2))
     magnitude = rows * xp.abs(objective.value)
 
     def newton_step(last: _Round) -> _Round:
         seed = count * _MAX_ROUNDS + last.number
         q = objective.curvature(origin + last.offset, prior.matrix)
-        history = prior.plus(q, rows, seed)
-        floor = xp.where(
-            last.history.floor > 0, last.history.floor, caution * abs(history.diagonal())
-        )
-        history = history._replace(floor=floor)
+        history = prior.plus(q, rows, seed).with_floor(last.history.floor, caution)
         damping = history.damping()
         system = _curvature.Curvature(
             linalg.add(history.diagonal() if hessian_free else history.matrix, damping),
@@ -198,9 +193,8 @@ def absorb(
     history = History(state.precision, state.low_rank, state.spread, state.floor)
     if forgetting is not None:
         retention = 1 - xp.asarray(forgetting, rows.dtype)
-        # The count of batches levels off, so the floor must fade by itself. Zero means unseen.
-        smallest = xp.minimum(state.floor, jnp.finfo(rows.dtype).tiny)
-        history = history._replace(floor=xp.maximum(retention * state.floor, smallest))
+        # The count of batches levels off, so the floor must fade by itself.
+        history = history.with_faded_floor(retention)
     elif hessian_free:
         # A diagonal overstates what is known where columns are correlated, so it must always
         # forget; but hardly at all for the coordinates that few batches inform.

@@ -87,7 +87,7 @@ def _fit_hosted(
             model, start = to_host(_build(Arrays.of(table, 0), float(l2), family, intercept))
         rows = data if isinstance(data, Stream) else HostedArrays(Arrays.of(data, len(start)))
         if isinstance(data, Stream) and getattr(data.state, "centre", None) is not None:
-            model = dataclasses.replace(model, centre=np.asarray(data.state.centre))
+            model = dataclasses.replace(model, centre=to_host(data.state.centre))
         result = _estimate(model, rows, start, *choices)
     return jax.tree.map(lambda leaf: np.array(leaf)[()], result)
 

@@ -41,3 +41,17 @@ def multinomial(rows=51_200, columns=500, classes=10, seed=0, correlation=0.8, s
 
     scales = np.exp(spread * rng.normal(size=columns))
     return loss, jnp.zeros((columns, classes)), (x * scales, labels)
+
+
+def word_counts(rows=50_000, words=20_000, length=30, seed=0):
+    """Synthetic logistic regression on documents whose words follow Zipf's law."""
+    rng, frequency = np.random.default_rng(seed), 1 / np.arange(1, words + 1)
+    documents = rng.choice(words, (rows, length), p=frequency / frequency.sum())
+    eta = 0.4 * rng.normal(size=words)[documents].sum(1)
+    labels = 1.0 * (eta - eta.mean() + rng.logistic(size=rows) > 0)
+
+    def loss(params, batch):
+        each = optax.sigmoid_binary_cross_entropy(params[batch[0]].sum(-1), batch[1])
+        return each.mean() + params @ params / rows
+
+    return loss, jnp.zeros(words), (documents, labels)

@@ -166,11 +166,11 @@ def load(name):
     return _BUILDERS[name]()
 
 
-def correlated_logistic(rows, columns, seed=0):
-    """Synthetic logistic regression whose neighbouring columns have correlation 0.9."""
+def correlated_logistic(rows, columns, seed=0, correlation=0.9):
+    """Synthetic logistic regression whose neighbouring columns have the given correlation."""
     rng = np.random.default_rng(seed)
     lags = np.abs(np.subtract.outer(np.arange(columns), np.arange(columns)))
-    mixing = np.linalg.cholesky(0.9**lags).T
+    mixing = np.linalg.cholesky(correlation**lags).T
     x = np.ones((rows, columns + 1))
     for block in np.array_split(x, max(1, rows // 50_000)):
         block[:, 1:] = rng.normal(size=(len(block), columns)) @ mixing

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxfsn
-from benchmarks.harness import duration, peak, race, table, timed
+from benchmarks import problems
+from benchmarks.harness import duration, peak, table, timed
 
 
 def _in_new_process(fn, *args):
@@ -39,7 +40,8 @@ def _first_fit(rows, columns):
     spans.clear()
     warm = np.median([timed(call)[0] for _ in range(3)])
     seconds = map(duration, (first, compiling, warm))
-    return [*seconds, len(spans), f"{x.nbytes / 1e6:.0f} MB", f"{np.ptp(peak(call)) / 1e6:.0f} MB"]
+    sizes = x.nbytes + y.nbytes, np.ptp(peak(call))
+    return [*seconds, len(spans), *(f"{size / 1e6:.0f} MB" for size in sizes)]
 
 
 def growth():
@@ -119,16 +121,20 @@ def memory():
 
 def crossover():
     rows = []
-    for size in (100, 300, 1000):
-        x, y = _logistic(5000, size)
-        x = np.cumsum(x, 1) / np.sqrt(np.arange(1, size + 1)) + x  # correlated columns
-        call = functools.partial(jaxfsn.minimize, jaxfsn.glm.binomial.loss, np.zeros(size), (x, y))
-        timings = race(
-            {free: functools.partial(call, hessian_free=free) for free in (False, True)}, 0
-        )
-        assert all(timing.result.converged for timing in timings.values())
-        rows.append([size, *(duration(timing.warm) for timing in timings.values())])
-    return table(["d", "dense", "Hessian-free"], rows)
+    for size in (100, 300, 1000, 2000):
+        cells = []
+        for correlation in (0.5, 0.99):
+            problem = problems.correlated_logistic(20_000, size - 1, correlation=correlation)
+            for free in (False, True):
+                call = functools.partial(
+                    jaxfsn.minimize, problem.loss, np.zeros(size), problem.data, hessian_free=free
+                )
+                assert call().converged
+                seconds, solution = timed(call)
+                cells.append(f"{duration(seconds)} ({solution.passes})")
+        rows.append([f"{size:,}", *cells])
+    forms = [f"{form}, {r}" for r in (0.5, 0.99) for form in ("dense", "Hessian-free")]
+    return table(["d", *forms], rows)
 
 
 if __name__ == "__main__":

@@ -3,6 +3,7 @@
 Usage: python examples/checkpoint.py FOLDER    (twice: the first call saves, the second resumes)
 """
 
+import functools
 import pathlib
 import sys
 
@@ -19,12 +20,13 @@ OPTIMIZERS = {
 }
 
 
-def train(name, first, last, params, state):
-    x = jax.random.normal(jax.random.key(0), (20, 32, 2), jnp.float32)
-    y = jax.random.bernoulli(jax.random.key(1), jax.nn.sigmoid(x.sum(-1)))
-    batches = x[first:last], y[first:last]
+@functools.partial(jax.jit, static_argnums=0)
+def train(name, epoch, params, state):
+    x_key, y_key = jax.random.split(jax.random.key(epoch))
+    x = jax.random.normal(x_key, (10, 32, 2), jnp.float32)
+    y = jax.random.bernoulli(y_key, jax.nn.sigmoid(x.sum(-1)))
     loss = jaxfsn.glm.binomial.loss
-    path = jaxfsn.run(OPTIMIZERS[name], loss, params, batches, state=state, keep="last")
+    path = jaxfsn.run(OPTIMIZERS[name], loss, params, (x, y), state=state, keep="last")
     return {"params": path.params, "state": path.state}
 
 
@@ -34,11 +36,12 @@ def main(folder):
         fresh = {"params": params, "state": optimizer.init(params)}
         with ocp.StandardCheckpointer() as checkpointer:
             if place.exists():
-                final = train(name, 10, 20, **checkpointer.restore(place, fresh))
+                final = train(name, 1, **checkpointer.restore(place, fresh))
                 print(name, "resumed and ended at", final["params"].tolist())
             else:
-                checkpointer.save(place, train(name, 0, 10, **fresh))
-                uninterrupted = train(name, 0, 20, **fresh)
+                half_way = train(name, 0, **fresh)
+                checkpointer.save(place, half_way)
+                uninterrupted = train(name, 1, **half_way)
                 print(name, "saved half way; will end at", uninterrupted["params"].tolist())
 
 

@@ -118,6 +118,7 @@ def invert(whitener: Array) -> Array:
     return product(whitener.T, whitener)
 
 
+@jax.jit
 def eigenvalues(stack: Array) -> Array:
     """Of symmetric matrices (..., d, d), ascending; one at a time, so that none can deadlock."""
     return sequential_vmap(_eigenvalues)(stack)

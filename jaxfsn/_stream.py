@@ -37,12 +37,11 @@ def open_stream(
     data: Any, state: Any, prepare: Any = lambda batch: batch, parameters: int = 0
 ) -> "Stream | None":
     """A `Stream` if `data` is a source of batches or holds a memory map; otherwise None."""
-    leaves = jax.tree.leaves(data)
     listed = isinstance(data, list) and all(isinstance(b, tuple | list | dict) for b in data)
-    opaque = len(leaves) == 1 and leaves[0] is data and not hasattr(data, "shape")
+    opaque = not jax.tree_util.is_tree_node(type(data)) and not hasattr(data, "shape")
     if (listed and data) or (opaque and isinstance(data, Iterable)):
         return Stream(data, prepare, state, parameters)
-    if any(isinstance(leaf, np.memmap) for leaf in leaves):
+    if any(isinstance(leaf, np.memmap) for leaf in jax.tree.leaves(data)):
         return Stream(_Slices(data), prepare, state, parameters)
     if state is not None:
         raise ValueError("state= resumes a stream. For arrays, start from the last parameters.")

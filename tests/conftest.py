@@ -1,3 +1,8 @@
+import os
+
+# Before NumPy loads: the idle BLAS threads of one test worker would spin and slow the others.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import jax
 import matplotlib
 import pytest

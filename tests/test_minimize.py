@@ -252,6 +252,15 @@ def test_many_parameters_go_hessian_free_and_meet_the_rule():
     assert rows * (gradient @ gradient) * rows / 2 < 1e-3
 
 
+def test_a_softmax_needs_few_hessian_free_passes():
+    loss, start, data = large.multinomial(5000, 40)
+    dense, free = (minimize(loss, start, data, hessian_free=form) for form in (False, True))
+    flat = minimize(lambda p, b: loss(p.reshape(40, 10), b), start.ravel(), data, hessian_free=True)
+    assert dense.converged and free.converged and flat.converged
+    assert_allclose([free.params.ravel(), flat.params], [dense.params.ravel()] * 2, atol=1e-5)
+    assert free.passes < flat.passes / 2  # only the shape tells which parameters are alike
+
+
 def test_hessian_free_on_raw_columns():
     problem = problems.load("default")
     solution = minimize(problem.loss, np.zeros(4), problem.data, hessian_free=True)

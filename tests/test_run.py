@@ -45,12 +45,13 @@ def test_a_long_run_does_not_hold_its_batches():
 
 
 def test_going_on_from_a_state_equals_one_run(factory):
-    def go(part, params, **settings):
-        return jaxfsn.run(factory(), PROBLEM.loss, params, [a[part] for a in BATCHES], **settings)
+    @jax.jit
+    def go(params, state, batches):
+        return jaxfsn.run(factory(), PROBLEM.loss, params, batches, state=state)
 
-    first = go(slice(10), np.zeros(3), keep="last")
-    second = go(slice(10, None), first.params, state=first.state)
-    assert_array_equal(second.params, go(slice(None), np.zeros(3)).params[10:])
+    first = go(jnp.zeros(3), factory().init(np.zeros(3)), [a[:10] for a in BATCHES])
+    second = go(first.params[-1], first.state, [a[10:] for a in BATCHES])
+    assert_array_equal(second.params, go(np.zeros(3), None, BATCHES).params[10:])
     assert "step_length=float64[10]" in repr(second)
 
 

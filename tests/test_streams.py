@@ -1,4 +1,7 @@
+import tracemalloc
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -75,6 +78,16 @@ def test_other_batch_sizes_compile_nothing(compilations):
     compilations.clear()
     assert minimize(PROBLEM.loss, np.zeros(3), Loader(PROBLEM.x[7:], Y[7:], seed=1)).converged
     assert not compilations
+
+
+def test_wide_rows_are_read_in_small_blocks():
+    source = [(np.full((256, 8000), float(k)),) for k in range(4)]
+    tracemalloc.start()
+    solution = minimize(lambda p, b: jnp.mean((p - b[0]) ** 2), 0.0, source)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert_allclose(solution.params, 1.5)
+    assert peak < 200e6  # a block of as many rows as narrow data gets would take 524 MB
 
 
 def test_an_iterator_gets_one_filtered_pass():

@@ -138,7 +138,8 @@ def fit(
     _params.check_range("max_steps", max_steps, lambda k: k >= 0, "at least 0")
     given, names = Table(x, y, weights, offset), _inputs.column_names(x)
     model_family = _inputs.resolve_family(family, y)
-    traced = is_tracing() or is_traced(given, l2)
+    sourced = y is None and not hasattr(x, "shape")
+    traced = is_tracing() or is_traced(None if sourced else given, l2)
 
     def prepare(batch: Any) -> Table:
         nonlocal names
@@ -147,7 +148,7 @@ def fit(
         return table
 
     with contextlib.nullcontext() if traced else jax.enable_x64():
-        stream = open_stream(x, state, prepare) if y is None and not hasattr(x, "shape") else None
+        stream = open_stream(x, state, prepare) if sourced else None
         if stream is None:
             table = _inputs.as_table(given, model_family, check_values=not traced)
             if len(table.x) == 0:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxfsn import _linalg as linalg
@@ -29,6 +30,12 @@ def dense_hessian(fn: Callable[[Array], Array], point: Array) -> Array:
     return columns.reshape(-1, size)[:size]
 
 
+def random_signs(key: Array, count: int, like: Array) -> Array:
+    """Up to 32 vectors of ±1 from one draw: a draw for each costs far more time and memory."""
+    bits = jax.random.bits(key, like.shape, jnp.uint32) >> np.arange(count, dtype="uint32")[:, None]
+    return 2 * (bits & 1).astype(like.dtype) - 1
+
+
 def estimate_diagonal(times: Callable[[Array], Array], known: Array, seed: Any) -> Array:
     """Hutchinson's estimate of a matrix's diagonal, exact if the matrix is diagonal.
 
@@ -36,8 +43,7 @@ def estimate_diagonal(times: Callable[[Array], Array], known: Array, seed: Any) 
     drown small ones.
     """
     scale = jnp.sqrt(linalg.positive_scale(known))
-    key = jax.random.fold_in(jax.random.key(0), seed)
-    signs = jax.random.rademacher(key, (_PROBES, len(known)), known.dtype)
+    signs = random_signs(jax.random.fold_in(jax.random.key(0), seed), _PROBES, known)
     return (signs * jax.vmap(times)(signs / scale)).mean(0) * scale
 
 

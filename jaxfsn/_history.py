@@ -63,11 +63,12 @@ class History(NamedTuple):
         # approximation there is the new low-rank part; the rest of Q goes to the diagonal.
         known = linalg.positive_scale(self.diagonal())
         key = jax.random.fold_in(jax.random.key(1), seed)
-        jitter = 1e-3 * jax.random.rademacher(key, self.low_rank.shape, known.dtype)
+        jitter = 1e-3 * _curvature.random_signs(key, len(self.low_rank), known)
         basis = self.low_rank / known + jitter / jnp.sqrt(known)
         image = rows * jax.vmap(q.times)(basis)
-        captured = _nystrom(basis, image)
-        low_rank = _nystrom(basis, image + (basis @ self.low_rank.T) @ self.low_rank)
+        core, overlap = basis @ image.T, basis @ self.low_rank.T
+        captured = _nystrom(core, image)
+        low_rank = _nystrom(core + overlap @ overlap.T, image + overlap @ self.low_rank)
 
         def remainder(v: Array) -> Array:
             return rows * q.times(v) - (captured @ v) @ captured
@@ -93,9 +94,8 @@ class History(NamedTuple):
         )
 
 
-def _nystrom(basis: Array, image: Array) -> Array:
-    """U with UᵀU ≈ A, exact on the rows of `basis`, given their images under A."""
-    core = basis @ image.T
+def _nystrom(core: Array, image: Array) -> Array:
+    """U with UᵀU ≈ A, exact on the rows of a basis B, given core = BABᵀ and image = BA."""
     ridge = float(jnp.finfo(core.dtype).eps) ** 0.5
     core = linalg.add((core + core.T) / 2, ridge * jnp.abs(linalg.diagonal(core)))
     return linalg.factor(core).whitener @ image

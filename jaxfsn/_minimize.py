@@ -19,7 +19,7 @@ from jaxfsn._status import Outcome, Status
 from jaxfsn._stream import open_stream, refuse_if_traced
 from jaxfsn._user_loss import UserLoss
 
-# Newton-CG is quicker well below this on easy problems, but its passes grow with the conditioning.
+# About where the two forms break even; see the crossover benchmark.
 _HESSIAN_FREE_ABOVE = 1000
 
 

@@ -26,12 +26,14 @@ def insteval():
     return loss, jnp.zeros(size + 1), (np.stack(codes, 1), (table.y > 3).to_numpy(float))
 
 
-def multinomial(rows=51_200, columns=500, classes=10, seed=0, correlation=0.8, spread=0.5):
+def multinomial(
+    rows=51_200, columns=500, classes=10, seed=0, correlation=0.8, spread=0.5, signal=2
+):
     """Synthetic softmax regression on dense, correlated columns of unequal scale."""
     rng = np.random.default_rng(seed)
     lags = np.abs(np.subtract.outer(np.arange(columns), np.arange(columns)))
     x = rng.normal(size=(rows, columns)) @ np.linalg.cholesky(correlation**lags).T
-    logits = x @ rng.normal(size=(columns, classes)) * 2 / np.sqrt(columns)
+    logits = x @ rng.normal(size=(columns, classes)) * signal / np.sqrt(columns)
     labels = np.argmax(logits + rng.gumbel(size=logits.shape), 1)
 
     def loss(params, batch):

@@ -120,6 +120,9 @@ def hessian_free():
         "softmax, correlated columns": large.multinomial(),
         "softmax, non-negative columns": (loss, start, (np.maximum(x + 0.5, 0), labels)),
         "softmax, 20 classes, raw scales": large.multinomial(25_600, 256, 20, seed=1, spread=2),
+        "softmax, nearly separable": large.multinomial(
+            25_600, seed=1, correlation=0, spread=0, signal=8
+        ),
         "word counts": large.word_counts(),
     }
     header = "problem", "d", "tracking, one pass", "best Adam, one pass", "best Adam, equal time"

@@ -46,9 +46,8 @@ def _finish(model: Model, rows: Any, *args: Any) -> Result:
 def _solve_arrays(
     model: Model, rows: Any, start: Array, tolerance: Any, settings: Settings
 ) -> Result:
-    first = guess(
-        model, rows, start, sample_size(model, len(start), rows.size, settings.hessian_free)
-    )
+    sample = sample_size(model, len(start), rows.size, settings.hessian_free)
+    first = guess(model, rows, start, sample)
     return _check_mean(model, rows, _finish(model, rows, start, first, tolerance, settings))
 
 

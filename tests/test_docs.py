@@ -1,5 +1,6 @@
 """The manual's code runs, and its reference is complete."""
 
+import ast
 import doctest
 import importlib
 import pkgutil
@@ -36,6 +37,18 @@ def test_the_reference_lists_every_public_name():
         members = getattr(getattr(jaxfsn, name), "__all__", None)
         for public in [f"{name}.{member}" for member in members] if members else [name]:
             assert re.search(rf"`{public}[`(]", text), public
+
+
+def test_imports_point_down_the_table_of_layers():
+    table = (ROOT / "docs" / "reference.md").read_text("utf-8").split("## Source layout")[1]
+    rows = [line.split("|")[2] for line in table.splitlines() if line.startswith("|")][2:]
+    depth = {name: k for k, row in enumerate(rows) for name in re.findall(r"`(\w+)", row)}
+    for path in set((ROOT / "jaxfsn").rglob("*.py")) - {ROOT / "jaxfsn" / "__init__.py"}:
+        own = depth[path.relative_to(ROOT / "jaxfsn").parts[0].removesuffix(".py")]
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxfsn"):
+                imported = node.module.split(".")[1:2] or [alias.name for alias in node.names]
+                assert all(depth[name] >= own for name in imported), (path.name, imported)
 
 
 def test_links_lead_somewhere():

@@ -1,5 +1,6 @@
 """The inverse Cholesky factor W = L⁻¹, in the arrangement that is fastest for its size."""
 
+import functools
 from typing import Any
 
 import jax
@@ -14,6 +15,10 @@ from jaxfsn._control import namespace
 MAX_UNROLLED = 3
 _MAX_VECTORIZED = 15
 _MAX_BLOCKED = 64
+# At these sizes BLAS would start threads that gain nothing and hold up XLA's own.
+_SPLIT_INVERSE = range(32, 125)
+
+_times = functools.partial(jnp.matmul, precision="highest")
 
 
 def inverse_factor(a: Array) -> tuple[Array, Array]:
@@ -60,21 +65,35 @@ def _vectorized(stack: Array) -> tuple[Array, Array]:
     return jnp.tril(jnp.moveaxis(done, -1, 0)), jnp.isfinite(done[-1, -1])
 
 
+def _join(top: Array, lower: Array, bottom: Array) -> Array:
+    """L⁻¹ from the inverses of L's diagonal blocks, and the block of L between them."""
+    corner = -_times(_times(bottom, lower), top)
+    return jnp.block([[top, jnp.zeros_like(lower.mT)], [corner, bottom]])
+
+
 def _blocked(stack: Array) -> tuple[Array, Array]:
     """By halves, so that most of the work is in batched products."""
     half = stack.shape[-1] // 2
     if stack.shape[-1] <= _MAX_VECTORIZED:
         return _vectorized(stack)
     top, _ = _blocked(stack[:, :half, :half])
-    lower = stack[:, half:, :half] @ top.mT
-    bottom, positive = _blocked(stack[:, half:, half:] - lower @ lower.mT)
-    return jnp.block([[top, jnp.zeros_like(lower.mT)], [-bottom @ lower @ top, bottom]]), positive
+    lower = _times(stack[:, half:, :half], top.mT)
+    bottom, positive = _blocked(stack[:, half:, half:] - _times(lower, lower.mT))
+    return _join(top, lower, bottom), positive
+
+
+def _invert_lower(lower: Array) -> Array:
+    size, half = len(lower), len(lower) // 2
+    if size not in _SPLIT_INVERSE:
+        eye = jnp.eye(size, dtype=lower.dtype)
+        return lax.linalg.triangular_solve(lower, eye, left_side=True, lower=True)
+    top, bottom = _invert_lower(lower[:half, :half]), _invert_lower(lower[half:, half:])
+    return _join(top, lower[half:, :half], bottom)
 
 
 def _lapack(a: Array) -> tuple[Array, Array]:
     lower = lax.linalg.cholesky(a, symmetrize_input=False)
-    eye = jnp.eye(len(a), dtype=a.dtype)
-    return lax.linalg.triangular_solve(lower, eye, left_side=True, lower=True), lower[-1, -1] > 0
+    return _invert_lower(lower), lower[-1, -1] > 0
 
 
 def _on_host(a: Any) -> tuple[Array, Array]:
@@ -97,8 +116,7 @@ def _of_trials(trials: int, batched: Any, stack: Array) -> Any:
     @custom_vmap
     def whiten(stack: Array) -> tuple[Array, Array]:
         if stack.shape[-1] <= _MAX_BLOCKED:
-            with jax.default_matmul_precision("highest"):
-                return _blocked(stack)
+            return _blocked(stack)
         return lax.platform_dependent(
             stack, cpu=lambda s: lax.map(_lapack, s), default=jax.vmap(_lapack)
         )

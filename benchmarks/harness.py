@@ -62,6 +62,8 @@ def race(contestants, seconds=2.0, max_rounds=25):
         for name, fn in order.sample(list(contestants.items()), len(contestants)):
             # BLAS and OpenMP threads spin for a while after a call, and would slow the next one.
             time.sleep(0.12)
+            if min(times[name], default=0) < 0.25:  # waking up would be much of a short call
+                timed(fn)
             times[name].append(timed(fn)[0])
             spent += times[name][-1]
         if rounds >= 3 and spent > seconds:

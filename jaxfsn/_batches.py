@@ -103,4 +103,5 @@ def index_batches(data: Any, indices: Any) -> Batches:
         and not 0 <= np.min(np.asarray(indices)) <= np.max(np.asarray(indices)) < size
     ):
         raise ValueError(f"indices must lie in [0, {size}), the rows of the data.")
+    indices = indices.astype(np.int32) if size < 2**31 else indices
     return Batches(data, None, indices, len(indices), indices.shape[1], True)

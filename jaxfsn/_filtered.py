@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxfsn import _curvature, _params, dkf
 from jaxfsn import _linalg as linalg
-from jaxfsn._control import all_finite, select
+from jaxfsn._control import all_finite, select, when
 from jaxfsn._display import show_fields
 from jaxfsn._linesearch import restrain, scale_by_armijo
 from jaxfsn._objective import Objective
@@ -54,7 +54,7 @@ def _filter(
     # Step 1 has no filter update. Rounding that breaks eq. 17 starts the filter anew likewise.
     broken = ~all_finite(posterior.mean)
     fresh = (state.count == 0) | broken
-    posterior, direction = select(fresh, (observed, newton), (posterior, direction))
+    posterior, direction = when(fresh, lambda _: (observed, newton), (posterior, direction))
     repaired = factor.repaired | factor.indefinite | broken
     state = state._replace(
         **posterior._asdict(),
@@ -134,22 +134,22 @@ def scale_by_filtered_newton(
             state, f, q, model, ridge(objective)
         )
         usable = all_finite(objective.value, new.mean, new.direction)
-
-        # Outside the paper's assumptions the step must not climb, so uphill momentum is dropped.
         guarded = new.repaired | new.nonconvex
-        slope = linalg.inner(f, new.direction)
-        direction = jnp.where(guarded & (slope < 0), newton, new.direction)
-        allowance: Any = 0
-        if robust:  # elsewhere, the loss may rise, but not far above its quadratic model
-            modelled = 2 * jnp.abs(linalg.inner(direction, q.times(direction))) + jnp.abs(slope)
-            allowance = jnp.where(guarded, 0, modelled)
-        length = restrain(objective, direction, allowance, usable & (guarded | robust))
-        direction *= length
-        # μ follows the direction taken. The robust filter rebuilds it at each step anyway.
-        mean = new.mean
-        if not robust:
-            mean = jnp.where(guarded, linalg.product(new.covariance, direction), mean)
+        needed = usable & (guarded | robust)
 
+        def safeguard(_: Any) -> tuple[Array, Array]:
+            # Outside the paper's assumptions a step must not climb, so uphill momentum is dropped.
+            slope = linalg.inner(f, new.direction)
+            direction = jnp.where(guarded & (slope < 0), newton, new.direction)
+            allowance: Any = 0
+            if robust:  # elsewhere, the loss may rise, but not far above its quadratic model
+                modelled = 2 * jnp.abs(linalg.inner(direction, q.times(direction))) + jnp.abs(slope)
+                allowance = jnp.where(guarded, 0, modelled)
+            direction *= restrain(objective, direction, allowance, needed)
+            # μ follows the direction taken. The robust filter rebuilds it at each step anyway.
+            return direction, new.mean if robust else linalg.product(new.covariance, direction)
+
+        direction, mean = when(needed, safeguard, (new.direction, new.mean))
         no = jnp.array(False)
         count = optax.safe_increment(state.count)
         new = new._replace(count=count, mean=mean, direction=direction, skipped=no)

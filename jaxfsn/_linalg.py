@@ -182,9 +182,12 @@ def _search_shift(a: Array, ridge: float) -> Factor:
         return Factor(whitener, shift, rung > 2), rung + 1, works, done
 
     (whitener, works), no = attempt(a), xp.zeros((), bool)
-    start = Factor(whitener, xp.zeros(len(a), a.dtype), no), xp.int32(1), no, works
-    loop = host_loop if xp is np else lax.while_loop
-    return loop(lambda search: ~search[3], retry, start)[0]
+
+    def climb(failed: Factor) -> Factor:
+        loop = host_loop if xp is np else lax.while_loop
+        return loop(lambda search: ~search[3], retry, (failed, xp.int32(1), no, works))[0]
+
+    return when(~works, climb, Factor(whitener, xp.zeros(len(a), a.dtype), no))
 
 
 _factor = jax.custom_jvp(_search_shift, nondiff_argnums=(1,))

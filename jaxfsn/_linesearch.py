@@ -16,15 +16,15 @@ from jaxfsn._objective import Objective
 T = TypeVar("T")
 
 # How far a search goes on shrinking for a finite or a lower loss: by 2⁻⁶⁰ when halving.
-RESCUE_TRIALS = 60
-SUFFICIENT_DECREASE = 1e-4
+_RESCUE_TRIALS = 60
+_SUFFICIENT_DECREASE = 1e-4
 
 
 def backtrack(
     attempt: Callable[[Array, Array], tuple[Array, T]],
     start: T,
     dtype: Any,
-    max_trials: Any = RESCUE_TRIALS,
+    max_trials: Any = _RESCUE_TRIALS,
     shrink: Any = 0.5,
     needed: Any = True,
     loop: Loop = lax.while_loop,
@@ -59,7 +59,7 @@ def descends(change: Array, length: Array, slope: Array, end_slope: Array, noise
 
     On a quadratic the two agree: Hager and Zhang's approximate Wolfe condition.
     """
-    by_value = change <= SUFFICIENT_DECREASE * length * slope
+    by_value = change <= _SUFFICIENT_DECREASE * length * slope
     by_slope = (change <= noise) & (end_slope <= -0.8 * slope)
     return all_finite(change, end_slope) & (by_value | by_slope)
 
@@ -116,8 +116,8 @@ def scale_by_armijo(
             enough = change <= slope_fraction * length * slope
             return jnp.isfinite(change) & (enough | (trial >= max_trials - 1)), None
 
-        trials = jnp.where(all_finite(objective.value, direction), max_trials + RESCUE_TRIALS, 0)
-        length, _ = backtrack(attempt, None, objective.dtype, trials, shrink)
+        usable, trials = all_finite(objective.value, direction), max_trials + _RESCUE_TRIALS
+        length = usable * backtrack(attempt, None, objective.dtype, trials, shrink, usable)[0]
         return objective.unravel(jnp.where(length > 0, length * direction, 0)), ArmijoState(length)
 
     return optax.GradientTransformationExtraArgs(init, update)

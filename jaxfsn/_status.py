@@ -20,6 +20,9 @@ class Status(enum.IntEnum):
     ONE_PASS = 5
     NOT_A_MEAN = 6
 
+    def __str__(self) -> str:
+        return self.name
+
     @property
     def message(self) -> str:
         """What happened, and what to do about it."""

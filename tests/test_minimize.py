@@ -139,7 +139,7 @@ def test_statuses(loss, status):
 def test_out_of_budget(fit):
     solution = fit(PROBLEM.loss, np.zeros(3), PROBLEM.data, max_steps=1)
     assert solution.status is Status.OUT_OF_BUDGET and not solution.converged
-    assert "max_steps" in repr(solution)
+    assert "max_steps" in repr(solution) and str(solution.status) == "OUT_OF_BUDGET"
     assert solution.value < np.log(2)
 
 

@@ -1,7 +1,10 @@
 """States saved by a release must load in every later one. Never regenerate these files."""
 
 import json
+import pickle
 
+import chex
+import flax.serialization
 import jax
 import numpy as np
 import pytest
@@ -11,6 +14,9 @@ import jaxfsn
 from tests.support import ROOT, VARIANTS
 
 STORED = json.loads((ROOT / "tests" / "states" / "format1.json").read_text())
+FOLDER = ROOT / "tests" / "states" / "format1"
+NEXT = np.float32(STORED["next_x"]), np.float32(STORED["next_y"])
+LOSS = jaxfsn.glm.poisson.loss
 
 
 def load(saved, like):
@@ -41,3 +47,45 @@ def test_format_1_loads_whole_and_goes_on(name, float32):
     batches = np.float32(STORED["next_x"]), np.float32(STORED["next_y"])
     path = jaxfsn.run(optimizer, jaxfsn.glm.poisson.loss, params, batches, state=state)
     assert_allclose(path.params[-1], saved["next_params"], atol=1e-3)
+
+
+def unpickled(name):
+    return pickle.loads((FOLDER / f"{name}.pickle").read_bytes())
+
+
+def from_flax(name, like):
+    saved = flax.serialization.msgpack_restore((FOLDER / "states.msgpack").read_bytes())
+    return flax.serialization.from_state_dict(like, saved[name])
+
+
+def expected_next(name):
+    return json.loads((FOLDER / "next.json").read_text())[name]
+
+
+@pytest.mark.parametrize("name", VARIANTS)
+def test_pickled_and_flax_states_of_format_1(name, float32):
+    optimizer, saved = VARIANTS[name](), unpickled("states")[name]
+    like = {"params": saved["params"], "state": optimizer.init(saved["params"])}
+    chex.assert_trees_all_equal(from_flax(name, like), saved)
+    path = jaxfsn.run(optimizer, LOSS, saved["params"], NEXT, state=saved["state"])
+    assert_allclose(path.params[-1], expected_next(name), atol=1e-3)
+
+
+def test_pickled_and_flax_streams_of_format_1():
+    def fit(state):
+        return jaxfsn.glm.fit(zip(*NEXT, strict=True), family="poisson", state=state)
+
+    pickled, failed = unpickled("states")["stream"], unpickled("results")["error"].state
+    for state in (pickled, failed, from_flax("stream", fit(None).state)):
+        assert_allclose(fit(state).coef, expected_next("stream"), atol=1e-3)
+
+
+def test_pickled_results_of_format_1(float32):
+    saved, optimizer = unpickled("results"), jaxfsn.filtered_newton()
+    path = jaxfsn.run(optimizer, LOSS, np.zeros(2), saved["batches"])
+    chex.assert_trees_all_close(saved["path"], from_flax("path", path), path, atol=1e-4)
+    solution = jaxfsn.minimize(LOSS, np.zeros(2), saved["data"], covariance="model")
+    assert saved["solution"].converged and saved["status"] is jaxfsn.Status.UNBOUNDED
+    assert_allclose(saved["solution"].params, solution.params, atol=1e-4)
+    assert_allclose(saved["solution"].covariance, solution.covariance, rtol=1e-3)
+    assert "Converged" in repr(jax.device_put(saved["solution"]))

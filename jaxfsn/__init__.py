@@ -1,15 +1,15 @@
 """Stochastic Newton optimization with Bayesian filtering, in JAX."""
 
-from jaxfsn import diagnostics, dkf, glm, plot
-from jaxfsn._batches import draw_batches, index_batches
-from jaxfsn._filtered import filtered_newton, scale_by_filtered_newton
-from jaxfsn._linesearch import scale_by_armijo
-from jaxfsn._minimize import Solution, minimize
-from jaxfsn._run import Path, run
-from jaxfsn._status import Status
-from jaxfsn._stochastic import scale_by_stochastic_newton, stochastic_newton
-from jaxfsn._stream import SourceError
-from jaxfsn._tracking import scale_by_tracking_newton, tracked_covariance, tracking_newton
+from jaxfsn import _release1, diagnostics, dkf, glm, plot  # noqa: F401
+from jaxfsn._data.batches import draw_batches, index_batches
+from jaxfsn._data.stream import SourceError
+from jaxfsn._fit.minimize import minimize
+from jaxfsn._fit.result import Solution, Status
+from jaxfsn._optim.filtered import filtered_newton, scale_by_filtered_newton
+from jaxfsn._optim.linesearch import scale_by_armijo
+from jaxfsn._optim.run import Path, run
+from jaxfsn._optim.stochastic import scale_by_stochastic_newton, stochastic_newton
+from jaxfsn._optim.tracking import scale_by_tracking_newton, tracked_covariance, tracking_newton
 
 __all__ = [
     "Path",

@@ -2,7 +2,7 @@
 
 These are functions of Σ, so they cost nothing until called. To collect Σ along a run, pass
 `record=lambda params, state: optax.tree.get(state, "covariance")` to `jaxfsn.run`. All accept
-leading axes for steps and trials.
+leading axes for steps and trials, and raise `ValueError` if Σ is not square.
 """
 
 from typing import NamedTuple
@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfsn import _linalg as linalg
+from jaxfsn._linalg.dense import Dense
+from jaxfsn._linalg.factor import eigenvalues
 
 __all__ = ["MomentumBound", "angular_error", "momentum_bound", "momentum_matrix", "momentum_radius"]
 
@@ -24,15 +25,14 @@ def _matrices(covariance: ArrayLike) -> Array:
 
 
 def _eigenvalues(covariance: ArrayLike) -> Array:
-    return linalg.eigenvalues(_matrices(covariance))
+    return eigenvalues(_matrices(covariance))
 
 
 def momentum_matrix(covariance: ArrayLike, alpha: float = 0.9, beta: float = 0.2) -> Array:
     """M_t = α (α²Σ + βI)⁻¹ Σ (eq. 19) from Σ_{t−1}: the weight of the last direction in eq. 18."""
 
     def single(sigma: Array) -> Array:
-        whitener, _ = linalg.whiten(linalg.add(alpha**2 * sigma, beta))
-        return alpha * linalg.solve(whitener, sigma)
+        return alpha * Dense(alpha**2 * sigma).shifted(beta).inverse().times(sigma)
 
     return jnp.vectorize(single, signature="(d,d)->(d,d)")(_matrices(covariance))
 

@@ -13,14 +13,19 @@ over the state itself, p(z_t | x_t) = N(f, Q).
 
 from typing import NamedTuple
 
+import chex
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxfsn import _linalg as linalg
-from jaxfsn._control import all_finite, is_traced, select
+from jaxfsn._core.backend import all_finite, is_traced, select
+from jaxfsn._linalg.dense import Dense
+from jaxfsn._linalg.factor import whiten
+from jaxfsn._linalg.products import congruence, product
 
 __all__ = ["Model", "State", "init", "model", "update"]
+
+_DOUBLINGS = 48  # 2⁴⁸ terms: enough for any eigenvalue that float64 can tell from 1
 
 
 class Model(NamedTuple):
@@ -47,6 +52,12 @@ def model(transition: ArrayLike, noise: ArrayLike, stationary: ArrayLike | None 
     """Build the state model from the (d, d) matrices A, Γ and, optionally, S.
 
     By default S solves S = A S Aᵀ + Γ, which needs every eigenvalue of A inside the unit circle.
+
+    Returns:
+        The model, for `init` and `update`.
+
+    Raises:
+        ValueError: if the shapes differ, or there is no positive definite S.
     """
     given = [jnp.asarray(m) for m in (transition, noise, stationary) if m is not None]
     shapes = [m.shape for m in given]
@@ -54,7 +65,7 @@ def model(transition: ArrayLike, noise: ArrayLike, stationary: ArrayLike | None 
         raise ValueError(f"A, Γ and S must be square matrices of one size; got shapes {shapes}.")
     a, gamma, *rest = (m.astype(jnp.result_type(*given, jnp.float32)) for m in given)
     s = rest[0] if rest else _stationary(a, gamma)
-    if not is_traced(s) and not (all_finite(s) and linalg.whiten(s)[1]):
+    if not is_traced(s) and not (all_finite(s) and whiten(s)[1]):
         raise ValueError(
             "There is no positive definite stationary covariance S. Every eigenvalue of the "
             "transition must lie inside the unit circle, and the noise must be positive definite."
@@ -67,9 +78,9 @@ def _stationary(transition: Array, noise: Array) -> Array:
 
     def double(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         power, total = carry
-        return linalg.product(power, power), total + linalg.congruence(power, total)
+        return product(power, power), total + congruence(power, total)
 
-    power, total = lax.fori_loop(0, 48, double, (transition, noise))
+    power, total = lax.fori_loop(0, _DOUBLINGS, double, (transition, noise))
     return jnp.where(jnp.abs(power).max() < 1e-6, (total + total.T) / 2, jnp.nan)
 
 
@@ -83,44 +94,22 @@ def update(state: State, mean: ArrayLike, covariance: ArrayLike, model: Model) -
 
     If Q⁻¹ − S⁻¹ is not positive definite, Q is replaced by (Q⁻¹ + S⁻¹)⁻¹, as in Algorithm 2.
     A non-finite observation counts as missing: the result is the prediction alone.
-    """
-    f, q = jnp.asarray(mean, state.mean.dtype), jnp.asarray(covariance, state.mean.dtype)
-    if f.shape != state.mean.shape or q.shape != state.covariance.shape:
-        raise ValueError(
-            f"The observation must have a mean of shape {state.mean.shape} and a covariance of "
-            f"shape {state.covariance.shape}; got {f.shape} and {q.shape}."
-        )
-    whitener = linalg.factor(q).whitener
-    posterior, _, _ = _fuse(state, f, q, whitener, linalg.solve(whitener, f), model)
-    return select(all_finite(f, q), posterior, _predict(state, model))
-
-
-def _predict(state: State, model: Model) -> State:
-    """A μ and eq. 10a."""
-    spread = linalg.add(linalg.congruence(model.transition, state.covariance), model.noise)
-    return State(linalg.product(model.transition, state.mean), spread)
-
-
-def _fuse(
-    state: State, f: Array, q: Array, q_whitener: Array, q_inverse_f: Array, model: Model
-) -> tuple[State, Array, Array]:
-    """Eq. 10 for a factored Q. The model may hold scalars, and Σ and Q diagonals.
 
     Returns:
-        The posterior, its information vector Σ⁻¹μ, and whether Q was replaced.
+        The posterior.
+
+    Raises:
+        ValueError: if the observation's shapes are not the state's.
     """
-    predicted = _predict(state, model)
-    r_whitener, _ = linalg.whiten(predicted.covariance)
-    s_inverse = linalg.invert(linalg.whiten(model.stationary)[0])
+    f, q = jnp.asarray(mean, state.mean.dtype), jnp.asarray(covariance, state.mean.dtype)
+    for given, own in zip((f, q), state, strict=True):
+        chex.assert_shape(given, own.shape, exception_type=ValueError)
+    predicted = product(model.transition, state.mean)
+    r = Dense(congruence(model.transition, state.covariance) + model.noise)  # eq. 10a
+    r_inverse, s_inverse = r.inverse(), Dense(model.stationary).inverse()
     # Q⁻¹ − S⁻¹ is positive definite exactly when S − Q is.
-    fallback = linalg.reaches(q, model.stationary)
-    precision = linalg.add(
-        linalg.invert(q_whitener) + linalg.invert(r_whitener), jnp.where(fallback, 0, -s_inverse)
-    )
-    information = (
-        q_inverse_f
-        + jnp.where(fallback, linalg.product(s_inverse, f), 0)
-        + linalg.solve(r_whitener, predicted.mean)
-    )
-    covariance = linalg.invert(linalg.whiten(precision)[0])  # eq. 10b
-    return State(linalg.product(covariance, information), covariance), information, fallback  # 10c
+    _, kept = whiten(lax.stop_gradient(model.stationary - q))
+    q_inverse = Dense(Dense(q).factor().inverse() + jnp.where(kept, 0, s_inverse.array))
+    sigma = q_inverse.plus(r_inverse).plus(s_inverse.scaled(-1)).inverse()  # eq. 10b
+    mu = sigma.times(q_inverse.times(f) + r_inverse.times(predicted))  # eq. 10c
+    return select(all_finite(f, q), State(mu, sigma.array), State(predicted, r.array))

@@ -1,3 +1,4 @@
+import chex
 import jax
 import numpy as np
 import pytest
@@ -43,6 +44,18 @@ def test_a_non_finite_observation_is_missing():
     model = dkf.model([[0.5]], [[1]])
     state = dkf.update(dkf.State(np.ones(1), np.eye(1)), [np.nan], [[1]], model)
     assert_allclose([state.mean[0], state.covariance[0, 0]], [0.5, 1.25])
+
+
+class TestVariants(chex.TestCase):
+    @chex.variants(with_jit=True, without_jit=True, with_device=True)
+    def test_the_first_observation_is_the_posterior(self):
+        model, means = dkf.model(np.eye(2) / 2, np.eye(2)), np.arange(6.0).reshape(3, 2)
+
+        def first(mean):
+            return dkf.update(dkf.init(model), mean, np.eye(2) / 2, model)
+
+        expected = dkf.State(means, np.stack([np.eye(2) / 2] * 3))
+        chex.assert_trees_all_close(self.variant(jax.vmap(first))(means), expected, atol=1e-12)
 
 
 def test_refusals():

@@ -36,11 +36,11 @@ def test_the_reference_lists_every_public_name():
     for name in jaxfsn.__all__:
         members = getattr(getattr(jaxfsn, name), "__all__", None)
         for public in [f"{name}.{member}" for member in members] if members else [name]:
-            assert re.search(rf"`{public}[`(]", text), public
+            assert re.search(rf"::: jaxfsn.{public}\n", text), public
 
 
 def test_imports_point_down_the_table_of_layers():
-    table = (ROOT / "docs" / "reference.md").read_text("utf-8").split("## Source layout")[1]
+    table = (ROOT / "docs" / "contributing.md").read_text("utf-8").split("## ")[1]
     rows = [line.split("|")[2] for line in table.splitlines() if line.startswith("|")][2:]
     depth = {name: k for k, row in enumerate(rows) for name in re.findall(r"`(\w+)", row)}
     for path in set((ROOT / "jaxfsn").rglob("*.py")) - {ROOT / "jaxfsn" / "__init__.py"}:

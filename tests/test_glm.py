@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 import jaxfsn
 from benchmarks import problems
 from jaxfsn import Status, glm
-from jaxfsn._rows import Arrays
-from jaxfsn.glm import _linear
+from jaxfsn._data.arrays import Arrays
+from jaxfsn.glm import _problem
 from tests.support import synthetic
 
 REFERENCE = {
@@ -327,11 +327,11 @@ def test_gradient_through_a_fit():
 def test_closed_forms_equal_autodiff_of_the_definition(name):
     family, rng = getattr(glm, name), np.random.default_rng(0)
     plain = glm.Family(family.log_normalizer, natural_parameter=family.natural_parameter)
-    chunk = _linear.Table(*rng.uniform(0.1, 0.9, (1, 50, 3)), *rng.uniform(0.1, 0.9, (3, 50)))
+    chunk = _problem.Table(*rng.uniform(0.1, 0.9, (1, 50, 3)), *rng.uniform(0.1, 0.9, (3, 50)))
     point, way, live = rng.normal(size=4) * 3, rng.normal(size=4) / 3, np.arange(50) > 5
     with jax.enable_x64():
-        fast, _ = _linear.build(Arrays.of(chunk, 4), 0.3, family, True)
-        slow = _linear.Linear(**{**vars(fast), "family": plain})
+        fast, _ = _problem.build(Arrays.of(chunk, 4), 0.3, family, True)
+        slow = _problem.Linear(**{**vars(fast), "family": plain})
         ours, theirs = (jax.jit(m.sums_and_hessian)(point, way, chunk, live) for m in (fast, slow))
         changes = [m.value(point, chunk, live) - m.value(way, chunk, live) for m in (fast, slow)]
         assert_allclose(

@@ -5,9 +5,9 @@ import pytest
 from jax.test_util import check_grads
 from numpy.testing import assert_allclose
 
-from jaxfsn import _curvature
-from jaxfsn import _linalg as linalg
-from jaxfsn._control import when
+from jaxfsn._core.backend import when
+from jaxfsn._linalg import factor as linalg
+from jaxfsn._linalg.dense import dense_hessian
 from tests.support import python, random_covariance
 
 
@@ -76,7 +76,7 @@ def test_hessian_in_blocks_equals_jax_hessian():
         return jnp.sum(jnp.cumsum(p) ** 4)
 
     point = jnp.linspace(-1, 1, 301) / 50
-    assert_allclose(_curvature.dense_hessian(fn, point), jax.hessian(fn)(point))
+    assert_allclose(dense_hessian(fn, point), jax.hessian(fn)(point))
 
 
 SWEEPS = """

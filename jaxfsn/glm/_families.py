@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfsn._control import namespace
+from jaxfsn._core.backend import namespace
 
 
 def _same(value: Array) -> Array:
@@ -20,14 +20,15 @@ def _same(value: Array) -> Array:
 class Family:
     """An exponential family, defined by functions of one observation.
 
-    >>> import jax.numpy as jnp, jaxfsn
-    >>> normal = jaxfsn.glm.Family(
-    ...     log_normalizer=lambda t: -t[0] ** 2 / (4 * t[1]) - jnp.log(-2 * t[1]) / 2,
-    ...     sufficient_statistic=lambda y: jnp.stack([y, y**2]),
-    ... )
-    >>> fitted = jaxfsn.minimize(normal.mle_loss, jnp.array([0.0, -1.0]), jnp.array([1.0, 3.0]))
-    >>> print(normal.mean(fitted.params[None]).round(2))  # E[y] and E[y²]
-    [[2. 5.]]
+    Examples:
+        >>> import jax.numpy as jnp, jaxfsn
+        >>> normal = jaxfsn.glm.Family(
+        ...     log_normalizer=lambda t: -t[0] ** 2 / (4 * t[1]) - jnp.log(-2 * t[1]) / 2,
+        ...     sufficient_statistic=lambda y: jnp.stack([y, y**2]),
+        ... )
+        >>> fitted = jaxfsn.minimize(normal.mle_loss, jnp.array([0.0, -1.0]), jnp.array([1.0, 3.0]))
+        >>> print(normal.mean(fitted.params[None]).round(2))  # E[y] and E[y²]
+        [[2. 5.]]
     """
 
     log_normalizer: Callable[[Array], Array]
@@ -183,14 +184,18 @@ class _Multinomial(Family):
 
 
 gaussian: Family = _Gaussian(lambda theta: theta**2 / 2, estimate_dispersion=True, name="gaussian")
+"""Any real response, with the identity link."""
 binomial: Family = _Binomial(jax.nn.softplus, name="binomial")
+"""Labels or proportions, with the logit link."""
 poisson: Family = _Poisson(jnp.exp, name="poisson")
+"""Counts, with the log link."""
 gamma: Family = _Gamma(
     lambda theta: -jnp.log(-theta),
     natural_parameter=lambda eta: -jnp.exp(-eta),  # the log link
     estimate_dispersion=True,
     name="gamma",
 )
+"""Positive responses, with the log link."""
 
 
 @functools.cache

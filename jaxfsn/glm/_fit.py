@@ -9,19 +9,23 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxfsn import _covariance, _params
-from jaxfsn import _linalg as linalg
-from jaxfsn._control import is_traced, is_tracing, namespace, to_host
-from jaxfsn._display import progress_bar
-from jaxfsn._model import Call
-from jaxfsn._newton import Settings
-from jaxfsn._rows import Arrays, HostedArrays
-from jaxfsn._solve import solve
-from jaxfsn._status import Status
-from jaxfsn._stream import Stream, open_stream, refuse_if_traced
-from jaxfsn.glm import _inputs, _linear
+from jaxfsn._core import checks
+from jaxfsn._core.backend import must_compile, namespace, to_host
+from jaxfsn._core.display import progress_bar
+from jaxfsn._data.arrays import Arrays
+from jaxfsn._data.hosted import HostedArrays
+from jaxfsn._data.source import Source
+from jaxfsn._data.stream import Stream, open_stream, refuse_if_traced
+from jaxfsn._fit import covariance as _covariance
+from jaxfsn._fit.dense_newton import dense_stepper
+from jaxfsn._fit.filtering import StreamState
+from jaxfsn._fit.result import Status
+from jaxfsn._fit.solve import solve
+from jaxfsn._fit.stepper import Settings
+from jaxfsn._linalg.products import product
+from jaxfsn.glm import _inputs, _problem
 from jaxfsn.glm._families import Family
-from jaxfsn.glm._linear import Linear, Table
+from jaxfsn.glm._problem import CENTRING_ROWS, Linear, Table
 from jaxfsn.glm._result import Fit, default_names
 
 # Within 0.3% of a standard error even before the last step, which gains about two more digits.
@@ -29,66 +33,73 @@ _TOLERANCE = 1e-5
 _SMALL_PROBLEM = 20_000  # entries of x up to which further digits cost next to nothing
 
 
-def _estimate(model: Linear, rows: Any, start: Any, settings: Settings, kind: str | None) -> Fit:
-    small = getattr(rows, "size", math.inf) * len(start) <= _SMALL_PROBLEM
-    result = solve(model, rows, start, _TOLERANCE**2 if small else _TOLERANCE, settings)
-    xp, family, one_shot = namespace(result.point), model.family, getattr(rows, "one_shot", False)
+def _estimate(
+    problem: Linear, source: Source, start: Any, settings: Settings, kind: str | None
+) -> Fit:
+    small = (source.size or math.inf) * len(start) <= _SMALL_PROBLEM
+    result = solve(problem, source, start, _TOLERANCE**2 if small else _TOLERANCE, settings)
+    xp, family, one_shot = namespace(result.point), problem.family, not source.rereadable
     # An iterator cannot be read again, so the filter's curvature must do, with no dispersion.
     kind = None if one_shot and family.estimate_dispersion else kind
     information = _covariance.Information(result.factor, result.diagonal)
     if kind and not one_shot:
-        method = "information" if kind == "model" else "hessian"
-        information = _covariance.measure(model, rows, result.point, kind, method)
-    change = model.uncentring()
+        passes = (
+            (problem.information, None)
+            if kind == "model"
+            else (problem.hessian, problem.score_products)
+        )
+        information = _covariance.measure(source, result.point, *passes)
+    change = problem.uncentring()
     covariance, unidentified, rank = _covariance.covariance(information, change)
     dispersion = xp.ones(())
     if kind and family.estimate_dispersion:
-        weight, chi_squared = rows.total(Call("pearson"), model, result.point)
+        weight, chi_squared = source.total(problem.pearson, result.point)
         dispersion = xp.where(weight > rank, chi_squared / (weight - rank), xp.nan)
     covariance = covariance * dispersion if kind == "model" else covariance
-    intercept, coef = model.split(linalg.product(change, result.point))
-    intercept_stderr, stderr = model.split(xp.sqrt(xp.diagonal(covariance)))
+    intercept, coef = problem.split(product(change, result.point))
+    intercept_stderr, stderr = problem.split(xp.sqrt(xp.diagonal(covariance)))
     return Fit(
         code=result.status,
         passes=result.passes,
-        state=getattr(rows, "state", None),
+        state=source.state,
         coef=coef,
         intercept=intercept,
         stderr=stderr if kind else None,
-        intercept_stderr=intercept_stderr if kind and model.intercept else None,
+        intercept_stderr=intercept_stderr if kind and problem.intercept else None,
         covariance=covariance if kind else None,
         dispersion=dispersion if kind else None,
-        identified=~unidentified.reshape(len(coef) + model.intercept, -1).any(1),
+        identified=~unidentified.reshape(len(coef) + problem.intercept, -1).any(1),
         family=family,
         names=(),
     )
 
 
-_build = jax.jit(_linear.build, static_argnums=(2, 3))
+_build = jax.jit(_problem.build, static_argnums=(2, 3))
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3, 4, 5))
 def _fit_traced(rows: Arrays, l2: Any, family: Family, intercept: bool, *choices: Any) -> Fit:
     # Without the weights the centre is the same in every trial of a bootstrap, and so the trials
     # share their design matrix. It is only a choice of coordinates, so nothing depends on it.
-    model, start = _linear.build(rows, l2, family, intercept, weigh_centre=False)
-    model = dataclasses.replace(model, centre=jax.lax.stop_gradient(model.centre))
-    return _estimate(model, rows, start, *choices)
+    problem, start = _problem.build(rows, l2, family, intercept, weigh_centre=False)
+    problem = dataclasses.replace(problem, centre=jax.lax.stop_gradient(problem.centre))
+    return _estimate(problem, rows, start, *choices)
 
 
 def _fit_hosted(
-    data: Table | Stream, l2: Any, family: Family, intercept: bool, *choices: Any
+    data: Arrays | Stream, l2: Any, family: Family, intercept: bool, *choices: Any
 ) -> Fit:
-    table = data.head(1024) if isinstance(data, Stream) else data
+    source = data if isinstance(data, Stream) else HostedArrays(data)
+    rows = Arrays.of(data.head(CENTRING_ROWS), 0) if isinstance(data, Stream) else data
     with np.errstate(all="ignore"):
-        if namespace(*table) is np:
-            model, start = _linear.build(Arrays(table, 1, None), float(l2), family, intercept)
+        if rows.sharding is None:  # in NumPy, which spares a first fit one compilation
+            rows = Arrays(to_host(rows.data), CENTRING_ROWS, None)
+            problem, start = _problem.build(rows, float(l2), family, intercept)
         else:
-            model, start = to_host(_build(Arrays.of(table, 0), float(l2), family, intercept))
-        rows = data if isinstance(data, Stream) else HostedArrays(Arrays.of(data, len(start)))
-        if isinstance(data, Stream) and getattr(data.state, "centre", None) is not None:
-            model = dataclasses.replace(model, centre=to_host(data.state.centre))
-        result = _estimate(model, rows, start, *choices)
+            problem, start = to_host(_build(rows, float(l2), family, intercept))
+        if isinstance(source.state, StreamState) and source.state.centre is not None:
+            problem = dataclasses.replace(problem, centre=to_host(source.state.centre))
+        result = _estimate(problem, source, start, *choices)
     return jax.tree.map(lambda leaf: np.array(leaf)[()], result)
 
 
@@ -103,7 +114,7 @@ def fit(
     l2: float = 0.0,
     covariance: str | None = "model",
     max_steps: int = 200,
-    max_dense: int = _params.MAX_DENSE,
+    max_dense: int = checks.MAX_DENSE,
     state: Any = None,
     progress: bool = False,
 ) -> Fit:
@@ -113,10 +124,11 @@ def fit(
     whatever JAX's default, except under jit, vmap or grad: there it takes JAX's precision and
     checks shapes only, and bad values give the status NON_FINITE.
 
-    >>> import jaxfsn
-    >>> fit = jaxfsn.glm.fit([0, 0, 1, 1], [1, 3, 5, 7], "poisson")
-    >>> print(fit.predict([0, 1]).round(6))
-    [2. 6.]
+    Examples:
+        >>> import jaxfsn
+        >>> fit = jaxfsn.glm.fit([0, 0, 1, 1], [1, 3, 5, 7], "poisson")
+        >>> print(fit.predict([0, 1]).round(6))
+        [2. 6.]
 
     Args:
         x: (rows, columns), as a NumPy or JAX array, a memory map or a data frame. Or, with `y`
@@ -133,13 +145,21 @@ def fit(
         max_dense: the most parameters for which a d × d matrix is allowed.
         state: for a stream, the `state` of a `SourceError` or an earlier fit, to go on from.
         progress: show a progress bar (needs tqdm).
+
+    Returns:
+        The estimates and their standard errors. Check `converged`; `message` says why if not.
+
+    Raises:
+        ValueError: if a value, shape or setting is invalid.
+        TypeError: if a column is not numeric.
+        SourceError: if a source of batches fails.
     """
-    _params.check_range("l2", l2, lambda value: 0 <= value < math.inf, "finite and at least 0")
-    _params.check_range("max_steps", max_steps, lambda k: k >= 0, "at least 0")
+    checks.check_range("l2", l2, lambda value: 0 <= value < math.inf, "finite and at least 0")
+    checks.check_range("max_steps", max_steps, lambda k: k >= 0, "at least 0")
     given, names = Table(x, y, weights, offset), _inputs.column_names(x)
     model_family = _inputs.resolve_family(family, y)
     sourced = y is None and not hasattr(x, "shape")
-    traced = is_tracing() or is_traced(None if sourced else given, l2)
+    traced = must_compile(None if sourced else given, l2)
 
     def prepare(batch: Any) -> Table:
         nonlocal names
@@ -159,27 +179,29 @@ def fit(
         elif weights is not None or offset is not None:
             raise ValueError("With a source of batches, weights and offset go in each batch.")
         refuse_if_traced(stream, traced)
-        _covariance.check_kind(covariance, stream is not None and stream.one_shot)
+        _covariance.check_kind(covariance, stream is None or stream.rereadable)
         columns = (stream.head(1) if stream else table).x.shape[1]
         size = (columns + fit_intercept) * math.prod(model_family._shape)
         if size == 0:
             raise ValueError(
                 "There is nothing to fit: x has no columns, and there is no intercept."
             )
-        _params.check_dense(size, float, max_dense)
+        checks.check_dense(size, float, max_dense)
 
-        with progress_bar(progress, "row" if stream and stream.one_shot else "pass") as report:
+        with progress_bar(
+            progress, "row" if stream and not stream.rereadable else "pass"
+        ) as report:
             args = (
                 l2,
                 model_family,
                 bool(fit_intercept),
-                Settings(False, max_steps, report),
+                Settings(dense_stepper(size), max_steps, report),
                 covariance,
             )
             if traced:
                 result = _fit_traced(Arrays.of(table, size), *args)
             else:
-                result = _fit_hosted(stream or table, *args)
+                result = _fit_hosted(stream or Arrays.of(table, size), *args)
         if not traced and stream is None and result.status == Status.NON_FINITE:
             _inputs.check_finite(table.x, "x", names)
     return dataclasses.replace(result, names=names or default_names(columns))

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfsn._control import is_traced
+from jaxfsn._core.backend import is_traced
 from jaxfsn.glm import _families
 from jaxfsn.glm._families import Family
-from jaxfsn.glm._linear import Table
+from jaxfsn.glm._problem import Table
 
 _NAMED = {name: getattr(_families, name) for name in ("gaussian", "binomial", "poisson", "gamma")}
 

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfsn._control import is_traced, is_tracing
-from jaxfsn._display import brief
-from jaxfsn._status import Outcome
+from jaxfsn._core.backend import must_compile
+from jaxfsn._core.display import brief
+from jaxfsn._fit.result import Outcome
 from jaxfsn.glm import _inputs
 from jaxfsn.glm._families import Family
 
@@ -72,7 +72,7 @@ class Fit(Outcome):
         if x.shape[1] != len(self.names):
             raise ValueError(f"x must have {len(self.names)} columns; got shape {x.shape}.")
         offset = _inputs.as_column(offset, "offset", len(x), self.family._shape)
-        traced = is_tracing() or is_traced(self, x, offset)
+        traced = must_compile(self, x, offset)
         with contextlib.nullcontext() if traced else jax.enable_x64():
             eta = x @ self.coef + self.intercept + (0 if offset is None else offset)
             mean = self.family.mean(jnp.asarray(eta))

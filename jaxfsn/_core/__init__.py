@@ -1,0 +1,1 @@
+"""What every layer uses: the backends, pytrees, argument checks and display."""

@@ -1,0 +1,105 @@
+"""Control flow that runs compiled, under vmap too, or in Python.
+
+The solvers are written once for both. Under a JAX transformation they compile whole. Otherwise
+only their passes over the data do, and the small algebra between passes stays in NumPy: compiling
+it would take seconds, and a stream cannot be read from compiled code.
+`must_compile` makes that choice, and `namespace` and `loop_for` read it off the arrays.
+"""
+
+from collections.abc import Callable, Sequence
+from types import ModuleType
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.custom_batching import custom_vmap
+from jax.typing import ArrayLike
+
+from jaxfsn._core.types import Count, Flag, PyTree
+
+T = TypeVar("T")
+_identity = jax.jit(lambda value: value)
+
+# The signature of `lax.while_loop`.
+Loop = Callable[[Callable[[Any], Any], Callable[[Any], Any], Any], Any]
+
+
+def namespace(*values: object) -> ModuleType:
+    """`jax.numpy` if any value is a JAX array, and otherwise `numpy`."""
+    for value in values:
+        if isinstance(value, jax.Array):
+            return jnp
+    return np
+
+
+def to_host(tree: T) -> T:
+    """The same pytree in NumPy, with scalars as such: arithmetic on 0-d arrays is far slower."""
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[()], tree)
+
+
+def _host_loop(unfinished: Callable[[T], Any], body: Callable[[T], T], state: T) -> T:
+    """`lax.while_loop` run by Python."""
+    while unfinished(state):
+        state = body(state)
+    return state
+
+
+def loop_for(*values: object) -> Loop:
+    """The while loop for a computation on these values."""
+    return lax.while_loop if namespace(*values) is jnp else _host_loop
+
+
+def switch(index: Count, branches: Sequence[Callable[[], T]]) -> T:
+    """`lax.switch`, or Python's indexing."""
+    return lax.switch(index, branches) if namespace(index) is jnp else branches[int(index)]()
+
+
+@custom_vmap
+def _in_any_trial(flag: Flag) -> Flag:
+    return flag
+
+
+_in_any_trial.def_vmap(lambda trials, batched, flags: (_in_any_trial(flags.any()), False))
+
+
+def in_any_trial(flag: Flag) -> Flag:
+    """`flag`, or under vmap whether it holds anywhere. A loop on that keeps one shared counter."""
+    return _in_any_trial(flag) if is_traced(flag) else flag
+
+
+def when(needed: Flag, body: Callable[[T], T], state: T) -> T:
+    """Apply `body` if `needed`.
+
+    Under vmap a plain `lax.cond` runs both branches; this runs only if some trial needs it.
+    """
+    if namespace(needed) is np:
+        return body(state) if needed else state
+    return lax.cond(in_any_trial(needed), lambda s: select(needed, body(s), s), lambda s: s, state)
+
+
+def select(condition: ArrayLike, if_true: PyTree, if_false: PyTree) -> PyTree:
+    """`jnp.where` over a pytree, for a scalar condition."""
+    if namespace(condition) is np:
+        return if_true if condition else if_false
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def all_finite(*trees: PyTree) -> Flag:
+    """Whether every number in the pytrees is finite."""
+    finite: Any = np.True_
+    for leaf in jax.tree.leaves(trees):
+        flags = namespace(leaf).isfinite(leaf)
+        finite &= flags.all() if flags.ndim else flags
+    return finite
+
+
+def must_compile(*inputs: PyTree) -> bool:
+    """Whether the caller is under a JAX transformation, so that Python cannot drive its loops."""
+    return is_traced(_identity(0), *inputs)
+
+
+def is_traced(*trees: PyTree) -> bool:
+    """Whether any leaf has no value yet, so that Python cannot check it."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))

@@ -1,0 +1,70 @@
+"""What people see: short descriptions of results, and the progress bar."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxfsn._core.backend import is_traced
+from jaxfsn._core.types import PyTree
+
+# Takes the work done, the loss, and whether that is the end.
+Report = Callable[..., None]
+
+
+def brief(tree: PyTree) -> str:
+    """A pytree on one line: small arrays by value, the others by dtype and shape."""
+
+    class Text(str):
+        __repr__ = str.__str__
+
+    def describe(leaf: Any) -> Text:
+        if not hasattr(leaf, "shape"):
+            return Text(repr(leaf))
+        if is_traced(leaf) or leaf.size > 8 or leaf.ndim > 1:
+            return Text(f"{leaf.dtype}{list(leaf.shape)}")
+        return Text(np.array2string(np.asarray(leaf), precision=6, max_line_width=200))
+
+    return repr(jax.tree.map(describe, tree))
+
+
+def show_fields(record: Any) -> str:
+    """A `__repr__` for a NamedTuple."""
+    fields = ", ".join(f"{name}={brief(value)}" for name, value in record._asdict().items())
+    return f"{type(record).__name__}({fields})"
+
+
+@contextlib.contextmanager
+def progress_bar(enabled: bool, unit: str, total: int | None = None) -> Iterator[Report | None]:
+    """Yield `report(done, loss, last)`, which works inside compiled code, or None if disabled."""
+    if not enabled:
+        yield None
+        return
+    try:
+        from tqdm.auto import tqdm
+    except ImportError as error:
+        raise ImportError("progress=True needs tqdm: pip install tqdm") from error
+
+    # Compiled code may run much later, and many times, so the callback owns the bar.
+    bars: list[Any] = []
+
+    def close() -> None:
+        while bars:
+            bars.pop().close()
+
+    def draw(done: int, loss: float, last: bool) -> None:
+        if not bars:
+            bars.append(tqdm(total=total, unit=unit))
+        bars[0].set_postfix(loss=f"{float(loss):.6g}", refresh=False)
+        bars[0].update(max(0, int(done) - bars[0].n))
+        if last:
+            close()
+
+    report: Report = lambda *values: jax.debug.callback(draw, *values)  # noqa: E731
+    try:
+        yield report
+    finally:
+        jax.effects_barrier()
+        close()

@@ -1,0 +1,78 @@
+"""Parameters as one flat vector, and the rows of a batch."""
+
+import math
+from collections.abc import Sequence
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
+
+from jaxfsn._core.types import Batch, Params, Vector
+
+Shape = tuple[int, ...]
+
+
+def layout(params: Params) -> tuple[int, np.dtype]:
+    """The number of parameters, and the dtype of their linear algebra: at least float32."""
+    size, dtype = 0, jnp.dtype(jnp.float32)
+    for path, leaf in jax.tree.leaves_with_path(params):
+        numeric = hasattr(leaf, "dtype") or isinstance(leaf, int | float | complex)
+        kind = jnp.result_type(leaf) if numeric else type(leaf).__name__
+        if not numeric or not jnp.issubdtype(kind, jnp.floating):
+            raise TypeError(
+                f"Parameters must be real floating-point arrays, but "
+                f"params{jax.tree_util.keystr(path)} is {kind}. Cast it, or leave it out."
+            )
+        size, dtype = size + np.size(leaf), jnp.promote_types(dtype, kind)
+    if size == 0:
+        raise ValueError("There are no parameters to optimize.")
+    return size, dtype
+
+
+def ravel(tree: Params, dtype: DTypeLike, xp: ModuleType = jnp) -> Vector:
+    """All leaves in one vector, in the order of `jax.flatten_util.ravel_pytree`."""
+    return xp.concatenate([xp.ravel(leaf).astype(dtype) for leaf in jax.tree.leaves(tree)])
+
+
+def split(vector: Vector, shapes: Sequence[Shape]) -> list[Array]:
+    """Consecutive parts of a vector, in the given shapes."""
+    ends = np.cumsum([math.prod(shape) for shape in shapes]).tolist()
+    parts = zip([0, *ends], ends, shapes, strict=False)
+    return [vector[start:end].reshape(shape) for start, end, shape in parts]
+
+
+class Unravel(NamedTuple):
+    """The inverse of `ravel`, restoring each leaf's shape and dtype."""
+
+    structure: Any
+    shapes: tuple[Shape, ...]
+    dtypes: tuple[np.dtype, ...]
+
+    @classmethod
+    def like(cls, params: Params) -> "Unravel":
+        leaves, structure = jax.tree.flatten(params)
+        return cls(structure, tuple(map(np.shape, leaves)), tuple(map(jnp.result_type, leaves)))
+
+    def __call__(self, vector: Vector) -> Params:
+        parts = zip(split(vector, self.shapes), self.dtypes, strict=True)
+        return self.structure.unflatten([part.astype(dtype) for part, dtype in parts])
+
+
+def count_rows(data: Batch, name: str = "data", allow_empty: bool = False) -> int:
+    """The length of the leading axis that all leaves must share."""
+    distinct = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(data)}
+    if len(distinct) > 1 or () in distinct:
+        found = ", ".join(
+            f"{name}{jax.tree_util.keystr(path)}: {len(leaf) if np.ndim(leaf) else 'a scalar'}"
+            for path, leaf in jax.tree.leaves_with_path(data)
+        )
+        raise ValueError(
+            f"All arrays in {name} need one length on their leading axis; got {found}."
+        )
+    if not distinct or (distinct == {(0,)} and not allow_empty):
+        raise ValueError(f"{name} is empty.")
+    return int(distinct.pop()[0])

@@ -1,0 +1,22 @@
+"""Names for what users pass in, and for the shapes of arrays. d counts the parameters."""
+
+from collections.abc import Callable
+from typing import Annotated, Any, TypeAlias
+
+from jax import Array
+
+PyTree: TypeAlias = Any
+Params: TypeAlias = PyTree  # of floating-point arrays
+Batch: TypeAlias = PyTree  # of arrays with rows on the leading axis
+OptState: TypeAlias = PyTree
+LossFn: TypeAlias = Callable[[Params, Batch], Array]
+
+# In hosted mode these hold NumPy arrays; see `backend`.
+Scalar: TypeAlias = Annotated[Array, "float ()"]
+Flag: TypeAlias = Annotated[Array, "bool ()"]
+Count: TypeAlias = Annotated[Array, "int32 ()"]
+Vector: TypeAlias = Annotated[Array, "float (d,)"]
+Matrix: TypeAlias = Annotated[Array, "float (d, d)"]
+Vectors: TypeAlias = Annotated[Array, "float (k, d)"]
+PerRow: TypeAlias = Annotated[Array, "(rows, ...)"]
+LinearMap: TypeAlias = Callable[[Vector], Vector]

@@ -1,0 +1,1 @@
+"""Batches for `run`, and sources of rows for the exact fits."""

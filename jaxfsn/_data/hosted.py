@@ -1,0 +1,51 @@
+"""JAX arrays outside any transformation: each kind of pass is compiled by itself."""
+
+import functools
+
+import jax
+import numpy as np
+
+from jaxfsn._core import threads
+from jaxfsn._core.backend import to_host
+from jaxfsn._core.types import Count, PyTree
+from jaxfsn._data.arrays import Arrays
+from jaxfsn._data.source import Pass, Source, as_pytree
+
+_ENTRIES_PER_THREAD = 2**19  # about half a millisecond of work, which repays waking a thread
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _compiled_total(arrays: Arrays, fn: Pass, shares: int, index: int, *args: PyTree) -> PyTree:
+    return arrays.total(fn, *args, share=(index, shares) if shares > 1 else (0, 1))
+
+
+_compiled_sample = jax.jit(Arrays.sample, static_argnums=2)
+
+
+class HostedArrays(Source):
+    def __init__(self, arrays: Arrays) -> None:
+        self._arrays = arrays
+        # XLA gives a loop over small chunks one core, so on a CPU threads share out the chunks.
+        leaves, self._shares = jax.tree.leaves(arrays.data), 1
+        if arrays.sharding is None and all(d.platform == "cpu" for d in leaves[0].devices()):
+            worthwhile = sum(leaf.size for leaf in leaves) // _ENTRIES_PER_THREAD
+            self._shares = max(1, min(threads.cores(), worthwhile, self.size // arrays.chunk))
+
+    @property
+    def size(self) -> int:
+        return self._arrays.size
+
+    def total(self, fn: Pass, *args: PyTree) -> PyTree:
+        x64 = jax.enable_x64.value  # which may be set for this thread alone
+
+        def share(index: int) -> PyTree:
+            with jax.enable_x64(x64):
+                return to_host(
+                    _compiled_total(self._arrays, as_pytree(fn), self._shares, index, *args)
+                )
+
+        others = threads.pool().map(share, range(1, self._shares))
+        return functools.reduce(functools.partial(jax.tree.map, np.add), others, share(0))
+
+    def sample(self, number: Count | int, rows: int) -> "HostedArrays":
+        return HostedArrays(_compiled_sample(self._arrays, np.int32(number), rows))

@@ -1,0 +1,209 @@
+"""Data that is read in Python on each pass: memory maps and sources of batches."""
+
+import functools
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxfsn._core.backend import to_host
+from jaxfsn._core.pytrees import count_rows
+from jaxfsn._core.types import Batch, PyTree
+from jaxfsn._data.arrays import Arrays, chunk_rows, row_entries
+from jaxfsn._data.hosted import HostedArrays
+from jaxfsn._data.source import Pass, Source, as_pytree
+
+_CHUNKS_PER_BLOCK = 16  # enough work to hide a compiled call's dispatch
+_BLOCK_ENTRIES = 2**22  # at most, unless one chunk has more
+
+
+class SourceError(RuntimeError):
+    """A source of batches failed. Its own exception is the `__cause__`.
+
+    Attributes:
+        state: pass it as `state=` to the same call, to go on from where the fit stopped.
+    """
+
+    def __init__(self, cause: BaseException, state: Any) -> None:
+        super().__init__(cause, state)
+        self.state = state
+
+    def __str__(self) -> str:
+        return (
+            f"The source of batches raised {self.args[0]!r}. Nothing is lost: call again with "
+            "state= set to this error's .state."
+        )
+
+
+def open_stream(
+    data: Any, state: Any, prepare: Any = lambda batch: batch, parameters: int = 0
+) -> "Stream | None":
+    """A `Stream` if `data` is a source of batches or holds a memory map; otherwise None."""
+    listed = isinstance(data, list) and all(isinstance(b, tuple | list | dict) for b in data)
+    opaque = not jax.tree_util.is_tree_node(type(data)) and not hasattr(data, "shape")
+    if (listed and data) or (opaque and isinstance(data, Iterable)):
+        return Stream(data, prepare, state, parameters)
+    if any(isinstance(leaf, np.memmap) for leaf in jax.tree.leaves(data)):
+        return Stream(_Slices(data), prepare, state, parameters)
+    if state is not None:
+        raise ValueError("state= resumes a stream. For arrays, start from the last parameters.")
+    return None
+
+
+def _block_rows(data: Batch, chunk: int) -> int:
+    """How many rows to hand to each compiled call."""
+    return chunk * max(1, min(_CHUNKS_PER_BLOCK, _BLOCK_ENTRIES // (chunk * row_entries(data))))
+
+
+class _Slices:
+    """Memory-mapped arrays as a source of batches."""
+
+    def __init__(self, data: Batch) -> None:
+        self.data, self.size = data, count_rows(data)
+
+    def __iter__(self) -> Iterator[Any]:
+        step = _block_rows(self.data, chunk_rows(self.data, 0))
+        for start in range(0, self.size, step):
+            yield jax.tree.map(lambda leaf, start=start: leaf[start : start + step], self.data)
+
+
+@jax.jit
+def _block_total(fn: Pass, args: PyTree, block: Arrays) -> PyTree:
+    def masked(*inputs: Any) -> Any:
+        *args, (chunk, real), live = inputs
+        return fn(*args, chunk, real & live)
+
+    return block.total(masked, *args)
+
+
+def _add(total: PyTree, part: PyTree) -> PyTree:
+    return to_host(part) if total is None else jax.tree.map(np.add, total, to_host(part))
+
+
+class Stream(Source):
+    """Rows from batches of any sizes, regrouped so that only one shape is ever compiled."""
+
+    def __init__(
+        self, source: Iterable[Any], prepare: Callable[[Any], Any], state: Any, parameters: int
+    ) -> None:
+        self._source, self._prepare, self._parameters = source, prepare, parameters
+        self.rereadable = not isinstance(source, Iterator)
+        self.state = state  # the solver's latest, which leaves with any SourceError
+        self._size: int | None = None
+        self._peeked: list[Any] = []
+        self._iterator: Iterator[Any] | None = None
+
+    @property
+    def size(self) -> None:
+        return None
+
+    def remember(self, state: Any) -> None:
+        self.state = state
+
+    def pool(self, rows: int) -> Source:
+        return HostedArrays(Arrays.of(self.head(rows), self._parameters))
+
+    def _next(self) -> Batch:
+        try:
+            self._iterator = iter(self._source) if self._iterator is None else self._iterator
+            batch = next(self._iterator, None)
+        except Exception as error:
+            raise SourceError(error, self.state) from error
+        if batch is None:
+            return None
+        batch = jax.tree.map(np.asarray, self._prepare(batch))
+        count_rows(batch, "batch", allow_empty=True)
+        return batch
+
+    def head(self, rows: int) -> Batch:
+        """The first `rows` rows, or all if there are fewer. The next pass still sees them."""
+        while sum(count_rows(batch, allow_empty=True) for batch in self._peeked) < rows:
+            try:
+                batch = self._next()
+            except SourceError as error:
+                if self.rereadable or not self._peeked:
+                    raise
+                self._iterator = _failing(error.__cause__)  # once the rows in hand are used
+                break
+            if batch is None:
+                break
+            self._peeked.append(jax.tree.map(np.array, batch))
+        if not any(count_rows(batch, allow_empty=True) for batch in self._peeked):
+            raise ValueError("The source of batches is empty.")
+        return jax.tree.map(
+            lambda *parts: np.concatenate([p[:rows] for p in parts])[:rows], *self._peeked
+        )
+
+    def blocks(self, width: int) -> Iterator[tuple[Any, np.ndarray]]:
+        """One pass, as (block, mask of its real rows). Rows read before a failure are yielded."""
+        block, filled, failure = None, 0, None
+        while True:
+            try:
+                batch = self._peeked.pop(0) if self._peeked else self._next()
+            except SourceError as error:
+                batch, failure = None, error
+            if batch is None:
+                break
+            used, size = 0, count_rows(batch, allow_empty=True)
+            while used < size:
+                if filled == 0:  # a new buffer, as JAX may still be reading the last one
+                    block = jax.tree.map(lambda a: np.empty((width, *a.shape[1:]), a.dtype), batch)
+                count = min(width - filled, size - used)
+                block = jax.tree.map(
+                    functools.partial(_copy, at=filled, start=used, count=count), block, batch
+                )
+                used, filled = used + count, (filled + count) % width
+                if filled == 0:
+                    yield block, np.ones(width, bool)
+        self._iterator = None
+        if filled:
+            for leaf in jax.tree.leaves(block):
+                leaf[filled:] = leaf[0]  # a real row is sure to be in the loss's domain
+            yield block, np.arange(width) < filled
+        if failure:
+            raise SourceError(failure.args[0], self.state) from failure.__cause__
+
+    def total(self, fn: Pass, *args: PyTree) -> PyTree:
+        total, pending, size = None, None, 0
+        chunk, width = self._sizes
+        for block, real in self.blocks(width):
+            # Each result is fetched one block late, so that reading and computing overlap.
+            total = _add(total, pending)
+            pending = _block_total(as_pytree(fn), args, Arrays((block, real), chunk, None))
+            size += int(real.sum())
+        if self._size not in (None, size):
+            raise ValueError(
+                f"The source gave {self._size} rows on one pass and {size} on another. It must "
+                "give the same rows each time; pass iter(source) for a single filtered pass."
+            )
+        self._size = size
+        return _add(total, pending)
+
+    @functools.cached_property
+    def _sizes(self) -> tuple[int, int]:
+        """The rows in a chunk, and in a block."""
+        row = self.head(1)
+        chunk = chunk_rows(row, self._parameters)
+        return chunk, _block_rows(row, chunk)
+
+
+def refuse_if_traced(stream: Stream | None, traced: bool) -> None:
+    """Streams are read in Python."""
+    if stream and traced:
+        raise ValueError(
+            "A memory map or source of batches cannot be read under jit, vmap or grad."
+        )
+
+
+def _copy(target: np.ndarray, source: np.ndarray, at: int, start: int, count: int) -> np.ndarray:
+    if target.shape[1:] != source.shape[1:]:
+        raise ValueError(f"Rows differ between batches: {target.shape[1:]}, {source.shape[1:]}.")
+    target = target.astype(np.result_type(target, source), copy=False)
+    target[at : at + count] = source[start : start + count]
+    return target
+
+
+def _failing(error: Any) -> Iterator[Any]:
+    raise error
+    yield

@@ -1,0 +1,1 @@
+"""The exact fit behind `minimize` and `glm.fit`."""

@@ -1,0 +1,56 @@
+"""The covariance of a fit, and which of its parameters the data cannot identify."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxfsn._core.backend import namespace
+from jaxfsn._core.types import Matrix, Scalar, Vector
+from jaxfsn._data.source import Pass, Source
+from jaxfsn._linalg.factor import DenseFactor
+from jaxfsn._linalg.products import congruence, product
+
+
+def check_kind(kind: str | None, rereadable: bool) -> None:
+    """Refuse a `covariance=` that cannot be computed."""
+    if kind not in ("model", "sandwich", None):
+        raise ValueError(f'covariance must be "model", "sandwich" or None; got {kind!r}.')
+    if kind == "sandwich" and not rereadable:
+        raise ValueError("A sandwich covariance needs a second pass, and an iterator gives one.")
+
+
+class Information(NamedTuple):
+    """H, and V if the covariance is to be the sandwich H⁻¹VH⁻¹ rather than H⁻¹."""
+
+    factor: DenseFactor
+    diagonal: Vector
+    score_products: Matrix | None = None
+
+
+def measure(source: Source, point: Vector, hessian: Pass, scores: Pass | None) -> Information:
+    """Sum H and, if asked, V over all rows."""
+    total = source.total(hessian, point)
+    return Information(total.factor(), total.diagonal(), scores and source.total(scores, point))
+
+
+def covariance(
+    information: Information, change: Matrix | None = None
+) -> tuple[Matrix, Array, Scalar]:
+    """The covariance of `change @ point`, which entries of that are unidentified, and H's rank.
+
+    An entry is unidentified if its variance comes mostly from the shift that made H invertible.
+    Its row and column of the covariance are NaN.
+    """
+    xp = namespace(information.diagonal)
+    factor, untouched = information.factor, ~(information.diagonal > 0)
+    whitener = xp.where(untouched, 0, factor.whitener)
+    root = whitener if change is None else product(whitener, change.T)
+    from_shift = factor.shift @ product(whitener.T, root) ** 2
+    unidentified = untouched | (from_shift > 0.5 * xp.sum(root**2, 0))
+    rank = xp.round(xp.sum(~untouched) - xp.sum(whitener**2 * factor.shift))
+    scores = information.score_products
+    matrix = product(
+        root.T, root if scores is None else product(congruence(whitener, scores), root)
+    )
+    return xp.where(unidentified | unidentified[:, None], jnp.nan, matrix), unidentified, rank

@@ -1,0 +1,111 @@
+"""The loop of an exact fit: search along a step, plan the next, and judge the result."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfsn._core.backend import all_finite, loop_for, namespace, select
+from jaxfsn._core.types import Count, Flag, Scalar, Vector
+from jaxfsn._data.source import Pass
+from jaxfsn._fit.problem import Sums
+from jaxfsn._fit.result import Status
+from jaxfsn._fit.stepper import RUNNING, Search, Settings, Task
+from jaxfsn._fit.stopping import (
+    as_exact_as_rounding_allows,
+    check_bounded,
+    judge,
+    measure_dispersion,
+)
+from jaxfsn._linalg.products import inner
+from jaxfsn._optim.linesearch import backtrack, descends
+
+_TRIALS, _SHRINK = 40, 0.25  # each trial is a pass, so lengths fall fast, and as far as 1e-24
+_LINEAR_SLOPE, _GROWTH = 0.9, 8  # where a step leaves this much slope, the next is this much longer
+
+
+def _advance(task: Task, measure: Pass, search: Search) -> Search:
+    """Search along the planned step. The first leads to the filter's guess, or nowhere."""
+    first, step = search.steps == 0, search.stretch * search.step
+    slope, epsilon = -search.stretch * search.decrement, jnp.finfo(step.dtype).eps
+    start_loss = task.guess.start_loss if task.guess else np.inf
+
+    def attempt(length: Scalar, trial: Count) -> tuple[Flag, Any]:
+        point = search.point + length * step
+        sums = task.source.total(measure, point, point - search.anchor)
+        change, end_slope = sums.value - search.sums.value, inner(sums.gradient, step)
+        lower = descends(change, length, slope, end_slope, epsilon**0.5 * search.sums.magnitude)
+        good_guess = all_finite(sums.gradient) & (sums.value <= start_loss * sums.rows)
+        return select(first, good_guess | (trial > 0), lower), (point, sums, end_slope, trial)
+
+    unmoved = search.point, search.sums, step.dtype.type(0), np.int32(_TRIALS - 1)
+    shrink = select(first, 0, _SHRINK)
+    _, (point, sums, end_slope, trial) = backtrack(
+        attempt, unmoved, step, search.status == RUNNING, _TRIALS, shrink
+    )
+    linear = (end_slope < _LINEAR_SLOPE * slope) & (trial == 0) & ~first
+    return search._replace(
+        point=point,
+        sums=sums,
+        stretch=select(linear, _GROWTH * search.stretch, 1),
+        steps=search.steps + 1,
+        passes=search.passes + trial + 1,
+    )
+
+
+def descend(
+    task: Task, start: Vector, settings: Settings, keep: Callable[[Vector], None]
+) -> Search:
+    """Minimize the sum of the rows' losses, calling `keep` with each point reached.
+
+    The rule: stop when gᵀH⁻¹g ≤ tolerance · δᵀVδ / δᵀHδ, where δ is the way travelled since H was
+    computed on all rows, and no row's curvature has changed much along δ. The ratio is at most
+    tr(H⁻¹V), so the excess loss is at most `tolerance` times the data's own sampling error.
+    """
+    xp = namespace(start)
+    epsilon = jnp.finfo(start.dtype).eps
+    task = task._replace(tolerance=xp.maximum(task.tolerance, 100 * epsilon * (epsilon > 1e-10)))
+    guess = task.guess
+
+    def iterate(before: Search) -> Search:
+        search = _advance(task, settings.stepper.measure(task.problem), before)
+        keep(search.point)
+        dispersion = measure_dispersion(search)
+        noise = task.problem.yardstick(dispersion)
+        steady = (search.sums.bent_rows == 0) & (before.steps > 0)
+        search, trusted = settings.stepper.plan(task, before, search, noise)
+        converged = trusted & steady & (search.decrement <= task.tolerance * noise)
+        converged |= as_exact_as_rounding_allows(search, start, dispersion, noise)
+        search = judge(before, search, converged, settings.max_steps)
+        search = check_bounded(task, search, start)
+        if settings.report:
+            loss = search.sums.value / search.sums.rows
+            settings.report(search.passes, loss, search.status != RUNNING)
+        return search
+
+    zero, count, no = (xp.zeros((), kind)[()] for kind in (start.dtype, np.int32, bool))
+    search = Search(
+        point=start,
+        sums=Sums._make([*[zero] * 6, xp.zeros_like(start), None]),
+        step=guess.point - start if guess else xp.zeros_like(start),
+        decrement=zero + (jnp.inf if guess else 0),
+        factor=None,
+        diagonal=xp.ones_like(start),
+        anchor=start,
+        exact=no,
+        stretch=zero + 1,
+        creep=count,
+        idle=count,
+        steps=count,
+        passes=count,
+        status=count + RUNNING,
+    )
+    search = loop_for(start)(lambda s: s.status == RUNNING, iterate, settings.stepper.start(search))
+
+    # The step already planned is free, and the rule has just shown that it can be trusted.
+    converged = search.status == Status.CONVERGED.value
+    return search._replace(
+        point=select(converged, search.point + search.step, search.point),
+        decrement=select(converged, search.decrement, 0),
+    )

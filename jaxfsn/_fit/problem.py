@@ -1,0 +1,127 @@
+"""A loss as a sum over rows, and what the solver asks of each chunk of them."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxfsn._core.types import Batch, Count, Flag, Matrix, PerRow, Scalar, Vector, Vectors
+from jaxfsn._data.source import Source
+from jaxfsn._linalg.dense import Dense, dense_hessian
+from jaxfsn._linalg.probes import estimate_diagonal
+
+# A row counts as bent if its curvature changes by this share along a step.
+_BEND_LIMIT = 0.25
+
+
+class Sums(NamedTuple):
+    """Sums over rows at one point, and along one direction δ from it."""
+
+    rows: Scalar
+    value: Scalar
+    magnitude: Scalar  # Σ|loss|, the scale of the value's rounding error
+    squared_slope: Scalar  # δᵀVδ, with V the sum of the outer products of the rows' gradients
+    curvature: Scalar  # δᵀHδ
+    bent_rows: Scalar
+    gradient: Vector
+    hessian: Dense | None = None
+
+
+class Problem:
+    """Everything follows from `losses` by autodiff. A subclass may supply closed forms.
+
+    Subclasses are pytrees. Methods that end in (chunk, live) return sums over the live rows.
+    """
+
+    # Whether `rough_hessian` is faster than `hessian`, and so worth trying first.
+    has_rough_hessian = False
+    # Whether one Newton step is exact, so that filtering first gains nothing.
+    quadratic = False
+
+    def origin(self) -> Vector | None:
+        """What fixes the coordinates of a point, for a stream's state to keep."""
+        return None
+
+    def is_a_mean(self, source: Source, point: Vector) -> Flag:
+        """Whether `losses` adds up to the loss that was asked for."""
+        return np.True_  # type: ignore[return-value]
+
+    def losses(self, point: Vector, chunk: Batch) -> Array:
+        """Each row's loss."""
+        raise NotImplementedError
+
+    def yardstick(self, dispersion: Scalar) -> Scalar:
+        """What counts as one unit of noise, given the measured δᵀVδ / δᵀHδ."""
+        return dispersion
+
+    def preconditioner(self, diagonal: Vector) -> Vector:
+        """The diagonal that conjugate gradients should use, given the Hessian's."""
+        return diagonal
+
+    def value(self, point: Vector, chunk: Batch, live: PerRow) -> Array:
+        return jnp.where(live, self.losses(point, chunk), 0).sum()
+
+    def value_and_gradient(self, point: Vector, chunk: Batch, live: PerRow) -> tuple[Array, Array]:
+        return jax.value_and_grad(self.value)(point, chunk, live)
+
+    def sums(self, point: Vector, direction: Vector, chunk: Batch, live: PerRow) -> Sums:
+        def derive(fn: Callable[[Array], Array]) -> Callable[[Array], Array]:
+            return lambda at: jax.jvp(fn, (at,), (direction,))[1]
+
+        def losses(at: Array) -> Array:
+            return jnp.where(live, self.losses(at, chunk), 0)
+
+        values, pull_back = jax.vjp(losses, point)
+        slopes = derive(losses)(point)
+        curvatures, bends = jax.jvp(derive(derive(losses)), (point,), (direction,))
+        (gradient,) = pull_back(jnp.ones_like(values))
+        return add_up(live, values, gradient, slopes, curvatures, bends)
+
+    def sums_and_hessian(
+        self, point: Vector, direction: Vector, chunk: Batch, live: PerRow
+    ) -> Sums:
+        hessian = self.hessian(point, chunk, live)
+        return self.sums(point, direction, chunk, live)._replace(hessian=hessian)
+
+    def hessian(self, point: Vector, chunk: Batch, live: PerRow) -> Dense:
+        return Dense(dense_hessian(lambda at: self.value(at, chunk, live), point))
+
+    def rough_hessian(self, point: Vector, chunk: Batch, live: PerRow) -> Dense:
+        """Good to six digits."""
+        return self.hessian(point, chunk, live)
+
+    def hessian_times(self, point: Vector, vector: Vector, chunk: Batch, live: PerRow) -> Array:
+        return jax.jvp(lambda at: jax.grad(self.value)(at, chunk, live), (point,), (vector,))[1]
+
+    def hessian_diagonal(self, point: Vector, known: Vector, seed: Count, *rows: Any) -> Array:
+        """An estimate. Each chunk's gradient seeds its own probes, so their errors average out."""
+        gradient, times = jax.linearize(lambda at: jax.grad(self.value)(at, *rows), point)
+        bits = lax.bitcast_convert_type(jnp.abs(gradient).sum().astype(jnp.float32), jnp.int32)
+        return estimate_diagonal(times, known, seed ^ bits)
+
+    def scores(self, point: Vector, chunk: Batch) -> Vectors:
+        """Each row's gradient."""
+
+        def loss(at: Array, row: Any) -> Array:
+            return self.losses(at, jax.tree.map(lambda leaf: leaf[None], row))[0]
+
+        return jax.vmap(jax.grad(loss), (None, 0))(point, chunk)
+
+    def score_products(self, point: Vector, chunk: Batch, live: PerRow) -> Matrix:
+        """V."""
+        scores = jnp.where(live[:, None], self.scores(point, chunk), 0)
+        return scores.T @ scores
+
+
+def add_up(
+    live: PerRow, values: Array, gradient: Array, slopes: Array, curvatures: Array, bends: Array
+) -> Sums:
+    """`Sums` from each row's loss and its first three derivatives along δ."""
+    bent = (jnp.abs(bends) > _BEND_LIMIT * jnp.abs(curvatures)) & (curvatures != 0)
+    # Products are about twice as fast as sums in XLA's CPU backend.
+    ones = live.astype(gradient.dtype)
+    terms = values, jnp.abs(values), slopes**2, curvatures, jnp.where(bent, ones, 0)
+    return Sums._make([ones.sum(), *(term @ ones for term in terms), gradient, None])

@@ -1,0 +1,112 @@
+"""How a fit ended, and the result of `minimize`."""
+
+import dataclasses
+import enum
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxfsn._core.backend import is_traced
+from jaxfsn._core.display import brief
+from jaxfsn._core.types import Count, Matrix, Params, Scalar
+
+
+class Status(enum.IntEnum):
+    """How `minimize` or `glm.fit` ended. Under jit or vmap, a result holds the integer codes."""
+
+    CONVERGED = 0
+    OUT_OF_BUDGET = 1
+    NON_FINITE = 2
+    UNBOUNDED = 3
+    STALLED = 4
+    ONE_PASS = 5
+    NOT_A_MEAN = 6
+
+    def __str__(self) -> str:
+        return self.name
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to do about it."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.CONVERGED: "Converged: the stopping rule holds on all rows.",
+    Status.OUT_OF_BUDGET: (
+        "Out of budget. Raise max_steps, or start again from these parameters. In float32, "
+        "nearly collinear columns can be the cause: centre them, or use float64."
+    ),
+    Status.NON_FINITE: (
+        "The loss or a derivative is not finite. Check the data for NaN and infinity, and start "
+        "from parameters at which every single row has a finite loss."
+    ),
+    Status.UNBOUNDED: (
+        "Unbounded: the loss keeps falling as the parameters grow, so there is no finite "
+        "minimizer. In a classifier this means separated classes. Add a penalty, or drop the "
+        "columns that separate them."
+    ),
+    Status.STALLED: (
+        "Stalled before the stopping rule held. Use float64 or centre the columns, and check that "
+        "the loss is smooth and convex."
+    ),
+    Status.ONE_PASS: (
+        "The data was a one-shot iterator, so this is one filtered pass and was not checked on all "
+        "rows. For an exact fit, pass a source that can be iterated again."
+    ),
+    Status.NOT_A_MEAN: (
+        "loss_fn(params, batch) is not the mean of its values on single rows. Average over the "
+        "rows rather than sum; write weights as mean(w * losses), without dividing by their sum; "
+        "and put every per-row array in the data."
+    ),
+}
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Outcome:
+    """What the results of `minimize` and `glm.fit` share."""
+
+    code: Count
+    """The integer value of `status`."""
+    passes: Count
+    """How many times the solver went over all rows."""
+    state: Any
+    """For a stream, pass it as `state=` to go on; otherwise None."""
+
+    @property
+    def status(self) -> Any:
+        """The `Status` of a single fit. Under jit, and for many fits, an array of their codes."""
+        return self.code if is_traced(self.code) or np.ndim(self.code) else Status(int(self.code))
+
+    @property
+    def converged(self) -> Any:
+        """Whether the stopping rule holds on all rows."""
+        return self.status == Status.CONVERGED.value
+
+    @property
+    def message(self) -> str:
+        """What happened and what to do about it; for many fits, with a count of each outcome."""
+        if is_traced(self.code):
+            return "The outcome is not known until the computation runs."
+        if np.ndim(self.code) == 0:
+            return self.status.message
+        outcomes = zip(*np.unique(np.asarray(self.code), return_counts=True), strict=True)
+        return " ".join(f"{n} of {self.code.size}: {Status(c).message}" for c, n in outcomes)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False)
+class Solution(Outcome):
+    """The result of `minimize`. Check `converged`; `status` and `message` say why if not."""
+
+    params: Params
+    """The minimizer, or the last parameters reached."""
+    value: Scalar
+    """The mean loss there. After a single pass, the mean of the losses met on the way."""
+    covariance: Matrix | None
+    """Of the parameters in `ravel_pytree` order, if asked for; NaN where they are unidentified."""
+
+    def __repr__(self) -> str:
+        fields = ", ".join(f"{n}={brief(getattr(self, n))}" for n in ("params", "value", "passes"))
+        return f"Solution({fields})\n{self.message}"

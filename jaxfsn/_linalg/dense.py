@@ -1,0 +1,80 @@
+"""A (d, d) matrix as an operator, and the dense Hessian of eq. 2b."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.typing import ArrayLike
+
+from jaxfsn._core.backend import namespace
+from jaxfsn._core.types import Count, Flag, Matrix, Scalar, Vector
+from jaxfsn._linalg import products
+from jaxfsn._linalg.factor import DenseFactor, factor, reaches, whiten
+from jaxfsn._linalg.operator import Curved, Factor
+
+_COLUMNS_AT_ONCE = 128  # each needs its own copy of the loss's temporaries
+
+
+def dense_hessian(fn: Callable[[Vector], Scalar], point: Vector) -> Matrix:
+    """`jax.hessian`, a block of columns at a time so that its temporaries stay small."""
+    size = len(point)
+    if size <= _COLUMNS_AT_ONCE:
+        return jax.hessian(fn)(point)
+    blocks = -(-size // _COLUMNS_AT_ONCE)
+    width = -(-size // blocks)
+    _, times = jax.linearize(jax.grad(fn), point)
+    columns = lax.map(
+        lambda index: jax.vmap(times)(jax.nn.one_hot(index, size, dtype=point.dtype)),
+        jnp.arange(blocks * width).reshape(blocks, width),
+    )
+    return columns.reshape(-1, size)[:size]
+
+
+class Dense(NamedTuple):
+    """Both `Stored` and `Curvature`."""
+
+    array: Matrix
+
+    @classmethod
+    def identity(cls, like: Vector) -> "Dense":
+        return cls(namespace(like).eye(len(like), dtype=like.dtype))
+
+    def times(self, v: Vector) -> Vector:
+        return products.product(self.array, v)
+
+    def diagonal(self) -> Vector:
+        return products.diagonal(self.array)
+
+    def shifted(self, entries: ArrayLike) -> "Dense":
+        return Dense(products.add_diagonal(self.array, entries))
+
+    def scaled(self, factor: ArrayLike) -> "Dense":
+        return Dense(self.array * factor)
+
+    def plus(self, other: "Dense") -> "Dense":
+        return Dense(self.array + other.array)
+
+    def inverse(self) -> "Dense":
+        whitener, _ = whiten(self.array)
+        return Dense(products.inner(whitener, whitener))
+
+    def factor(self, ridge: float = 0.0) -> DenseFactor:
+        return factor(self.array, ridge)
+
+    def reaches(self, bound: Scalar) -> Flag:
+        return reaches(self.array, bound)
+
+    def solve(self, b: Vector, ridge: float = 0.0) -> tuple[Vector, DenseFactor]:
+        found = self.factor(ridge)
+        return found.solve(b), found
+
+    def stored(self) -> "Dense":
+        return self
+
+    def whitened(self, factor: Factor) -> "Dense":
+        return Dense(factor.whiten(factor.whiten(self.array).T))
+
+    def observe(self, loss: Curved, point: Vector, seed: Count) -> "Dense":
+        return Dense(loss.hessian(point))

@@ -1,0 +1,59 @@
+"""Products of vectors and dense matrices, in forms that fuse under vmap."""
+
+import functools
+import operator
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxfsn._core.backend import namespace
+from jaxfsn._core.types import Matrix, Vector
+
+_MAX_UNROLLED_PRODUCT = 8  # measured on sweeps of 1000 trials
+
+
+def product(a: Matrix, b: Array) -> Array:
+    """a @ b. Small products are written out: under vmap they then fuse, and a dot does not."""
+    return inner(a.T, b)
+
+
+def inner(u: Array, v: Array) -> Array:
+    """uᵀv, for vectors or matrices."""
+    if namespace(u, v) is np:
+        return u.T @ v
+    if len(u) > _MAX_UNROLLED_PRODUCT:
+        return jnp.matmul(u.T, v, precision="highest")
+    rows = u[..., None] if u.ndim == v.ndim == 2 else u
+    return functools.reduce(operator.add, (rows[k] * v[k] for k in range(len(v))))
+
+
+def column_sums(a: Matrix) -> Vector:
+    return inner(namespace(a).ones(len(a), a.dtype), a)
+
+
+def diagonal(a: Matrix) -> Vector:
+    """The diagonal, in a form that fuses where `jnp.diagonal` would gather."""
+    if namespace(a) is np:
+        return a.diagonal()
+    return column_sums(jnp.where(jnp.eye(len(a), dtype=bool), a, 0))
+
+
+def add_diagonal(a: Matrix, entries: ArrayLike) -> Matrix:
+    """a + diag(entries), for a vector or a scalar."""
+    xp = namespace(a, entries)
+    return a + xp.where(xp.eye(len(a), dtype=bool), entries, 0)
+
+
+def congruence(m: Matrix, a: Matrix) -> Matrix:
+    """M A Mᵀ for a symmetric A."""
+    return product(m, product(m, a).T)
+
+
+def positive_scale(entries: Vector) -> Vector:
+    """|entries|, with zeros replaced by a typical entry, or by 1 if there is none."""
+    xp = namespace(entries)
+    size = xp.abs(entries)
+    typical = size.mean()
+    return xp.where(size > 0, size, xp.where(typical > 0, typical, 1))

@@ -1,0 +1,1 @@
+"""The optax optimizers, their shared parts, and `run`."""

@@ -1,0 +1,108 @@
+"""The stochastic Newton method with a filtered gradient (paper §4), as an optax optimizer."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import optax
+
+from jaxfsn._core import checks, pytrees
+from jaxfsn._core.backend import all_finite, select
+from jaxfsn._core.types import Params
+from jaxfsn._linalg.dense import Dense
+from jaxfsn._linalg.diagonal import Diagonal
+from jaxfsn._linalg.operator import Stored
+from jaxfsn._optim.linesearch import scale_by_armijo
+from jaxfsn._optim.objective import Objective, refuse_hessian
+from jaxfsn._optim.robust import Whitened, scale_by_decay
+from jaxfsn._optim.safeguards import FilteredNewtonState, Printed
+
+
+def scale_by_filtered_newton(
+    alpha: float = 0.9,
+    beta: float = 0.2,
+    robust: bool = False,
+    *,
+    hessian_free: bool = False,
+    max_dense: int = checks.MAX_DENSE,
+) -> optax.GradientTransformationExtraArgs:
+    """Turn the batch gradient f into the filtered direction Σ⁻¹μ of eq. 17. Negate it to descend.
+
+    The arguments are those of `filtered_newton`. The direction does not shrink over time, even if
+    `robust`.
+    """
+    checks.check_range("alpha", alpha, lambda a: 0 < a < 1, "strictly between 0 and 1")
+    checks.check_range("beta", beta, lambda b: 0 < b < jnp.inf, "positive and finite")
+    kind: type[Stored] = Diagonal if hessian_free else Dense
+
+    def init(params: Params) -> FilteredNewtonState:
+        size, dtype = pytrees.layout(params)
+        if not hessian_free:
+            checks.check_dense(size, dtype, max_dense)
+        eye = kind.identity(jnp.zeros(size, dtype)).array
+        vectors = (jnp.zeros(size, dtype) for _ in range(2))
+        flags = (jnp.array(False) for _ in range(4))
+        count, mean_hessian = jnp.zeros((), jnp.int32), 0 * eye if robust else None
+        return FilteredNewtonState(count, next(vectors), eye, next(vectors), mean_hessian, *flags)
+
+    def update(updates: Params, state: Any, params: Params = None, **extra: Any) -> tuple[Any, Any]:
+        objective = Objective(params, **extra)
+        if hessian_free:
+            refuse_hessian(extra)
+        f, settings = objective.ravel(updates), jnp.array([alpha, beta], objective.dtype)
+        recursion = (Whitened if robust else Printed)(kind, settings[0], settings[1], objective)
+        q = recursion.observe(state)
+        new, newton = recursion.filter(state, f, q)
+        usable = all_finite(objective.value, new.mean, new.direction)
+        direction, mean = recursion.guard(new, f, q, newton, usable)
+        no = jnp.array(False)
+        count = optax.safe_increment(state.count)
+        new = new._replace(count=count, mean=mean, direction=direction, skipped=no)
+        state = select(usable, new, state._replace(fallback=no, repaired=no, skipped=~no))
+        return objective.unravel(jnp.where(usable, direction, 0)), state
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def filtered_newton(
+    alpha: float = 0.9,
+    beta: float = 0.2,
+    robust: bool = False,
+    *,
+    hessian_free: bool = False,
+    max_dense: int = checks.MAX_DENSE,
+) -> optax.GradientTransformationExtraArgs:
+    """Algorithm 2: θ_t = θ_{t−1} − λ_t Σ_t⁻¹ μ_t, with (μ, Σ) filtered from each batch's (f, Q).
+
+    Burkhart, "Discriminative Bayesian filtering lends momentum to the stochastic Newton method
+    for minimizing log-convex functions", arXiv:2104.12949.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxfsn
+        >>> loss_fn = lambda p, batch: jnp.mean((p - batch) ** 2) / 2
+        >>> path = jaxfsn.run(jaxfsn.filtered_newton(), loss_fn, 0.0, jnp.full((200, 5), 3.0))
+        >>> print(f"{path.params[-1]:.2f}")
+        3.00
+
+    Args:
+        alpha: the correlation of successive gradients, in (0, 1).
+        beta: the variance of the gradient's drift. As printed it is in the Hessian's units, so
+            the data should be standardized.
+        robust: run the recursion in whitened coordinates with a decaying step. The path then
+            depends on the units of neither the loss nor the parameters, and it settles.
+        hessian_free: keep only Σ's diagonal, and use Hessian-vector products for Q⁻¹f.
+        max_dense: the most parameters for which a d × d matrix is allowed.
+
+    Returns:
+        An optax optimizer whose `update` takes `value_fn`.
+
+    Raises:
+        ValueError: if a setting is out of range or, in `init`, the parameters exceed `max_dense`.
+    """
+    return optax.chain(
+        scale_by_filtered_newton(
+            alpha, beta, robust, hessian_free=hessian_free, max_dense=max_dense
+        ),
+        optax.scale(-1.0),
+        scale_by_armijo(),
+        *([scale_by_decay()] if robust else []),
+    )

@@ -1,0 +1,90 @@
+"""Algorithm 2 where the paper leaves it undefined: singular or indefinite Q, and rounding."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxfsn._core.backend import all_finite, when
+from jaxfsn._core.display import show_fields
+from jaxfsn._core.types import Flag, Scalar, Vector
+from jaxfsn._linalg.operator import Curvature, Stored
+from jaxfsn._linalg.products import inner
+from jaxfsn._optim import algorithm2
+from jaxfsn._optim.linesearch import restrain
+from jaxfsn._optim.objective import Objective
+
+
+class FilteredNewtonState(NamedTuple):
+    """State of `scale_by_filtered_newton`. Vectors are in `ravel_pytree` order."""
+
+    count: Array  # type: ignore[assignment]
+    """Batches used so far."""
+    mean: Array
+    """μ, the filtered gradient; in whitened coordinates if robust."""
+    covariance: Array
+    """Σ, likewise; its diagonal if Hessian-free."""
+    direction: Array
+    """Σ⁻¹μ of the last batch used, in the parameters' coordinates."""
+    mean_hessian: Array | None
+    """The running mean of Q; None unless robust."""
+    nonconvex: Array
+    """Whether any Q so far was indefinite. From then on, no step may raise its batch's loss."""
+    fallback: Array
+    """Whether Q⁻¹ − S⁻¹ failed to be positive definite, so that Q was replaced."""
+    repaired: Array
+    """Whether the last Q was singular or indefinite, and was shifted."""
+    skipped: Array
+    """Whether the last batch was not finite, and was passed over."""
+
+    def __repr__(self) -> str:
+        return show_fields(self)
+
+
+class Printed(NamedTuple):
+    """The recursion in the parameters' own coordinates."""
+
+    kind: type[Stored]
+    alpha: Scalar
+    beta: Scalar
+    objective: Objective
+
+    def observe(self, state: FilteredNewtonState) -> Curvature:
+        return self.kind(state.covariance).observe(
+            self.objective, self.objective.point, state.count
+        )
+
+    def filter(
+        self, state: FilteredNewtonState, f: Vector, q: Curvature
+    ) -> tuple[FilteredNewtonState, Vector]:
+        """One round up to its line search. Also returns the unfiltered Q⁻¹f."""
+        newton, factor = q.solve(f, self.objective.ridge)
+        mended, inverse = q.stored().shifted(factor.shift), self.kind(factor.inverse())
+        last = algorithm2.Estimate(state.mean, self.kind(state.covariance), state.direction)
+        new, fallback = algorithm2.update(last, f, mended, inverse, newton, self.alpha, self.beta)
+        # Rounding that breaks eq. 17 starts the filter anew.
+        broken = ~all_finite(new.mu)
+        fresh = (state.count == 0) | broken
+        new = when(fresh, lambda _: algorithm2.initialize(f, mended, newton), new)
+        state = state._replace(
+            mean=new.mu,
+            covariance=new.sigma.array,
+            direction=new.direction,
+            fallback=fallback & ~fresh,
+            repaired=factor.repaired | factor.indefinite | broken,
+            nonconvex=state.nonconvex | factor.indefinite,
+        )
+        return state, newton
+
+    def guard(
+        self, state: FilteredNewtonState, f: Vector, q: Curvature, newton: Vector, usable: Flag
+    ) -> tuple[Vector, Vector]:
+        """The direction and μ, such that outside the paper's assumptions no step climbs."""
+        needed = usable & (state.repaired | state.nonconvex)
+
+        def descend(_: object) -> tuple[Vector, Vector]:
+            direction = jnp.where(inner(f, state.direction) < 0, newton, state.direction)
+            direction *= restrain(self.objective, direction, 0, needed)
+            return direction, self.kind(state.covariance).times(direction)
+
+        return when(needed, descend, (state.direction, state.mean))

@@ -1,0 +1,86 @@
+"""The stochastic Newton method (paper §1): each batch on its own."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from jaxfsn._core import checks, pytrees
+from jaxfsn._core.backend import all_finite
+from jaxfsn._core.display import show_fields
+from jaxfsn._core.types import Params
+from jaxfsn._linalg.dense import Dense
+from jaxfsn._optim.linesearch import restrain, scale_by_armijo
+from jaxfsn._optim.objective import Objective
+
+
+class StochasticNewtonState(NamedTuple):
+    """State of `scale_by_stochastic_newton`."""
+
+    count: Array  # type: ignore[assignment]
+    """Batches used so far."""
+    repaired: Array
+    """Whether the last Q was singular or indefinite, and was shifted."""
+    skipped: Array
+    """Whether the last batch was not finite, and was passed over."""
+
+    def __repr__(self) -> str:
+        return show_fields(self)
+
+
+def scale_by_stochastic_newton(
+    *, max_dense: int = checks.MAX_DENSE
+) -> optax.GradientTransformationExtraArgs:
+    """Turn the batch gradient f into Q⁻¹f. Negate it to descend.
+
+    A singular or indefinite Q has its diagonal shifted, and the direction is then shortened until
+    a full step does not raise the batch's loss. A batch that is not finite gives zero.
+
+    Args:
+        max_dense: the most parameters for which a d × d matrix is allowed.
+    """
+
+    def init(params: Params) -> StochasticNewtonState:
+        checks.check_dense(*pytrees.layout(params), max_dense)
+        return StochasticNewtonState(jnp.zeros((), jnp.int32), jnp.array(False), jnp.array(False))
+
+    def update(updates: Params, state: Any, params: Params = None, **extra: Any) -> tuple[Any, Any]:
+        objective = Objective(params, **extra)
+        q = Dense(objective.hessian(objective.point))
+        direction, factor = q.solve(objective.ravel(updates), objective.ridge)
+        usable = all_finite(objective.value, direction)
+        repaired = usable & factor.repaired
+        direction = jnp.where(usable, direction * restrain(objective, direction, 0, repaired), 0)
+        count = jnp.where(usable, optax.safe_increment(state.count), state.count)
+        return objective.unravel(direction), StochasticNewtonState(count, repaired, ~usable)
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def stochastic_newton(
+    *, max_dense: int = checks.MAX_DENSE
+) -> optax.GradientTransformationExtraArgs:
+    """The paper's baseline, θ_t = θ_{t−1} − λ_t Q_t⁻¹ f_t (eq. 3), with λ_t from Algorithm 1.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, jaxfsn
+        >>> value_fn = lambda p: jnp.sum((p - 16.0) ** 2)
+        >>> opt, params = jaxfsn.stochastic_newton(), jnp.zeros(1)
+        >>> grads = jax.grad(value_fn)(params)
+        >>> updates, state = opt.update(grads, opt.init(params), params, value_fn=value_fn)
+        >>> print(updates.round(3))
+        [1.]
+
+    Args:
+        max_dense: the most parameters for which a d × d matrix is allowed.
+
+    Returns:
+        An optax optimizer whose `update` takes `value_fn`.
+
+    Raises:
+        ValueError: if a setting is out of range or, in `init`, the parameters exceed `max_dense`.
+    """
+    return optax.chain(
+        scale_by_stochastic_newton(max_dense=max_dense), optax.scale(-1.0), scale_by_armijo()
+    )

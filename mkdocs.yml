@@ -1,0 +1,49 @@
+site_name: jaxfsn
+site_description: Stochastic Newton optimization with Bayesian filtering, in JAX
+use_directory_urls: false
+exclude_docs: "*.py"
+hooks: [docs/typeset.py]
+validation:
+  omitted_files: warn
+  anchors: warn
+
+theme:
+  name: readthedocs
+  highlightjs: false
+extra_css: [style.css]
+
+nav:
+  - index.md
+  - tutorial.md
+  - choosing.md
+  - ecosystem.md
+  - fitting.md
+  - scaling.md
+  - method.md
+  - benchmarks.md
+  - faq.md
+  - reference.md
+  - contributing.md
+
+markdown_extensions:
+  - toc: {permalink: true}
+  - pymdownx.highlight: {noclasses: true}
+  - pymdownx.superfences
+  - pymdownx.arithmatex: {generic: true}
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            inherited_members: true
+            members_order: source
+            separate_signature: true
+            filters: ["!^_"]
+            docstring_section_style: list
+            docstring_options: {returns_multiple_items: false}

@@ -4,7 +4,7 @@ import sys
 
 from jaxfsn._data import batches, stream
 from jaxfsn._fit import filtering, result
-from jaxfsn._optim import linesearch, posterior, robust, run, stochastic
+from jaxfsn._optim import linesearch, robust, run, stochastic, tracker
 
 _MOVED = {
     "_batches": batches,
@@ -16,6 +16,6 @@ _MOVED = {
     "_status": result,
     "_stochastic": stochastic,
     "_stream": stream,
-    "_tracking": posterior,
+    "_tracking": tracker,
 }
 sys.modules.update({f"jaxfsn.{old}": module for old, module in _MOVED.items()})

@@ -5,41 +5,52 @@ These are functions of Σ, so they cost nothing until called. To collect Σ alon
 leading axes for steps and trials, and raise `ValueError` if Σ is not square.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxfsn._core.compiling import lenient
 from jaxfsn._linalg.dense import Dense
-from jaxfsn._linalg.factor import eigenvalues
+from jaxfsn._linalg.factor import eigh
 
 __all__ = ["MomentumBound", "angular_error", "momentum_bound", "momentum_matrix", "momentum_radius"]
 
 
 def _matrices(covariance: ArrayLike) -> Array:
-    covariance = jnp.asarray(covariance)
+    covariance = 1.0 * jnp.asarray(covariance)
     if covariance.ndim < 2 or covariance.shape[-1] != covariance.shape[-2]:
         raise ValueError(f"Σ must have shape (..., d, d); got {covariance.shape}.")
     return covariance
 
 
-def _eigenvalues(covariance: ArrayLike) -> Array:
-    return eigenvalues(_matrices(covariance))
+def _each(fn: Callable[[Array], Array], stack: Array) -> Array:
+    results = jax.vmap(fn)(stack.reshape(-1, *stack.shape[-2:]))
+    return results.reshape(*stack.shape[:-2], *results.shape[1:])
 
 
+@jax.jit
+def _spectra(stack: Array) -> Array:
+    return _each(lambda sigma: eigh(sigma)[0], stack)
+
+
+@lenient()
 def momentum_matrix(covariance: ArrayLike, alpha: float = 0.9, beta: float = 0.2) -> Array:
     """M_t = α (α²Σ + βI)⁻¹ Σ (eq. 19) from Σ_{t−1}: the weight of the last direction in eq. 18."""
 
     def single(sigma: Array) -> Array:
         return alpha * Dense(alpha**2 * sigma).shifted(beta).inverse().times(sigma)
 
-    return jnp.vectorize(single, signature="(d,d)->(d,d)")(_matrices(covariance))
+    return _each(single, _matrices(covariance))
 
 
+@lenient()
 def momentum_radius(covariance: ArrayLike, alpha: float = 0.9, beta: float = 0.2) -> Array:
     """ρ(M_t) from Σ_{t−1}. Below 1, the weight of older batches decays."""
-    largest = _eigenvalues(covariance)[..., -1]
+    largest = _spectra(_matrices(covariance))[..., -1]
     return alpha * largest / (alpha**2 * largest + beta)
 
 
@@ -52,13 +63,15 @@ class MomentumBound(NamedTuple):
     """αΛ_d / (α²Λ_1 + β), the upper bound on every ρ(M_t) of eq. 20."""
 
 
+@lenient()
 def momentum_bound(covariances: ArrayLike, alpha: float = 0.9, beta: float = 0.2) -> MomentumBound:
     """Proposition 1, with Λ_1 and Λ_d the extreme eigenvalues of Σ, of shape (..., steps, d, d)."""
-    spectra = jnp.atleast_2d(_eigenvalues(covariances))
+    spectra = jnp.atleast_2d(_spectra(_matrices(covariances)))
     bound = alpha * spectra.max((-2, -1)) / (alpha**2 * spectra.min((-2, -1)) + beta)
     return MomentumBound(bound < 1, bound)
 
 
+@lenient()
 def angular_error(direction: ArrayLike, reference: ArrayLike) -> Array:
     """The angle in radians from `reference` to `direction`, along the last axis.
 

@@ -19,6 +19,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxfsn._core.backend import all_finite, is_traced, select
+from jaxfsn._core.compiling import lenient
 from jaxfsn._linalg.dense import Dense
 from jaxfsn._linalg.factor import whiten
 from jaxfsn._linalg.products import congruence, product
@@ -48,6 +49,7 @@ class State(NamedTuple):
     """Σ, shape (d, d)."""
 
 
+@lenient()
 def model(transition: ArrayLike, noise: ArrayLike, stationary: ArrayLike | None = None) -> Model:
     """Build the state model from the (d, d) matrices A, Γ and, optionally, S.
 
@@ -89,6 +91,7 @@ def init(model: Model) -> State:
     return State(jnp.zeros_like(model.stationary[0]), model.stationary)
 
 
+@lenient()
 def update(state: State, mean: ArrayLike, covariance: ArrayLike, model: Model) -> State:
     """Take in one observation N(f, Q), given as `mean` and `covariance`, by eq. 10.
 

@@ -129,7 +129,7 @@ def test_a_small_penalty_bounds_it(penalty):
         (lambda p, b: jnp.mean(-b * jnp.log(p[0]) + p[1] ** 2), Status.UNBOUNDED),
         (lambda p, b: jnp.mean(jnp.log(-b * p[0])), Status.NON_FINITE),
         (lambda p, b: jnp.mean(jnp.exp(60 * p.sum() - 60) - b * p.sum()), Status.CONVERGED),
-        (lambda p, b: jnp.mean(b * (p[0] - 1) ** 2 - (p[1] - 1) ** 2), Status.STALLED),
+        (lambda p, b: jnp.mean(b * (p[0] - 1) ** 2 - (p[1] - 1) ** 2), Status.UNBOUNDED),
     ],
 )
 def test_statuses(loss, status):
@@ -151,15 +151,17 @@ def test_float32_that_cannot_resolve_the_answer_does_not_claim_to(float32):
     assert status in (Status.STALLED, Status.OUT_OF_BUDGET)
 
 
-def test_a_loss_that_is_not_a_mean_is_refused():
+def test_a_stream_or_covariance_of_a_loss_that_is_not_a_mean_is_refused():
     data = PROBLEM.y, np.random.default_rng(0).exponential(size=2000)
 
     def normalized(p, batch):
         return jnp.average((p - batch[0]) ** 2, weights=batch[1])
 
-    with pytest.raises(ValueError, match="not the mean"):
-        minimize(normalized, 0.0, data)
-    assert jax.jit(lambda: minimize(normalized, 0.0, data))().status is Status.NOT_A_MEAN
+    for given, kind in (data, "model"), ([data], None), (iter([data]), None):
+        with pytest.raises(ValueError, match="not the mean"):
+            minimize(normalized, 0.0, given, covariance=kind)
+    traced = jax.jit(lambda: minimize(normalized, 0.0, data, covariance="sandwich"))()
+    assert traced.status is Status.NOT_A_MEAN
 
 
 def test_refusals():

@@ -45,14 +45,14 @@ def test_minimize_on_four_devices(shard):
 
 
 def test_glm_on_four_devices(shard):
-    x, y = synthetic("poisson", 4000).data
+    x, y = synthetic("poisson", 4000, 6).data
 
     def solve(x, y):
         return jaxfsn.glm.fit(x, y, "poisson")
 
     data, expected = shard((x[:, 1:], y)), solve(x[:, 1:], y)
     compiled = jax.jit(solve).lower(*data).compile()
-    assert_rows_stay_put(compiled, 3)
+    assert_rows_stay_put(compiled, 6)
     for fit in (solve(*data), compiled(*data), solve(data[0], y)):
         assert_allclose(fit.coef, expected.coef, atol=1e-9)
         assert_allclose(fit.stderr, expected.stderr)
@@ -92,3 +92,16 @@ def test_two_processes_equal_one():
     fit = jaxfsn.glm.fit(x, y, "poisson")
     assert status == "CONVERGED"
     assert_allclose(np.array(numbers, float), [fit.intercept, *fit.coef, *fit.stderr], atol=1e-8)
+
+
+def test_a_mesh_set_around_fits_and_runs(shard):
+    problem = synthetic("poisson", 400)
+    data = shard(problem.data)
+    with jax.set_mesh(data[0].sharding.mesh):
+        solution = jaxfsn.minimize(problem.loss, np.zeros(3), data)
+        summed = jaxfsn.minimize(lambda p, b: problem.loss(p, b) * len(b[1]), np.zeros(3), data)
+        fit = jaxfsn.glm.fit(*data, "poisson", fit_intercept=False)
+        batches = jaxfsn.draw_batches(jax.random.key(0), data, 40, replace=False)
+        path = jaxfsn.run(jaxfsn.tracking_newton(), problem.loss, np.zeros(3), batches)
+    assert_allclose([solution.params, summed.params, fit.coef], [problem.optimum] * 3, atol=1e-6)
+    assert problem.excess(path.params[-1]) < 0.3

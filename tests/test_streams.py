@@ -150,3 +150,45 @@ def test_refusals():
     }.items():
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_frames_are_matched_by_name():
+    x, y = synthetic("gaussian", 200).data
+    frame = pd.DataFrame(x, columns=list("abc"))
+    batches = [(frame[:90], y[:90]), (frame[90:][list("bca")], y[90:])]
+    assert_allclose(glm.fit(batches, fit_intercept=False).coef, np.linalg.lstsq(x, y)[0])
+    with pytest.raises((ValueError, TypeError), match=r"[Cc]olumns"):
+        glm.fit([batches[0], (frame.rename(columns={"a": "z"}), y)])
+
+
+def test_a_batch_of_none_is_not_the_end():
+    batch = synthetic("gaussian", 50).data
+    with pytest.raises(SourceError, match="None"):
+        glm.fit(iter([batch, None, batch]), fit_intercept=False)
+
+
+def test_a_source_runs_in_its_own_precision(float32):
+    dtypes = []
+
+    def source():
+        dtypes.append(jnp.ones(1).dtype)
+        yield synthetic("gaussian", 50).data
+
+    glm.fit(source(), fit_intercept=False)
+    assert dtypes == [np.float32]
+
+
+def test_a_loader_that_drops_shuffled_rows_is_told_so():
+    problem, rng = synthetic("poisson", 1001), np.random.default_rng(0)
+
+    class Loader:
+        passes = 0
+
+        def __iter__(self):
+            self.passes += 1
+            for rows in rng.permutation(1001)[:1000].reshape(4, -1):
+                yield problem.x[rows], problem.y[rows]
+
+    with pytest.raises(ValueError, match="drop_last"):
+        minimize(problem.loss, np.zeros(3), loader := Loader())
+    assert loader.passes <= 3

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 import jaxfsn
@@ -145,3 +146,62 @@ def test_a_million_parameters_need_linear_memory(name):
     shapes = jax.ShapeDtypeStruct((10**6,), float), jax.ShapeDtypeStruct((9, 256), int)
     memory = jax.jit(final).lower(*shapes).compile().memory_analysis()
     assert memory.temp_size_in_bytes + memory.output_size_in_bytes < 1.5e9
+
+
+def standard_errors_off(loss, start, data, best, stderr):
+    batches = jaxfsn.draw_batches(jax.random.key(0), data, 200, replace=False)
+    end = jaxfsn.run(jaxfsn.tracking_newton(), loss, start, batches, keep="last").params
+    return jnp.max(abs(end - best) / stderr)
+
+
+def test_one_pass_with_a_free_scale_far_from_its_start():
+    problem = synthetic("gaussian", 10_000)
+    spread = np.std(problem.residuals(problem.optimum))
+
+    def loss(p, batch):
+        return problem.loss(p[1:], batch) * jnp.exp(-2 * p[0]) + p[0]
+
+    @jax.jit
+    def off(scale):
+        best = jnp.append(jnp.log(scale * spread), scale * problem.optimum)
+        stderr = jnp.array([0.7, scale, scale, scale]) / 100
+        return standard_errors_off(loss, np.zeros(4), (problem.x, scale * problem.y), best, stderr)
+
+    assert max(map(off, [1e-3, 30.0, 1e3, 1e6])) < 1
+
+
+def test_one_pass_from_a_saturated_start():
+    problem = synthetic("binomial", 10_000)
+    stderr = np.sqrt(np.diag(np.linalg.inv(problem.hessian(problem.optimum)))) / 100
+    off = jax.jit(
+        lambda s: standard_errors_off(problem.loss, s, problem.data, problem.optimum, stderr)
+    )
+    assert max(off(np.array([level, 1, 0])) for level in (-30.0, 80.0, 400.0)) < 2
+
+
+def test_one_pass_of_a_robust_loss_on_widely_spread_data():
+    x, y = synthetic("gaussian", 10_000).data
+    median = sm.QuantReg(y + 9, x).fit()
+
+    @jax.jit
+    def off(scale):
+        loss = lambda p, b: optax.huber_loss(b[0] @ p, b[1]).mean()  # noqa: E731
+        best, stderr = scale * median.params, scale * median.bse
+        return standard_errors_off(loss, np.zeros(3), (x, scale * (y + 9)), best, stderr)
+
+    assert max(map(off, [1e2, 1e4, 1e7])) < 3
+
+
+def test_a_relu_network_never_rises_far(float32):
+    rng = np.random.default_rng(0)
+    x = rng.random((2560, 200)) ** np.geomspace(1, 3000, 200)  # some inputs are nearly always zero
+    data = x, np.argmax((x - x.mean(0)) @ rng.normal(size=(200, 5)), 1)
+    start = rng.normal(size=(200, 48)) / 14, np.zeros(48), rng.normal(size=(48, 5)) / 7
+
+    def loss(p, batch):
+        logits = jax.nn.relu(batch[0] @ p[0] + p[1]) @ p[2]
+        return optax.softmax_cross_entropy_with_integer_labels(logits, batch[1]).mean()
+
+    path = jaxfsn.run(VARIANTS["tracking_free"](), loss, start, split(data, 128), keep="last")
+    assert path.info.loss.max() < 2 * path.info.loss[0]
+    assert loss(path.params, data) < loss(start, data) / 2

@@ -51,6 +51,15 @@ def loop_for(*values: object) -> Loop:
     return lax.while_loop if namespace(*values) is jnp else _host_loop
 
 
+def bounded_loop(max_steps: int) -> Loop:
+    """A while loop that has reverse-mode derivatives."""
+
+    def loop(unfinished: Callable[[T], Flag], body: Callable[[T], T], state: T) -> T:
+        return lax.fori_loop(0, max_steps, lambda _, s: when(unfinished(s), body, s), state)
+
+    return loop
+
+
 def switch(index: Count, branches: Sequence[Callable[[], T]]) -> T:
     """`lax.switch`, or Python's indexing."""
     return lax.switch(index, branches) if namespace(index) is jnp else branches[int(index)]()
@@ -103,3 +112,15 @@ def must_compile(*inputs: PyTree) -> bool:
 def is_traced(*trees: PyTree) -> bool:
     """Whether any leaf has no value yet, so that Python cannot check it."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def constant(tree: T) -> T:
+    """`lax.stop_gradient` that leaves NumPy arrays alone."""
+    return lax.stop_gradient(tree) if is_traced(tree) else tree
+
+
+def is_due(count: Count, period: int) -> Flag:
+    """Whether step `count` is on a timetable whose gaps grow as count/4, up to a power of two."""
+    xp = namespace(count)
+    gap = 2 ** sum(xp.asarray(count >= 8 << k, int) for k in range(period.bit_length() - 1))
+    return count % gap == 0

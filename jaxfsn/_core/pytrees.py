@@ -11,11 +11,13 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
+from jaxfsn._core.compiling import lenient
 from jaxfsn._core.types import Batch, Params, Vector
 
 Shape = tuple[int, ...]
 
 
+@lenient()
 def layout(params: Params) -> tuple[int, np.dtype]:
     """The number of parameters, and the dtype of their linear algebra: at least float32."""
     size, dtype = 0, jnp.dtype(jnp.float32)
@@ -76,3 +78,8 @@ def count_rows(data: Batch, name: str = "data", allow_empty: bool = False) -> in
     if not distinct or (distinct == {(0,)} and not allow_empty):
         raise ValueError(f"{name} is empty.")
     return int(distinct.pop()[0])
+
+
+def zero_tangent(value: Array) -> Any:
+    inexact = jnp.issubdtype(value.dtype, jnp.inexact)
+    return jnp.zeros_like(value) if inexact else np.zeros(value.shape, jax.dtypes.float0)

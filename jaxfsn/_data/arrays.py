@@ -123,9 +123,7 @@ class Arrays(Source):
             zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(part, 0))
             return lax.fori_loop(first, end, lambda i, s: jax.tree.map(jnp.add, s, part(i)), zeros)
 
-        # Accelerators would otherwise round the inputs of each product to a few digits.
-        with jax.default_matmul_precision("highest"):
-            return self._per_device(local_total, (as_pytree(fn), args), keeps_rows=False)
+        return self._per_device(local_total, (as_pytree(fn), args), keeps_rows=False)
 
     def sample(self, number: Count | int, rows: int) -> "Arrays":
         def gather(number: Count, data: Batch) -> Batch:

@@ -9,8 +9,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfsn._core.backend import is_traced
+from jaxfsn._core.compiling import lenient
 from jaxfsn._core.pytrees import count_rows
 from jaxfsn._core.types import Batch
+from jaxfsn._data.leaves import as_arrays, for_loss
 
 
 @jax.tree_util.register_dataclass
@@ -35,6 +37,7 @@ class Batches:
         """What `_take` carries from step to step: the current epoch's order of rows, if any."""
         return None if self.replace else jnp.arange(count_rows(self.data))
 
+    @lenient()
     def _take(self, order: Any, step: Array, given: Any) -> tuple[Array | None, Batch]:
         """The order, and this step's batch. `given` is the step's row of `indices`, if any."""
         size, key = count_rows(self.data), self.key
@@ -51,7 +54,16 @@ class Batches:
                 lambda: order,
             )
             rows = lax.dynamic_slice_in_dim(order, place * self.batch_size, self.batch_size)
-        return order, jax.tree.map(lambda leaf: jnp.take(leaf, rows, 0, mode="clip"), self.data)
+        return order, for_loss(jax.tree.map(lambda leaf: _gather(leaf, rows), self.data))
+
+
+def _gather(leaf: Array, rows: Array) -> Array:
+    sharding = jax.typeof(leaf).sharding
+    if not any(sharding.spec):
+        return jnp.take(leaf, rows, 0, mode="clip")
+    # On explicit axes JAX must be told where the batch goes. Every device gets all of its rows.
+    everywhere = sharding.update(spec=jax.P(None, *sharding.spec[1:]))
+    return leaf.at[rows].get(mode="clip", out_sharding=everywhere)
 
 
 def draw_batches(
@@ -61,7 +73,7 @@ def draw_batches(
 
     Args:
         key: a JAX PRNG key.
-        data: a pytree of arrays with rows on the leading axis.
+        data: a pytree of arrays, data frames or sparse matrices, with rows on the leading axis.
         batch_size: rows in each batch.
         steps: how many batches; by default n // batch_size, one pass.
         replace: draw rows independently, as the paper does. If False, go through a new shuffle
@@ -73,6 +85,7 @@ def draw_batches(
     Raises:
         ValueError: if the arrays differ in length, or a size is out of range.
     """
+    data = as_arrays(data)
     size = count_rows(data)
     if batch_size < 1 or (steps is not None and steps < 1):
         raise ValueError(f"batch_size and steps must be positive; got {batch_size} and {steps}.")
@@ -85,7 +98,7 @@ def index_batches(data: Batch, indices: Array | np.ndarray) -> Batches:
     """Batches for `run` whose rows are given: batch t is `data[indices[t]]`.
 
     Args:
-        data: a pytree of arrays with rows on the leading axis.
+        data: a pytree of arrays, data frames or sparse matrices, with rows on the leading axis.
         indices: integers of shape (steps, batch_size).
 
     Returns:
@@ -94,6 +107,7 @@ def index_batches(data: Batch, indices: Array | np.ndarray) -> Batches:
     Raises:
         ValueError: if an index is outside the data. Under jit or vmap it is clipped into it.
     """
+    data = as_arrays(data)
     size = count_rows(data)
     if np.ndim(indices) != 2 or not jnp.issubdtype(indices.dtype, jnp.integer):
         raise ValueError("indices must be an integer array of shape (steps, batch_size).")

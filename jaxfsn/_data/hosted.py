@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxfsn._core import threads
 from jaxfsn._core.backend import to_host
+from jaxfsn._core.compiling import Static, compile_once
 from jaxfsn._core.types import Count, PyTree
 from jaxfsn._data.arrays import Arrays
 from jaxfsn._data.source import Pass, Source, as_pytree
@@ -14,12 +15,12 @@ from jaxfsn._data.source import Pass, Source, as_pytree
 _ENTRIES_PER_THREAD = 2**19  # about half a millisecond of work, which repays waking a thread
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@compile_once
 def _compiled_total(arrays: Arrays, fn: Pass, shares: int, index: int, *args: PyTree) -> PyTree:
     return arrays.total(fn, *args, share=(index, shares) if shares > 1 else (0, 1))
 
 
-_compiled_sample = jax.jit(Arrays.sample, static_argnums=2)
+_compiled_sample = compile_once(Arrays.sample)
 
 
 class HostedArrays(Source):
@@ -27,7 +28,11 @@ class HostedArrays(Source):
         self._arrays = arrays
         # XLA gives a loop over small chunks one core, so on a CPU threads share out the chunks.
         leaves, self._shares = jax.tree.leaves(arrays.data), 1
-        if arrays.sharding is None and all(d.platform == "cpu" for d in leaves[0].devices()):
+        if (
+            arrays.sharding is None
+            and self.size > arrays.chunk
+            and all(d.platform == "cpu" for d in leaves[0].devices())
+        ):
             worthwhile = sum(leaf.size for leaf in leaves) // _ENTRIES_PER_THREAD
             self._shares = max(1, min(threads.cores(), worthwhile, self.size // arrays.chunk))
 
@@ -41,11 +46,13 @@ class HostedArrays(Source):
         def share(index: int) -> PyTree:
             with jax.enable_x64(x64):
                 return to_host(
-                    _compiled_total(self._arrays, as_pytree(fn), self._shares, index, *args)
+                    _compiled_total(self._arrays, as_pytree(fn), Static(self._shares), index, *args)
                 )
 
+        if self._shares == 1:
+            return to_host(_compiled_total(self._arrays, as_pytree(fn), Static(1), 0, *args))
         others = threads.pool().map(share, range(1, self._shares))
         return functools.reduce(functools.partial(jax.tree.map, np.add), others, share(0))
 
     def sample(self, number: Count | int, rows: int) -> "HostedArrays":
-        return HostedArrays(_compiled_sample(self._arrays, np.int32(number), rows))
+        return HostedArrays(_compiled_sample(self._arrays, np.int32(number), Static(rows)))

@@ -8,14 +8,18 @@ import jax
 import numpy as np
 
 from jaxfsn._core.backend import to_host
+from jaxfsn._core.compiling import compile_once
 from jaxfsn._core.pytrees import count_rows
 from jaxfsn._core.types import Batch, PyTree
 from jaxfsn._data.arrays import Arrays, chunk_rows, row_entries
+from jaxfsn._data.audit import Audit
 from jaxfsn._data.hosted import HostedArrays
+from jaxfsn._data.leaves import densified
 from jaxfsn._data.source import Pass, Source, as_pytree
 
 _CHUNKS_PER_BLOCK = 16  # enough work to hide a compiled call's dispatch
 _BLOCK_ENTRIES = 2**22  # at most, unless one chunk has more
+_END = object()
 
 
 class SourceError(RuntimeError):
@@ -41,7 +45,11 @@ def open_stream(
 ) -> "Stream | None":
     """A `Stream` if `data` is a source of batches or holds a memory map; otherwise None."""
     listed = isinstance(data, list) and all(isinstance(b, tuple | list | dict) for b in data)
-    opaque = not jax.tree_util.is_tree_node(type(data)) and not hasattr(data, "shape")
+    opaque = (
+        not jax.tree_util.is_tree_node(type(data))
+        and not hasattr(data, "shape")
+        and not isinstance(data, str)
+    )
     if (listed and data) or (opaque and isinstance(data, Iterable)):
         return Stream(data, prepare, state, parameters)
     if any(isinstance(leaf, np.memmap) for leaf in jax.tree.leaves(data)):
@@ -68,7 +76,7 @@ class _Slices:
             yield jax.tree.map(lambda leaf, start=start: leaf[start : start + step], self.data)
 
 
-@jax.jit
+@compile_once
 def _block_total(fn: Pass, args: PyTree, block: Arrays) -> PyTree:
     def masked(*inputs: Any) -> Any:
         *args, (chunk, real), live = inputs
@@ -90,7 +98,9 @@ class Stream(Source):
         self._source, self._prepare, self._parameters = source, prepare, parameters
         self.rereadable = not isinstance(source, Iterator)
         self.state = state  # the solver's latest, which leaves with any SourceError
-        self._size: int | None = None
+        self._x64 = jax.enable_x64.value  # the caller's, in which the source must run
+        self._columns: dict[Any, list[Any]] = {}
+        self._audit = Audit(by_content=not isinstance(source, _Slices))
         self._peeked: list[Any] = []
         self._iterator: Iterator[Any] | None = None
 
@@ -105,16 +115,32 @@ class Stream(Source):
         return HostedArrays(Arrays.of(self.head(rows), self._parameters))
 
     def _next(self) -> Batch:
+        """The next batch, or None at the end."""
         try:
-            self._iterator = iter(self._source) if self._iterator is None else self._iterator
-            batch = next(self._iterator, None)
+            with jax.enable_x64(self._x64):
+                self._iterator = iter(self._source) if self._iterator is None else self._iterator
+                batch = next(self._iterator, _END)
+            if batch is None:
+                raise ValueError("A batch is None. Skip it in the source, or end the iteration.")
         except Exception as error:
             raise SourceError(error, self.state) from error
-        if batch is None:
+        if batch is _END:
             return None
-        batch = jax.tree.map(np.asarray, self._prepare(batch))
+        batch = densified(self._prepare(jax.tree.map_with_path(self._in_first_order, batch)))
         count_rows(batch, "batch", allow_empty=True)
         return batch
+
+    def _in_first_order(self, place: Any, leaf: Any) -> Any:
+        """A frame with its columns matched by name to those of the first batch."""
+        if not hasattr(leaf, "columns"):
+            return leaf
+        names = list(leaf.column_names if hasattr(leaf, "column_names") else leaf.columns)
+        first = self._columns.setdefault(place, names)
+        if names == first:
+            return leaf
+        if set(names) != set(first) or len(set(names)) < len(names):
+            raise ValueError(f"Columns differ between batches: {first}, then {names}.")
+        return leaf[first] if hasattr(leaf, "iloc") else leaf.select(first)
 
     def head(self, rows: int) -> Batch:
         """The first `rows` rows, or all if there are fewer. The next pass still sees them."""
@@ -172,12 +198,8 @@ class Stream(Source):
             total = _add(total, pending)
             pending = _block_total(as_pytree(fn), args, Arrays((block, real), chunk, None))
             size += int(real.sum())
-        if self._size not in (None, size):
-            raise ValueError(
-                f"The source gave {self._size} rows on one pass and {size} on another. It must "
-                "give the same rows each time; pass iter(source) for a single filtered pass."
-            )
-        self._size = size
+            self._audit.read(block, real)
+        self._audit.end_pass(size)
         return _add(total, pending)
 
     @functools.cached_property

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from jaxfsn._core.backend import all_finite, loop_for, namespace, select, switch, when
-from jaxfsn._core.types import Flag, Scalar, Vector
+from jaxfsn._core.types import Flag, Scalar, Vector, Vectors
 from jaxfsn._data.source import Pass, Source
+from jaxfsn._fit.damping import Damping, damp, flat_ways
 from jaxfsn._fit.problem import Problem
 from jaxfsn._fit.stepper import Search, Stepper, Task
 from jaxfsn._linalg.dense import Dense
@@ -29,12 +30,20 @@ def _newton_step(search: Search) -> Search:
     return search._replace(step=step, decrement=-inner(step, search.sums.gradient))
 
 
-def _adopt(search: Search, hessian: Dense, factor: DenseFactor, exact: Any = np.True_) -> Search:
-    return _newton_step(
+def _adopt(
+    task: Task,
+    before: Search,
+    search: Search,
+    hessian: Dense,
+    factor: DenseFactor,
+    exact: Any = np.True_,
+) -> Search:
+    search = _newton_step(
         search._replace(
             factor=factor, diagonal=hessian.diagonal(), anchor=search.point, exact=exact
         )
     )
+    return search if task.problem.convex else damp(before, search, hessian)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,11 +51,12 @@ class ReusingNewton:
     """Computes a Hessian only when the last one has stopped serving."""
 
     history = DenseHistory
-    uses_guess = True
+    uses_guess = sees_saddles = True
 
     def start(self, search: Search) -> Search:
         eye = Dense.identity(search.point).array
-        return search._replace(factor=DenseFactor(eye, search.sums.gradient, search.exact))
+        factor = DenseFactor(eye, search.sums.gradient, search.exact)
+        return search._replace(factor=factor, memory=Damping.none(search.point))
 
     def measure(self, problem: Problem) -> Pass:
         return problem.sums
@@ -59,8 +69,15 @@ class ReusingNewton:
         done = trusted & (search.decrement <= task.tolerance * noise)
         slow = (before.steps == 0) | ~(search.decrement < _REUSE_RATIO * before.decrement)
         doubtful = ~trusted & (search.decrement <= noise)
-        stale = all_finite(search.sums.value, search.sums.gradient) & ~done & (slow | doubtful)
-        return when(stale, lambda s: _refresh(task, s), search), trusted
+        stale = (
+            all_finite(search.sums.value, search.sums.gradient)
+            & ~done
+            & (slow | doubtful | (search.memory.level > 0))
+        )
+        return when(stale, lambda s: _refresh(task, before, s), search), trusted
+
+    def doubts(self, task: Task, search: Search) -> tuple[Vectors, Vector]:
+        return flat_ways(task.source.total(task.problem.hessian, search.point), search.point)
 
     def solve(
         self, problem: Problem, source: Source, point: Vector, diagonal: Vector, b: Vector
@@ -68,7 +85,7 @@ class ReusingNewton:
         return source.total(problem.hessian, point).factor().solve(b)
 
 
-def _refresh(task: Task, search: Search) -> Search:
+def _refresh(task: Task, before: Search, search: Search) -> Search:
     """Factor a new Hessian: the filter's at first, if there is one, and then one from all rows."""
     (problem, source, _, guess), xp = task, namespace(search.point)
     ways = [lambda: source.total(problem.hessian, search.point)]
@@ -91,7 +108,7 @@ def _refresh(task: Task, search: Search) -> Search:
     start = first, np.True_, Dense(search.factor.whitener), search.factor
     end, _, hessian, factor = loop_for(search.point)(lambda carry: carry[1], compute, start)
     search = search._replace(passes=search.passes + (end - first) * ~guessed)
-    return _adopt(search, hessian, factor, exact=~guessed)
+    return _adopt(task, before, search, hessian, factor, exact=~guessed)
 
 
 class FreshNewton(ReusingNewton):
@@ -108,7 +125,7 @@ class FreshNewton(ReusingNewton):
         self, task: Task, before: Search, search: Search, noise: Scalar
     ) -> tuple[Search, Flag]:
         assert search.sums.hessian is not None
-        search = _adopt(search, search.sums.hessian, search.sums.hessian.factor())
+        search = _adopt(task, before, search, search.sums.hessian, search.sums.hessian.factor())
         return _correct_length(before, search), search.exact
 
 
@@ -125,5 +142,6 @@ def _correct_length(before: Search, search: Search) -> Search:
     length = xp.clip(xp.log1p(growth) / growth, 0.5, 2)
     known = (before.steps > 0) & (search.stretch == 1) & xp.isfinite(length)
     # Near the end, only a full step settles every direction.
+    known &= ~search.nonconvex
     known &= search.decrement > 1e-3 * search.sums.magnitude
     return search._replace(stretch=select(known, length, search.stretch))

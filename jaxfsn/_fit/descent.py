@@ -1,7 +1,7 @@
 """The loop of an exact fit: search along a step, plan the next, and judge the result."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,10 +14,11 @@ from jaxfsn._fit.result import Status
 from jaxfsn._fit.stepper import RUNNING, Search, Settings, Task
 from jaxfsn._fit.stopping import (
     as_exact_as_rounding_allows,
-    check_bounded,
     judge,
     measure_dispersion,
+    rounding_floor,
 )
+from jaxfsn._fit.survey import check_bounded, leave_saddle
 from jaxfsn._linalg.products import inner
 from jaxfsn._optim.linesearch import backtrack, descends
 
@@ -28,7 +29,7 @@ _LINEAR_SLOPE, _GROWTH = 0.9, 8  # where a step leaves this much slope, the next
 def _advance(task: Task, measure: Pass, search: Search) -> Search:
     """Search along the planned step. The first leads to the filter's guess, or nowhere."""
     first, step = search.steps == 0, search.stretch * search.step
-    slope, epsilon = -search.stretch * search.decrement, jnp.finfo(step.dtype).eps
+    slope, epsilon = inner(search.sums.gradient, step), jnp.finfo(step.dtype).eps
     start_loss = task.guess.start_loss if task.guess else np.inf
 
     def attempt(length: Scalar, trial: Count) -> tuple[Flag, Any]:
@@ -54,9 +55,27 @@ def _advance(task: Task, measure: Pass, search: Search) -> Search:
     )
 
 
+class Checkpoint(NamedTuple):
+    """The last point at which all rows were summed, for another form of the loss to confirm."""
+
+    point: Vector
+    sums: Sums
+    slack: Scalar  # a decrement too small to matter
+
+
+class Result(NamedTuple):
+    point: Vector
+    value: Scalar  # the mean loss
+    status: Count
+    passes: Count
+    factor: Any  # of a Hessian near `point`, summed over the rows
+    diagonal: Vector  # of the same Hessian
+    checkpoint: Checkpoint | None = None
+
+
 def descend(
     task: Task, start: Vector, settings: Settings, keep: Callable[[Vector], None]
-) -> Search:
+) -> Result:
     """Minimize the sum of the rows' losses, calling `keep` with each point reached.
 
     The rule: stop when gᵀH⁻¹g ≤ tolerance · δᵀVδ / δᵀHδ, where δ is the way travelled since H was
@@ -71,13 +90,15 @@ def descend(
     def iterate(before: Search) -> Search:
         search = _advance(task, settings.stepper.measure(task.problem), before)
         keep(search.point)
-        dispersion = measure_dispersion(search)
+        dispersion = measure_dispersion(task.problem, search)
         noise = task.problem.yardstick(dispersion)
         steady = (search.sums.bent_rows == 0) & (before.steps > 0)
         search, trusted = settings.stepper.plan(task, before, search, noise)
         converged = trusted & steady & (search.decrement <= task.tolerance * noise)
         converged |= as_exact_as_rounding_allows(search, start, dispersion, noise)
         search = judge(before, search, converged, settings.max_steps)
+        if not task.problem.convex:
+            search = leave_saddle(task, settings.stepper, search, settings.max_steps)
         search = check_bounded(task, search, start)
         if settings.report:
             loss = search.sums.value / search.sums.rows
@@ -97,6 +118,8 @@ def descend(
         stretch=zero + 1,
         creep=count,
         idle=count,
+        nonconvex=no,
+        memory=None,
         steps=count,
         passes=count,
         status=count + RUNNING,
@@ -105,7 +128,11 @@ def descend(
 
     # The step already planned is free, and the rule has just shown that it can be trusted.
     converged = search.status == Status.CONVERGED.value
-    return search._replace(
-        point=select(converged, search.point + search.step, search.point),
-        decrement=select(converged, search.decrement, 0),
+    point = select(converged, search.point + search.step, search.point)
+    value = (search.sums.value - select(converged, search.decrement, 0) / 2) / search.sums.rows
+    noise = task.problem.yardstick(measure_dispersion(task.problem, search))
+    slack = task.tolerance * noise + 100 * rounding_floor(search, start)
+    checkpoint = Checkpoint(search.point, search.sums, slack)
+    return Result(
+        point, value, search.status, search.passes, search.factor, search.diagonal, checkpoint
     )

@@ -8,13 +8,14 @@ import jax
 import jax.numpy as jnp
 
 from jaxfsn._core.backend import loop_for, namespace
+from jaxfsn._core.compiling import compile_once
 from jaxfsn._core.types import Batch, LinearMap, Matrix, PerRow, PyTree, Scalar, Vector
 from jaxfsn._data.source import Pass, Source
 from jaxfsn._fit.problem import Problem
 from jaxfsn._fit.stepper import Guess
 from jaxfsn._linalg.dense import Dense
 from jaxfsn._optim.history import DenseHistory, History
-from jaxfsn._optim.posterior import TrackingNewtonState, absorb, initial_state
+from jaxfsn._optim.tracker import TrackingNewtonState, absorb, initial_state
 
 _FILTER_STEPS = 6  # about as many as Newton's method needs from a cold start
 _FORGETTING = 0.1  # the first batches' curvature is measured far from the optimum
@@ -71,7 +72,7 @@ def guess(problem: Problem, source: Source, start: Vector, sample: int) -> Guess
         loss = _BatchLoss(problem, batch.total, size, point)
         # Without re-linearizing, a level that is rare in the sample is not fitted to extremes.
         step, state = absorb(
-            DenseHistory, state, loss, loss.gradient(), size, _FORGETTING, max_rounds=1
+            DenseHistory, state, loss, loss.gradient(), size, _FORGETTING, single_round=True
         )
         # The unused gradient costs less than compiling a pass for the value alone.
         start_loss = start_loss + loss.value_and_gradient(start)[0] / _FILTER_STEPS
@@ -94,15 +95,15 @@ class StreamState(NamedTuple):
     centre: Vector | None  # of a GLM's columns, which fixes the coordinates of `point`
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@compile_once
 def filter_block(
     kind: type[History], problem: Problem, state: StreamState, block: Batch, real: PerRow
-) -> StreamState:
-    """Take in the `real` rows of a block."""
+) -> tuple[StreamState, Scalar]:
+    """Take in the `real` rows of a block. Also returns its `mismatch`."""
     rows, tracker = real.sum().astype(state.point.dtype), state.tracker
     loss = _BatchLoss(problem, lambda fn, *args: fn(*args, block, real), rows, state.point)
     assert tracker is not None
-    with jax.default_matmul_precision("highest"):
-        step, tracker = absorb(kind, tracker, loss, loss.gradient(), rows, forgetting=None)
+    step, tracker = absorb(kind, tracker, loss, loss.gradient(), rows, forgetting=None)
     totals = state.rows + rows, state.loss + rows * loss.value
-    return StreamState(state.point + step, tracker, *totals, state.centre)
+    point = state.point + step
+    return StreamState(point, tracker, *totals, state.centre), problem.mismatch(point, block, real)

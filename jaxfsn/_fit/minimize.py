@@ -1,78 +1,60 @@
-"""`minimize`: an exact fit of any smooth convex per-row loss."""
+"""`minimize`: from a user's loss and data to the kinds of problem, source and stepper."""
 
-from typing import Any
+import dataclasses
+from collections.abc import Callable
+from typing import Any, cast
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxfsn._core import checks, pytrees
 from jaxfsn._core.backend import is_traced, must_compile
+from jaxfsn._core.compiling import Static, compile_once, precise
 from jaxfsn._core.display import progress_bar
-from jaxfsn._core.types import LossFn, Params
+from jaxfsn._core.types import Batch, Params
 from jaxfsn._data.arrays import Arrays
 from jaxfsn._data.hosted import HostedArrays
-from jaxfsn._data.source import Source
 from jaxfsn._data.stream import open_stream, refuse_if_traced
-from jaxfsn._fit import covariance as _covariance
+from jaxfsn._fit.as_written import fit
+from jaxfsn._fit.covariance import check_kind
 from jaxfsn._fit.dense_newton import dense_stepper
+from jaxfsn._fit.forms import Form, checked_rows, in_memory
 from jaxfsn._fit.newton_cg import NewtonCG
 from jaxfsn._fit.result import Solution, Status
-from jaxfsn._fit.solve import solve
 from jaxfsn._fit.stepper import Settings
-from jaxfsn._fit.user_loss import UserLoss
 
-# About where the two forms break even; see the crossover benchmark.
-_HESSIAN_FREE_ABOVE = 1000
+_HESSIAN_FREE_ABOVE = 1000  # about where the two forms break even; see the crossover benchmark
+_STEPS, _CHEAP_STEPS = 200, 2000  # a curved valley can take a thousand
+_CHEAP = 10**7  # entries of the data × parameters, up to which a step takes milliseconds
 
-
-def _fit(
-    problem: UserLoss,
-    source: Source,
-    params: Params,
-    tolerance: float,
-    settings: Settings,
-    kind: str | None,
-) -> Solution:
-    xp = jnp if source.compiled else np
-    start = pytrees.ravel(params, pytrees.layout(params)[1], xp)
-    result = solve(problem, source, start, tolerance, settings)
-    information = _covariance.Information(result.factor, result.diagonal)
-    if kind and source.rereadable:
-        scores = problem.score_products if kind == "sandwich" else None
-        information = _covariance.measure(source, result.point, problem.hessian, scores)
-    solution = Solution(
-        code=result.status,
-        passes=result.passes,
-        state=source.state,
-        params=pytrees.Unravel.like(params)(result.point),
-        value=result.value,
-        covariance=_covariance.covariance(information)[0] if kind else None,
-    )
-    return jax.device_put(solution)
+_compiled_fit = compile_once(fit)
 
 
-_compiled_fit = jax.jit(_fit, static_argnums=(4, 5))
+def _hosted(form: Form | None) -> Form | None:
+    return form and Form(form.problem, HostedArrays(cast(Arrays, form.source)))
 
 
+@precise()
 def minimize(
-    loss_fn: LossFn,
+    loss_fn: Callable[..., Any],
     params: Params,
-    data: Any,
+    data: Any = None,
     *,
+    has_aux: bool = False,
     covariance: str | None = None,
     tolerance: float = 1e-6,
-    max_steps: int = 200,
+    max_steps: int | None = None,
     hessian_free: bool | None = None,
     max_dense: int = checks.MAX_DENSE,
     state: Any = None,
     progress: bool = False,
 ) -> Solution:
-    """Minimize the mean of a smooth convex loss over all rows of the data.
+    """Find a local minimizer of `loss_fn(params, data)`, as it is written.
 
-    It filters a sample with `tracking_newton`, then takes Newton steps on all rows until the
-    remaining error is negligible beside the data's own sampling error. On arrays it works under
-    jit, vmap and grad; derivatives are implicit.
+    It takes Newton steps, damped where the loss is not convex, until the remaining error is
+    negligible beside the data's own sampling error. A loss that is a mean over rows is computed in
+    chunks, and the end is confirmed by the real call. On data in memory it works under jit, vmap
+    and grad; derivatives are implicit.
 
     Examples:
         >>> import jax.numpy as jnp, jaxfsn
@@ -82,16 +64,17 @@ def minimize(
         True 4.0000
 
     Args:
-        loss_fn: `loss_fn(params, batch)`, the mean of the losses of the batch's rows, plus any
-            penalty.
+        loss_fn: `loss_fn(params, data)`, or `loss_fn(params)` if there is no data: any smooth
+            scalar. A stream or a covariance needs a mean over the rows, plus any penalty.
         params: where to start, any pytree. Its dtype sets the precision.
-        data: a pytree of arrays with rows on the leading axis, which may be sharded or memory
-            mapped; or an iterable of such batches. A one-shot iterator gets one filtered pass.
+        data: a pytree of arrays, data frames or sparse matrices, which may be sharded or memory
+            mapped; or an iterable of batches. A one-shot iterator gets one filtered pass.
+        has_aux: the loss returns `(loss, aux)`. For data in memory, `aux` is kept in the result.
         covariance: "model" for H⁻¹/n, right if the loss is a negative log-likelihood;
             "sandwich" for H⁻¹VH⁻¹/n, right for any loss; or None.
         tolerance: a bound on the excess loss, in units of the sampling error tr(H⁻¹V)/2n. In
             float32 it is at least 1.2e-5.
-        max_steps: the most Newton steps on all rows.
+        max_steps: the most steps on all rows: by default 200, or 2,000 where they are cheap.
         hessian_free: use only Hessian-vector products. By default, above 1,000 parameters unless
             a covariance is asked for.
         max_dense: the most parameters for which a d × d matrix is allowed.
@@ -102,35 +85,62 @@ def minimize(
         The parameters and the loss there. Check `converged`; `message` says why if not.
 
     Raises:
-        ValueError: if the data or a setting is invalid, or the loss is not a mean over rows.
+        ValueError: if the data or a setting is invalid, or if a stream or a covariance is
+            given a loss that is not a mean over rows.
         SourceError: if a source of batches fails.
     """
     size, dtype = pytrees.layout(params)
     checks.check_range("tolerance", tolerance, lambda t: t > 0, "positive")
-    checks.check_range("max_steps", max_steps, lambda k: k >= 0, "at least 0")
+    if max_steps is not None:
+        checks.check_range("max_steps", max_steps, lambda k: k >= 0, "at least 0")
     stream = open_stream(data, state, parameters=size)
     rereadable = stream is None or stream.rereadable
-    _covariance.check_kind(covariance, rereadable)
+    check_kind(covariance, rereadable)
+    if covariance and data is None:
+        raise ValueError("A covariance needs data, and a loss that is a mean over its rows.")
     if hessian_free is None:
         hessian_free = size > min(_HESSIAN_FREE_ABOVE, max_dense) and covariance is None
     if covariance and hessian_free and not rereadable:
         raise ValueError("One Hessian-free pass keeps too little curvature for a covariance.")
     if covariance or not hessian_free:
         checks.check_dense(size, dtype, max_dense)
+    stepper = NewtonCG() if hessian_free else dense_stepper(size)
 
-    source: Any = stream or Arrays.of(data, size)
-    problem = UserLoss.of(loss_fn, params, stream.head(1) if stream else source.data)
-    traced = must_compile(problem, params, tolerance, None if stream else source)
+    def call(params: Params, batch: Batch) -> Any:
+        return loss_fn(params) if data is None else loss_fn(params, batch)
+
+    def loss(params: Params, batch: Batch) -> jax.Array:
+        result = call(params, batch)
+        if has_aux != (isinstance(result, tuple | list) and len(result) == 2):
+            raise ValueError("The loss must be a scalar, or with has_aux=True a pair (loss, aux).")
+        return result[0] if has_aux else result
+
+    if stream:
+        rows: Form | None = Form(checked_rows(loss, params, stream.head(1)), stream)
+        taken, whole, cheap = None, None, False
+    else:
+        taken, rows, whole = in_memory(loss, params, data, covariance is not None)
+        cheap = (
+            size * max(size, sum(array.size for array in whole.problem.program.arrays)) <= _CHEAP
+        )
+    traced = must_compile(rows and rows.problem, whole, params, tolerance)
     refuse_if_traced(stream, traced)
     if not traced and not stream:
-        source = HostedArrays(source)
+        rows, whole = _hosted(rows), _hosted(whole)
     with (
         progress_bar(progress, "pass" if rereadable else "row") as report,
         np.errstate(all="ignore"),
     ):
-        settings = Settings(NewtonCG() if hessian_free else dense_stepper(size), max_steps, report)
-        fit = _compiled_fit if traced else _fit
-        solution = fit(problem, source, params, tolerance, settings, covariance)
+        steps = (_CHEAP_STEPS if cheap else _STEPS) if max_steps is None else max_steps
+        settings = Settings(stepper, steps, report)
+        if traced:
+            solution = _compiled_fit(
+                rows, whole, params, tolerance, Static(settings), Static(covariance)
+            )
+        else:
+            solution = fit(rows, whole, params, tolerance, settings, covariance)
     if not is_traced(solution.code) and solution.status == Status.NOT_A_MEAN:
         raise ValueError(solution.message)
+    if has_aux and not stream:
+        solution = dataclasses.replace(solution, aux=call(solution.params, taken)[1])
     return solution

@@ -5,11 +5,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from jaxfsn._core.types import Batch, Count, Flag, Matrix, PerRow, Scalar, Vector, Vectors
-from jaxfsn._data.source import Source
+from jaxfsn._core.backend import select
+from jaxfsn._core.types import Batch, Count, Matrix, PerRow, Scalar, Vector, Vectors
 from jaxfsn._linalg.dense import Dense, dense_hessian
 from jaxfsn._linalg.probes import estimate_diagonal
 
@@ -40,18 +39,24 @@ class Problem:
     has_rough_hessian = False
     # Whether one Newton step is exact, so that filtering first gains nothing.
     quadratic = False
+    # Whether it is known to have no saddle or plateau, which then need not be looked for.
+    convex = False
 
     def origin(self) -> Vector | None:
         """What fixes the coordinates of a point, for a stream's state to keep."""
         return None
 
-    def is_a_mean(self, source: Source, point: Vector) -> Flag:
-        """Whether `losses` adds up to the loss that was asked for."""
-        return np.True_  # type: ignore[return-value]
+    def mismatch(self, point: Vector, chunk: Batch, live: PerRow) -> Scalar:
+        """Positive if `losses` does not add up to the loss that was asked for."""
+        return jnp.zeros((), point.dtype)
 
     def losses(self, point: Vector, chunk: Batch) -> Array:
         """Each row's loss."""
         raise NotImplementedError
+
+    def dispersion(self, sums: Sums, curvature: Scalar) -> Scalar:
+        """δᵀVδ / δᵀHδ, given the latter."""
+        return select(curvature > 0, sums.squared_slope / curvature, 0)
 
     def yardstick(self, dispersion: Scalar) -> Scalar:
         """What counts as one unit of noise, given the measured δᵀVδ / δᵀHδ."""
@@ -120,8 +125,10 @@ def add_up(
     live: PerRow, values: Array, gradient: Array, slopes: Array, curvatures: Array, bends: Array
 ) -> Sums:
     """`Sums` from each row's loss and its first three derivatives along δ."""
-    bent = (jnp.abs(bends) > _BEND_LIMIT * jnp.abs(curvatures)) & (curvatures != 0)
     # Products are about twice as fast as sums in XLA's CPU backend.
     ones = live.astype(gradient.dtype)
+    # Where curvatures take both signs, some row's is near zero by chance.
+    scale = jnp.maximum(jnp.abs(curvatures), jnp.maximum(-curvatures, 0) @ ones / len(ones))
+    bent = (jnp.abs(bends) > _BEND_LIMIT * scale) & (curvatures != 0)
     terms = values, jnp.abs(values), slopes**2, curvatures, jnp.where(bent, ones, 0)
     return Sums._make([ones.sum(), *(term @ ones for term in terms), gradient, None])

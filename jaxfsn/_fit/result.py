@@ -9,7 +9,8 @@ import numpy as np
 
 from jaxfsn._core.backend import is_traced
 from jaxfsn._core.display import brief
-from jaxfsn._core.types import Count, Matrix, Params, Scalar
+from jaxfsn._core.saving import serializable
+from jaxfsn._core.types import Count, Matrix, Params, PyTree, Scalar
 
 
 class Status(enum.IntEnum):
@@ -40,7 +41,7 @@ _MESSAGES = {
     ),
     Status.NON_FINITE: (
         "The loss or a derivative is not finite. Check the data for NaN and infinity, and start "
-        "from parameters at which every single row has a finite loss."
+        "from parameters at which the loss is finite."
     ),
     Status.UNBOUNDED: (
         "Unbounded: the loss keeps falling as the parameters grow, so there is no finite "
@@ -49,14 +50,15 @@ _MESSAGES = {
     ),
     Status.STALLED: (
         "Stalled before the stopping rule held. Use float64 or centre the columns, and check that "
-        "the loss is smooth and convex."
+        "the loss is smooth."
     ),
     Status.ONE_PASS: (
         "The data was a one-shot iterator, so this is one filtered pass and was not checked on all "
         "rows. For an exact fit, pass a source that can be iterated again."
     ),
     Status.NOT_A_MEAN: (
-        "loss_fn(params, batch) is not the mean of its values on single rows. Average over the "
+        "A stream or a covariance needs a loss that is a mean over rows, and loss_fn(params, "
+        "batch) is not the mean of its values on single rows. Average over the "
         "rows rather than sum; write weights as mean(w * losses), without dividing by their sum; "
         "and put every per-row array in the data."
     ),
@@ -95,6 +97,7 @@ class Outcome:
         return " ".join(f"{n} of {self.code.size}: {Status(c).message}" for c, n in outcomes)
 
 
+@serializable
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False)
 class Solution(Outcome):
@@ -103,9 +106,11 @@ class Solution(Outcome):
     params: Params
     """The minimizer, or the last parameters reached."""
     value: Scalar
-    """The mean loss there. After a single pass, the mean of the losses met on the way."""
+    """The loss there. After a single pass, the mean of the losses met on the way."""
     covariance: Matrix | None
     """Of the parameters in `ravel_pytree` order, if asked for; NaN where they are unidentified."""
+    aux: PyTree = None
+    """With `has_aux`, the loss's second result at `params`; None for a stream."""
 
     def __repr__(self) -> str:
         fields = ", ".join(f"{n}={brief(getattr(self, n))}" for n in ("params", "value", "passes"))

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
-from jaxfsn._core.types import Count, Flag, Scalar, Vector
+from jaxfsn._core.types import Count, Flag, Scalar, Vector, Vectors
 from jaxfsn._data.source import Pass, Source
 from jaxfsn._fit.problem import Problem, Sums
 from jaxfsn._linalg.dense import Dense
@@ -26,6 +26,8 @@ class Search(NamedTuple):
     stretch: Scalar  # by which the next step is scaled; above 2 where the loss is nearly linear
     creep: Count  # steps that bent the curvature, since the last that converged quickly
     idle: Count  # up 2 for a step that improves nothing, down 1 for one that does
+    nonconvex: Flag  # whether negative curvature has been met
+    memory: Any  # the stepper's own
     steps: Count
     passes: Count
     status: Count
@@ -56,6 +58,10 @@ class Stepper(Protocol):
         """The tracking filter's, for a source that can be read only once."""
 
     @property
+    def sees_saddles(self) -> bool:
+        """Whether a factor that needed no repair shows that there are no `doubts`."""
+
+    @property
     def uses_guess(self) -> bool:
         """Whether filtering a sample first would help it."""
 
@@ -69,6 +75,12 @@ class Stepper(Protocol):
         self, task: Task, before: Search, search: Search, noise: Scalar
     ) -> tuple[Search, Flag]:
         """Set `step` and `decrement`, and say whether the Hessian behind them is from all rows."""
+
+    def doubts(self, task: Task, search: Search) -> tuple[Vectors, Vector]:
+        """Ways along which curvature is negative or absent, and the point's part along the latter.
+
+        All are zero if there are none.
+        """
 
     def solve(
         self, problem: Problem, source: Source, point: Vector, diagonal: Vector, b: Vector

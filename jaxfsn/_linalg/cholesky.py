@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from jaxfsn._core.backend import namespace
+from jaxfsn._core.compiling import lenient
 from jaxfsn._core.types import Flag, Matrix
 
 # Crossovers, measured on sweeps of 1000 trials.
@@ -104,14 +105,16 @@ def _on_host(a: Any) -> tuple[Array, Array]:
     return whitener, whitener[-1, -1] > 0
 
 
-_large = custom_vmap(_lapack)
+_large = custom_vmap(lenient()(_lapack))
 
 
 @_large.def_vmap
+@lenient()
 def _of_trials(trials: int, batched: Any, stack: Array) -> Any:
     # Two batched LAPACK calls that run at once can deadlock XLA's CPU thread pool, each waiting
     # for the other's thread. So on a CPU no batched call is ever made, nested vmaps included.
     @custom_vmap
+    @lenient()
     def whiten(stack: Array) -> tuple[Array, Array]:
         if stack.shape[-1] <= _MAX_BLOCKED:
             return _blocked(stack)

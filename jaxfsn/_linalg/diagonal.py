@@ -3,10 +3,9 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jax.typing import ArrayLike
 
-from jaxfsn._core.backend import namespace
+from jaxfsn._core.backend import bounded_loop, constant, namespace
 from jaxfsn._core.types import Count, Flag, LinearMap, Scalar, Vector
 from jaxfsn._linalg.cg import conjugate_gradient
 from jaxfsn._linalg.factor import search_shift
@@ -64,14 +63,14 @@ class Diagonal(NamedTuple):
         return Diagonal(namespace(self.array).where(self.array > 0, 1 / self.array, jnp.nan))
 
     def factor(self, ridge: float = 0.0) -> DiagonalFactor:
-        xp = namespace(self.array)
-        entries = lax.stop_gradient(self.array) if xp is jnp else self.array
+        xp, entries = namespace(self.array), constant(self.array)
 
         def attempt(shift: ArrayLike) -> tuple[None, Flag]:
             return None, xp.all(entries + shift > 0)
 
-        _, shift, indefinite = search_shift(attempt, attempt(0), entries, abs(entries).max, ridge)
-        return DiagonalFactor(1 / xp.sqrt(self.array + shift), shift, indefinite)
+        _, found = search_shift(attempt, attempt(0), entries, ridge)
+        shift = found.entries(self.array)
+        return DiagonalFactor(1 / xp.sqrt(self.array + shift), shift, found.indefinite)
 
     def reaches(self, bound: Scalar) -> Flag:
         return ~jnp.all(self.array < bound)
@@ -111,10 +110,8 @@ class MatrixFree(NamedTuple):
     def solve(self, b: Vector, ridge: float = 0.0) -> tuple[Vector, DiagonalFactor]:
         factor = self.estimate.factor(ridge)
         mended = self.shifted(factor.shift)
-
-        def iterate(_: LinearMap, b: Vector) -> tuple[Vector, Scalar]:
-            end = conjugate_gradient(mended.times, b, mended.diagonal(), _CG_STEPS, _CG_TOLERANCE)
-            return end.x, end.flat.astype(b.dtype)
-
-        x, flat = lax.custom_linear_solve(mended.times, b, iterate, symmetric=True, has_aux=True)
-        return x, factor._replace(indefinite=flat > 0)
+        loop = bounded_loop(_CG_STEPS)
+        end = conjugate_gradient(
+            mended.times, b, lambda v: v / mended.diagonal(), _CG_STEPS, _CG_TOLERANCE, loop
+        )
+        return end.x, factor._replace(indefinite=end.flat)

@@ -13,6 +13,8 @@ from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
 from jaxfsn._core.backend import loop_for, namespace, when
+from jaxfsn._core.compiling import lenient
+from jaxfsn._core.pytrees import zero_tangent
 from jaxfsn._core.types import Flag, Matrix, Scalar, Vector
 from jaxfsn._linalg.cholesky import MAX_UNROLLED, inverse_factor
 from jaxfsn._linalg.products import (
@@ -24,9 +26,7 @@ from jaxfsn._linalg.products import (
     product,
 )
 
-_LAST_RUNG = (
-    20  # of the search for a shift: 4¹¹ times the matrix, far more than any finite one needs
-)
+_LAST_RUNG = 40  # of the search for a shift: 4³¹ times the diagonal, as that may be near zero
 
 
 def _whitener_tangent(whitener: Matrix, tangent: Matrix) -> Matrix:
@@ -42,6 +42,7 @@ def whiten(a: Matrix) -> tuple[Matrix, Flag]:
 
 
 @whiten.defjvp
+@lenient()
 def _whiten_jvp(primals: Any, tangents: Any) -> Any:
     whitener, positive = whiten(*primals)
     # A failed factor is never used, and must not put NaN into the gradient of what is.
@@ -64,15 +65,26 @@ def reaches(a: Matrix, bound: Scalar) -> Flag:
     return when(~above & ~below, by_factoring, above)
 
 
-@jax.jit
-def eigenvalues(stack: Array) -> Array:
-    """Of symmetric matrices (..., d, d), ascending; one at a time, so that none can deadlock."""
-    return sequential_vmap(_eigenvalues)(stack)
+def eigh(a: Matrix) -> tuple[Vector, Matrix]:
+    """Eigenvalues, ascending, and eigenvectors."""
+    values, vectors = np.linalg.eigh(a) if namespace(a) is np else _eigh(a)
+    return values, vectors
 
 
-def _eigenvalues(stack: Array) -> Array:
-    flat = lax.map(jnp.linalg.eigvalsh, stack.reshape(-1, *stack.shape[-2:]))
-    return flat.reshape(stack.shape[:-1])
+@jax.custom_jvp
+def _eigh(a: Matrix) -> Any:
+    # Under vmap it takes one matrix at a time, so that none can deadlock.
+    return sequential_vmap(lambda matrix: tuple(jnp.linalg.eigh(matrix)))(a)
+
+
+@_eigh.defjvp
+@lenient()
+def _eigh_jvp(primals: Any, tangents: Any) -> Any:
+    values, vectors = eigh(*primals)
+    moved = congruence(vectors.T, (tangents[0] + tangents[0].T) / 2)
+    gaps = values - values[:, None]
+    turn = moved * jnp.where(gaps == 0, 0, 1 / jnp.where(gaps == 0, 1, gaps))
+    return (values, vectors), (diagonal(moved), product(vectors, turn))
 
 
 def inflation(a: Matrix, whitener: Matrix) -> Vector:
@@ -110,30 +122,35 @@ class DenseFactor(NamedTuple):
         return product(self.whitener.T, self.whitener)
 
 
+class Shift(NamedTuple):
+    """How much of a matrix's own diagonal to add to it."""
+
+    ratio: Scalar  # zero unless it is singular or indefinite
+    indefinite: Flag
+
+    def entries(self, diagonal: Vector) -> Vector:
+        return self.ratio * positive_scale(diagonal)
+
+
 def search_shift(
     attempt: Callable[[Vector], tuple[Any, Flag]],
     first: tuple[Any, Flag],
     entries: Vector,
-    magnitude: Callable[[], Scalar],
     ridge: float,
-) -> tuple[Any, Vector, Flag]:
-    """Shift a matrix's diagonal `entries` until `attempt(shift)` gives (whitener, True).
-
-    Returns:
-        The whitener, the shift, and whether the matrix was indefinite.
-    """
+) -> tuple[Any, Shift]:
+    """Shift a matrix's diagonal `entries` until `attempt(shift)` gives (whitener, True)."""
     xp, floor = namespace(entries), resolution(entries)
 
-    # Rungs 1 and 2 mend a singular matrix in its own units. The rest mend an indefinite one; the
-    # first that works is doubled, to stay well clear of singular.
+    # Rungs 1 and 2 mend a singular matrix. The rest mend an indefinite one; the first that works
+    # is doubled, to stay well clear of singular.
     def retry(search: Any) -> Any:
         _, rung, worked, _ = search
         relative = xp.where(rung > 1, max(ridge, 128 * floor), max(ridge, 4 * floor))
-        level = (rung > 2) * xp.where(worked, 0.5, 1) * 4.0 ** (rung - 9) * magnitude()
-        shift = (relative * positive_scale(entries) + level).astype(entries.dtype)
-        whitener, works = attempt(shift)
-        done = (works & (worked | (rung < 3))) | (rung > _LAST_RUNG) | ~xp.isfinite(level)
-        return (whitener, shift, rung > 2), rung + 1, works, done
+        level = (rung > 2) * xp.where(worked, 0.5, 1) * 4.0 ** (rung - 9)
+        shift = Shift((relative + level).astype(entries.dtype), rung > 2)
+        whitener, works = attempt(shift.entries(entries))
+        done = (works & (worked | (rung < 3))) | (rung > _LAST_RUNG) | ~xp.isfinite(entries).all()
+        return (whitener, shift), rung + 1, works, done
 
     (whitener, works), no = first, xp.zeros((), bool)
 
@@ -141,33 +158,35 @@ def search_shift(
         start = failed, xp.int32(1), no, works
         return loop_for(entries)(lambda search: ~search[3], retry, start)[0]
 
-    return when(~works, climb, (whitener, xp.zeros_like(entries), no))
+    return when(~works, climb, (whitener, Shift(xp.zeros((), entries.dtype), no)))
 
 
-def _mended(a: Matrix, ridge: float) -> DenseFactor:
+def _mend(a: Matrix, ridge: float) -> tuple[Matrix, Shift]:
     def attempt(shifted: Matrix) -> tuple[Matrix, Flag]:
         whitener, _ = inverse_factor(shifted)
         return whitener, (inflation(shifted, whitener) * resolution(a) < 1).all()
 
-    found = search_shift(
-        lambda shift: attempt(add_diagonal(a, shift)),
-        attempt(a),
-        diagonal(a),
-        lambda: abs(a).sum() / len(a),
-        ridge,
+    return search_shift(
+        lambda shift: attempt(add_diagonal(a, shift)), attempt(a), diagonal(a), ridge
     )
-    return DenseFactor(*found)
 
 
-_factor = jax.custom_jvp(_mended, nondiff_argnums=(1,))
+_mend_smoothly = jax.custom_jvp(_mend, nondiff_argnums=(1,))
 
 
-@_factor.defjvp
-def _factor_jvp(ridge: float, primals: Any, tangents: Any) -> Any:
-    result = _factor(primals[0], ridge)
-    tangent = _whitener_tangent(jnp.nan_to_num(result.whitener, posinf=0, neginf=0), *tangents)
-    constant = jnp.zeros_like(result.shift), np.zeros((), jax.dtypes.float0)
-    return result, DenseFactor._make((tangent, *constant))
+@_mend_smoothly.defjvp
+@lenient()
+def _mend_jvp(ridge: float, primals: Any, tangents: Any) -> Any:
+    whitener, shift = _mend_smoothly(primals[0], ridge)
+    _, moved = jax.jvp(lambda a: add_diagonal(a, shift.entries(diagonal(a))), primals, tangents)
+    tangent = _whitener_tangent(jnp.where(jnp.isfinite(whitener), whitener, 0), moved)
+    return (whitener, shift), (tangent, jax.tree.map(zero_tangent, shift))
+
+
+@lenient()
+def _factor(a: Matrix, ridge: float) -> DenseFactor:
+    whitener, shift = (_mend if namespace(a) is np else _mend_smoothly)(a, ridge)
+    return DenseFactor(whitener, shift.entries(diagonal(a)), shift.indefinite)
 
 
 _compiled_factor = jax.jit(_factor, static_argnums=1)
@@ -181,4 +200,4 @@ def factor(a: Matrix, ridge: float = 0.0) -> DenseFactor:
     if namespace(a) is jnp:
         return _compiled_factor(a, ridge)
     with np.errstate(all="ignore"):
-        return _mended(a, ridge)
+        return _factor(a, ridge)

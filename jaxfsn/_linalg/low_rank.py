@@ -1,17 +1,25 @@
 """A diagonal plus a low-rank sketch, which takes in matrices known only by their products."""
 
+import functools
+import operator
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from jaxfsn._core.types import Count, LinearMap, Matrix, Vector, Vectors
+from jaxfsn._core.backend import when
+from jaxfsn._core.types import Count, Flag, LinearMap, Matrix, Scalar, Vector, Vectors
+from jaxfsn._linalg.cg import conjugate_gradient
 from jaxfsn._linalg.dense import Dense
+from jaxfsn._linalg.diagonal import DiagonalFactor
 from jaxfsn._linalg.probes import estimate_diagonal, random_signs
 from jaxfsn._linalg.products import positive_scale
 
 _JITTER = 1e-3  # lets the sketch find directions that it does not span yet
+_PROBES = 3  # with two, the noise in the diagonal costs sparse problems their lead
+_MAX_FALL = 0.1  # of an entry, in one step
+_CG_STEPS, _CG_TOLERANCE = 3, 0.05  # a closer solve gave no lower loss
 
 
 class LowRank(NamedTuple):
@@ -24,7 +32,7 @@ class LowRank(NamedTuple):
         return self.entries * v + (self.vectors @ v) @ self.vectors
 
     def diagonal(self) -> Vector:
-        return self.entries + jnp.sum(self.vectors**2, 0)
+        return self.entries + _squares(self.vectors)
 
     def shifted(self, entries: ArrayLike) -> "LowRank":
         return self._replace(entries=self.entries + entries)
@@ -33,22 +41,64 @@ class LowRank(NamedTuple):
         """The factor may differ between coordinates."""
         return LowRank(self.entries * factor, self.vectors * jnp.sqrt(factor))
 
-    def plus(self, times: LinearMap, seed: Count) -> tuple["LowRank", Vector]:
+    def solver(self) -> LinearMap:
+        """A⁻¹ by Woodbury's identity, for positive entries."""
+        scaled = self.vectors / self.entries
+        core = Dense(_overlaps(scaled, self.vectors)).shifted(1).factor()
+        return lambda v: v / self.entries - core.solve(scaled @ v) @ scaled
+
+    def plus(
+        self, times: LinearMap, seed: Count, share: Scalar, explore: Flag
+    ) -> tuple["LowRank", Vector]:
         """A + Q, and what Q added to the diagonal.
 
-        One step of subspace iteration on A + Q, scaled to a unit diagonal. The Nyström
-        approximation there is the new low-rank part; the rest of Q goes to the diagonal.
+        To `explore` is to take one step of subspace iteration on A + Q, scaled to a unit diagonal;
+        the Nyström approximation there is the new low-rank part. Otherwise Q's low-rank part is
+        taken as a `share` of A's. The rest of Q goes to the diagonal.
         """
         known = positive_scale(self.diagonal())
-        key = jax.random.fold_in(jax.random.key(1), seed)
-        jitter = _JITTER * random_signs(key, len(self.vectors), known)
-        basis = self.vectors / known + jitter / jnp.sqrt(known)
-        image = jax.vmap(times)(basis)
-        core, overlap = basis @ image.T, basis @ self.vectors.T
-        captured = _nystrom(core, image)
-        vectors = _nystrom(core + overlap @ overlap.T, image + overlap @ self.vectors)
-        rest = abs(estimate_diagonal(lambda v: times(v) - (captured @ v) @ captured, known, seed))
-        return LowRank(self.entries + rest, vectors), rest + jnp.sum(captured**2, 0)
+
+        def iterate(_: object) -> tuple[Vectors, Vectors]:
+            key = jax.random.fold_in(jax.random.key(1), seed)
+            jitter = _JITTER * random_signs(key, len(self.vectors), known)
+            basis = self.vectors / known + jitter / jnp.sqrt(known)
+            image = jax.vmap(times)(basis)
+            core, overlap = _overlaps(basis, image), _overlaps(basis, self.vectors)
+            total = _nystrom(core + overlap @ overlap.T, image + overlap @ self.vectors)
+            return _nystrom(core, image), total
+
+        alike = jnp.sqrt(share) * self.vectors, jnp.sqrt(1 + share) * self.vectors
+        captured, vectors = when(explore, iterate, alike)
+        rest = estimate_diagonal(
+            lambda v: times(v) - (captured @ v) @ captured, known, seed, _PROBES
+        )
+        # Errors of either sign must be let in to cancel, but the entries must stay positive.
+        rest = jnp.where(self.entries > 0, jnp.maximum(rest, -_MAX_FALL * self.entries), abs(rest))
+        return LowRank(self.entries + rest, vectors), rest + _squares(captured)
+
+
+class Preconditioned(NamedTuple):
+    """A matrix known by its products, beside a sketch so close to it that few are needed."""
+
+    times: LinearMap
+    sketch: LowRank
+
+    def shifted(self, entries: ArrayLike) -> "Preconditioned":
+        return Preconditioned(lambda v: self.times(v) + entries * v, self.sketch.shifted(entries))
+
+    def solve(self, b: Vector) -> tuple[Vector, DiagonalFactor]:
+        end = conjugate_gradient(self.times, b, self.sketch.solver(), _CG_STEPS, _CG_TOLERANCE)
+        return end.x, DiagonalFactor(self.sketch.entries**-0.5, jnp.zeros_like(b), end.flat)
+
+
+def _overlaps(a: Vectors, b: Vectors) -> Matrix:
+    """ABᵀ, a row at a time: on a CPU, XLA's product of two long, thin matrices is far slower."""
+    return jax.lax.map(lambda vector: b @ vector, a)
+
+
+def _squares(vectors: Vectors) -> Vector:
+    """The diagonal of UᵀU. Written out it is one loop, where XLA's sum over axis 0 is slow."""
+    return functools.reduce(operator.add, (vector**2 for vector in vectors))
 
 
 def _nystrom(core: Matrix, image: Vectors) -> Vectors:

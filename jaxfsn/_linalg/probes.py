@@ -8,8 +8,6 @@ from jax import Array
 from jaxfsn._core.types import Count, LinearMap, Vector, Vectors
 from jaxfsn._linalg.products import positive_scale
 
-_PROBES = 4  # few, as the estimates of successive steps are averaged
-
 
 def random_signs(key: Array, count: int, like: Vector) -> Vectors:
     """Up to 32 vectors of ±1 from one draw: a draw for each costs far more time and memory."""
@@ -17,12 +15,12 @@ def random_signs(key: Array, count: int, like: Vector) -> Vectors:
     return 2 * (bits & 1).astype(like.dtype) - 1
 
 
-def estimate_diagonal(times: LinearMap, known: Vector, seed: Count) -> Vector:
+def estimate_diagonal(times: LinearMap, known: Vector, seed: Count, probes: int = 4) -> Vector:
     """Hutchinson's estimate of a matrix's diagonal, exact if the matrix is diagonal.
 
     Probes are scaled by `known`, the diagonal as estimated so far, so that large entries do not
-    drown small ones.
+    drown small ones. They can be few, as the estimates of successive steps are averaged.
     """
     scale = jnp.sqrt(positive_scale(known))
-    signs = random_signs(jax.random.fold_in(jax.random.key(0), seed), _PROBES, known)
+    signs = random_signs(jax.random.fold_in(jax.random.key(0), seed), probes, known)
     return (signs * jax.vmap(times)(signs / scale)).mean(0) * scale

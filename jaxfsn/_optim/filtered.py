@@ -1,20 +1,40 @@
 """The stochastic Newton method with a filtered gradient (paper §4), as an optax optimizer."""
 
-from typing import Any
-
 import jax.numpy as jnp
+import numpy as np
 import optax
 
-from jaxfsn._core import checks, pytrees
+from jaxfsn._core import checks
 from jaxfsn._core.backend import all_finite, select
-from jaxfsn._core.types import Params
+from jaxfsn._core.compiling import Static
+from jaxfsn._core.types import Scalar, Vector
 from jaxfsn._linalg.dense import Dense
 from jaxfsn._linalg.diagonal import Diagonal
 from jaxfsn._linalg.operator import Stored
 from jaxfsn._optim.linesearch import scale_by_armijo
-from jaxfsn._optim.objective import Objective, refuse_hessian
+from jaxfsn._optim.objective import Objective, transformation
 from jaxfsn._optim.robust import Whitened, scale_by_decay
 from jaxfsn._optim.safeguards import FilteredNewtonState, Printed
+
+
+def _step(
+    objective: Objective,
+    f: Vector,
+    state: FilteredNewtonState,
+    form: type[Printed],
+    kind: type[Stored],
+    alpha: Scalar,
+    beta: Scalar,
+) -> tuple[Vector, FilteredNewtonState]:
+    recursion = form(kind, jnp.asarray(alpha, f.dtype), jnp.asarray(beta, f.dtype), objective)
+    q = recursion.observe(state)
+    new, newton = recursion.filter(state, f, q)
+    usable = all_finite(objective.value, new.mean, new.direction)
+    direction, mean = recursion.guard(new, f, q, newton, usable)
+    no, count = jnp.array(False), optax.safe_increment(state.count)
+    new = new._replace(count=count, mean=mean, direction=direction, skipped=no)
+    state = select(usable, new, state._replace(fallback=no, repaired=no, skipped=~no))
+    return jnp.where(usable, direction, 0), state
 
 
 def scale_by_filtered_newton(
@@ -34,8 +54,7 @@ def scale_by_filtered_newton(
     checks.check_range("beta", beta, lambda b: 0 < b < jnp.inf, "positive and finite")
     kind: type[Stored] = Diagonal if hessian_free else Dense
 
-    def init(params: Params) -> FilteredNewtonState:
-        size, dtype = pytrees.layout(params)
+    def init(size: int, dtype: np.dtype) -> FilteredNewtonState:
         if not hessian_free:
             checks.check_dense(size, dtype, max_dense)
         eye = kind.identity(jnp.zeros(size, dtype)).array
@@ -44,23 +63,8 @@ def scale_by_filtered_newton(
         count, mean_hessian = jnp.zeros((), jnp.int32), 0 * eye if robust else None
         return FilteredNewtonState(count, next(vectors), eye, next(vectors), mean_hessian, *flags)
 
-    def update(updates: Params, state: Any, params: Params = None, **extra: Any) -> tuple[Any, Any]:
-        objective = Objective(params, **extra)
-        if hessian_free:
-            refuse_hessian(extra)
-        f, settings = objective.ravel(updates), jnp.array([alpha, beta], objective.dtype)
-        recursion = (Whitened if robust else Printed)(kind, settings[0], settings[1], objective)
-        q = recursion.observe(state)
-        new, newton = recursion.filter(state, f, q)
-        usable = all_finite(objective.value, new.mean, new.direction)
-        direction, mean = recursion.guard(new, f, q, newton, usable)
-        no = jnp.array(False)
-        count = optax.safe_increment(state.count)
-        new = new._replace(count=count, mean=mean, direction=direction, skipped=no)
-        state = select(usable, new, state._replace(fallback=no, repaired=no, skipped=~no))
-        return objective.unravel(jnp.where(usable, direction, 0)), state
-
-    return optax.GradientTransformationExtraArgs(init, update)
+    settings = Static(Whitened if robust else Printed), Static(kind), alpha, beta
+    return transformation(init, _step, lambda _: settings)
 
 
 def filtered_newton(

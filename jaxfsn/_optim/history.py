@@ -1,19 +1,21 @@
 """Λ, the curvature that the tracking filter remembers: dense, or sketched if Hessian-free."""
 
 import dataclasses
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfsn._core.backend import namespace
+from jaxfsn._core.backend import is_due, namespace, when
 from jaxfsn._core.types import Count, Scalar, Vector, Vectors
+from jaxfsn._linalg.cg import conjugate_gradient
 from jaxfsn._linalg.dense import Dense
-from jaxfsn._linalg.diagonal import Diagonal, DiagonalFactor, MatrixFree
+from jaxfsn._linalg.diagonal import DiagonalFactor
 from jaxfsn._linalg.factor import DenseFactor
-from jaxfsn._linalg.low_rank import LowRank
-from jaxfsn._linalg.operator import Curvature, Curved, Factor
+from jaxfsn._linalg.low_rank import LowRank, Preconditioned
+from jaxfsn._linalg.operator import Curved, Factor
+from jaxfsn._linalg.probes import random_signs
 from jaxfsn._linalg.products import positive_scale
 
 # These were chosen on the one-pass benchmarks.
@@ -21,6 +23,19 @@ _DENSE_DAMPING = 1e-3  # of Λ's diagonal after one batch; enough to hold back a
 _SKETCH_DAMPING = 4  # batches' worth, for good, as most of Λ's off-diagonal is left out
 _SKETCH_FORGETTING = 2.5  # a diagonal overstates what is known where columns are correlated
 _RANK = 10  # columns that are not centred put much of the curvature in a few directions
+_ROUNDS = 30  # with doubling lengths, enough for any exponential
+_EARLY = 8  # batches that get a second round where d exceeds their rows; more gained nothing
+_EXPLORE_EVERY = 16  # batches, once the sketch has settled
+_SEARCH_STEPS, _NEGLIGIBLE = 12, 0.01  # for negative curvature, in the first batch
+_LEVEL_FLOOR = 30  # times the mean curvature, if some is found
+
+
+class Place(NamedTuple):
+    """Where a batch stands in the sequence."""
+
+    count: Count  # type: ignore[assignment]
+    rows: Scalar
+    earlier_rows: Scalar  # behind the history
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,8 +46,8 @@ class History:
     diagonal_norm: Vector  # the root sum of squares of the batches' parts of Λ's diagonal
     floor: Vector  # under the damping; set when a coordinate is first seen, before it is fitted
 
-    # Whether the default forgetting follows how much the curvature still changes.
-    adaptive = False
+    # Whether it holds all of each Q. Only then can a change in the curvature be told from noise.
+    exact = False
 
     @staticmethod
     def empty(like: Vector) -> tuple[Array, Vectors | None]:
@@ -47,14 +62,16 @@ class History:
         """The state's `precision` and `low_rank`."""
         raise NotImplementedError
 
+    def max_rounds(self, batch: Place) -> Count | int:
+        """How many Newton steps to allow on this batch."""
+        raise NotImplementedError
+
     def forgetting_power(self, t: Scalar, curvature_change: Scalar) -> Array:
         """p in the default retention (1 − 1/t)^p."""
         raise NotImplementedError
 
-    def plus(
-        self, loss: Curved, point: Vector, rows: Scalar, seed: Count
-    ) -> tuple[Self, Curvature]:
-        """The history with rows·Q added, and that sum exactly."""
+    def plus(self, loss: Curved, point: Vector, batch: Place) -> tuple[Self, Any]:
+        """The history with rows·Q added, and that sum exactly, to be `shifted` and to `solve`."""
         raise NotImplementedError
 
     def blank_factor(self) -> Factor:
@@ -84,7 +101,9 @@ class History:
 
         A few rows can be fitted so well that their curvature vanishes, and the damping with it.
         """
-        floor = namespace(known).where(known > 0, known, share * abs(self.operator.diagonal()))
+        xp = namespace(known)
+        new = xp.maximum(self.floor, share * abs(self.operator.diagonal()))
+        floor = xp.where(known > 0, known, new)
         return dataclasses.replace(self, floor=floor)
 
     def with_faded_floor(self, retention: Scalar) -> Self:
@@ -109,7 +128,7 @@ class History:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class DenseHistory(History):
-    adaptive = True
+    exact = True
 
     @staticmethod
     def empty(like: Vector) -> tuple[Array, None]:
@@ -122,11 +141,14 @@ class DenseHistory(History):
     def arrays(self) -> tuple[Array, None]:
         return self.operator.array, None
 
+    def max_rounds(self, batch: Place) -> int:
+        return _ROUNDS
+
     def forgetting_power(self, t: Scalar, curvature_change: Scalar) -> Scalar:
         return 2 * curvature_change
 
-    def plus(self, loss: Curved, point: Vector, rows: Scalar, seed: Count) -> tuple[Self, Dense]:
-        added = Dense(rows * loss.hessian(point))
+    def plus(self, loss: Curved, point: Vector, batch: Place) -> tuple[Self, Dense]:
+        added = Dense(batch.rows * loss.hessian(point))
         total = self.operator.plus(added)
         return self._with(total, added.diagonal()), total
 
@@ -156,18 +178,30 @@ class SketchedHistory(History):
     def arrays(self) -> tuple[Vector, Vectors]:
         return self.operator
 
+    def max_rounds(self, batch: Place) -> Count:
+        return jnp.where(len(self.floor) > batch.rows, 1 + (batch.count < _EARLY), _ROUNDS)
+
     def forgetting_power(self, t: Scalar, curvature_change: Scalar) -> Vector:
         return _SKETCH_FORGETTING * self.batches() / t  # hardly any where few batches inform
 
-    def plus(
-        self, loss: Curved, point: Vector, rows: Scalar, seed: Count
-    ) -> tuple[Self, MatrixFree]:
-        times = loss.hessian_map(point)
-        total, added = self.operator.plus(lambda v: rows * times(v), seed)
-        exact = MatrixFree(
-            lambda v: rows * times(v) + self.operator.times(v), Diagonal(total.diagonal())
-        )
-        return self._with(total, added), exact
+    def plus(self, loss: Curved, point: Vector, batch: Place) -> tuple[Self, Preconditioned]:
+        times, (count, rows, earlier) = loss.hessian_map(point), batch
+        explore = is_due(count, _EXPLORE_EVERY)
+        share = rows / jnp.maximum(earlier, rows)
+        total, added = self.operator.plus(lambda v: rows * times(v), count, share, explore)
+        exact = Preconditioned(lambda v: rows * times(v) + self.operator.times(v), total)
+        history = self._with(total, added)
+
+        def level_floor(floor: Vector) -> Vector:
+            # In a network, a unit that is nearly idle on one batch would be sent anywhere.
+            typical = positive_scale(added).mean()
+            probe = random_signs(jax.random.key(2), 1, floor)[0]
+            slightly_shifted = lambda v: rows * times(v) + _NEGLIGIBLE * typical * v  # noqa: E731
+            end = conjugate_gradient(slightly_shifted, probe, lambda v: v, _SEARCH_STEPS, 0)
+            return jnp.where(end.flat, _LEVEL_FLOOR * jnp.maximum(typical, added), floor)
+
+        floor = when((count == 0) & (len(point) > rows), level_floor, history.floor)
+        return dataclasses.replace(history, floor=floor), exact
 
     def blank_factor(self) -> Factor:
         return DiagonalFactor(self.floor, self.floor, self.floor[0] < 0)

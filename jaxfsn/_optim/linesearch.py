@@ -6,14 +6,14 @@ from typing import Any, NamedTuple, TypeVar
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
-from jaxfsn._core import checks, pytrees
-from jaxfsn._core.backend import all_finite, in_any_trial, is_traced, loop_for, select
-from jaxfsn._core.types import Count, Flag, Params, Scalar, Vector
+from jaxfsn._core import checks
+from jaxfsn._core.backend import all_finite, constant, in_any_trial, loop_for, select
+from jaxfsn._core.types import Count, Flag, Scalar, Vector
 from jaxfsn._linalg.products import inner
-from jaxfsn._optim.objective import Objective
+from jaxfsn._optim.objective import Objective, transformation
 
 T = TypeVar("T")
 
@@ -27,7 +27,7 @@ def backtrack(
     start: T,
     like: Vector,
     needed: Flag,
-    max_trials: int = _RESCUE_TRIALS,
+    max_trials: ArrayLike = _RESCUE_TRIALS,
     shrink: ArrayLike = 0.5,
 ) -> tuple[Scalar, T]:
     """Try λ = 1, shrink, shrink², … until `attempt(λ, k)` returns (True, result).
@@ -51,9 +51,7 @@ def backtrack(
     one = np.dtype(dtype).type(1)
     first = np.int32(0), (select(needed, -one, 0 * one), start)
     _, (length, result) = loop(lambda carry: in_any_trial(searching(carry)), body, first)
-    found = select(length > 0, length, 0 * one), result
-    # λ is piecewise constant, and a while loop has no reverse-mode derivative.
-    return lax.stop_gradient(found) if is_traced(found) else found
+    return constant(select(length > 0, length, 0 * one)), result  # λ is piecewise constant
 
 
 def descends(
@@ -73,7 +71,7 @@ def restrain(objective: Objective, direction: Vector, allowance: ArrayLike, need
     rounding = 8 * objective.epsilon * jnp.abs(objective.value)
 
     def attempt(length: Array, _: Array) -> tuple[Array, None]:
-        change = objective(objective.point - length * direction) - objective.value
+        change = objective.value_at(objective.point - length * direction) - objective.value
         return jnp.isfinite(change) & (change <= length**2 * allowance + rounding), None
 
     return jnp.where(needed, backtrack(attempt, None, direction, needed)[0], 1)
@@ -113,21 +111,27 @@ def scale_by_armijo(
     checks.check_range("shrink", shrink, lambda s: 0 < s < 1, "between 0 and 1")
     checks.check_range("max_trials", max_trials, lambda k: k >= 1, "at least 1")
 
-    def init(params: Params) -> ArmijoState:
-        return ArmijoState(jnp.zeros((), pytrees.layout(params)[1]))
+    settings = slope_fraction, shrink, max_trials
+    return transformation(
+        lambda _, dtype: ArmijoState(jnp.zeros((), dtype)), _search, lambda _: settings
+    )
 
-    def update(updates: Params, state: Any, params: Params = None, **extra: Any) -> tuple[Any, Any]:
-        objective = Objective(params, **extra)
-        direction = objective.ravel(updates)
-        slope = inner(direction, objective.gradient())
 
-        def attempt(length: Array, trial: Array) -> tuple[Array, None]:
-            change = objective(objective.point + length * direction) - objective.value
-            enough = change <= slope_fraction * length * slope
-            return jnp.isfinite(change) & (enough | (trial >= max_trials - 1)), None
+def _search(
+    objective: Objective,
+    direction: Vector,
+    _: ArmijoState,
+    slope_fraction: Scalar,
+    shrink: Scalar,
+    max_trials: Count,
+) -> tuple[Vector, ArmijoState]:
+    slope = inner(direction, objective.gradient())
 
-        usable, trials = all_finite(objective.value, direction), max_trials + _RESCUE_TRIALS
-        length = backtrack(attempt, None, direction, usable, trials, shrink)[0]
-        return objective.unravel(jnp.where(length > 0, length * direction, 0)), ArmijoState(length)
+    def attempt(length: Scalar, trial: Count) -> tuple[Flag, None]:
+        change = objective.value_at(objective.point + length * direction) - objective.value
+        enough = change <= slope_fraction * length * slope
+        return jnp.isfinite(change) & (enough | (trial >= max_trials - 1)), None
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    usable, trials = all_finite(objective.value, direction), max_trials + _RESCUE_TRIALS
+    length = backtrack(attempt, None, direction, usable, trials, shrink)[0]
+    return jnp.where(length > 0, length * direction, 0), ArmijoState(length)

@@ -1,5 +1,7 @@
-"""One batch's loss as a function of a flat vector, built from the arguments of `update`."""
+"""From optax's `update` to a compiled step on flat vectors, and that step's view of the loss."""
 
+import dataclasses
+import functools
 import inspect
 from collections.abc import Callable
 from typing import Any
@@ -11,13 +13,24 @@ import optax
 from jax import Array
 
 from jaxfsn._core import checks, pytrees
-from jaxfsn._core.types import LinearMap, Matrix, Params, Scalar, Vector
-from jaxfsn._linalg.dense import dense_hessian
+from jaxfsn._core.compiling import Static, after_reading, compile_once, lenient, precise
+from jaxfsn._core.program import Program
+from jaxfsn._core.types import LinearMap, Matrix, OptState, Params, PyTree, Scalar, Vector
+from jaxfsn._linalg.dense import Dense, dense_hessian
 
 _USAGE = """{missing} missing. A Newton step needs the loss itself, not only its gradient:
 
     value_fn = lambda p: loss_fn(p, batch)
-    updates, state = opt.update(jax.grad(value_fn)(params), state, params, value_fn=value_fn)"""
+    updates, state = opt.update(jax.grad(value_fn)(params), state, params, value_fn=value_fn)
+
+If you did pass it, a wrapper such as optax.lookahead has dropped it. Bind it inside the wrapper, in
+each step:
+
+    bound = functools.partial(opt.update, value_fn=value_fn)
+    inner = optax.GradientTransformation(opt.init, bound)"""
+
+_FLATTENED = """value_fn was given one flat vector. If optax.flatten did that, drop it, as this \
+optimizer flattens by itself, or pass all_params=params to update."""
 
 _MASKED = """value_fn failed on the masked parameters. Under optax.masked or optax.partition this \
 optimizer sees only its own leaves, so pass the rest too:
@@ -39,112 +52,179 @@ def _accepted_keywords(fn: Callable[..., Any], keywords: dict[str, Any]) -> dict
     return {p.name: keywords[p.name] for p in parameters[1:] if p.name in keywords}
 
 
-class Objective:
-    """The loss h of one batch, at and around the current parameters."""
+def _whole(params: Params, all_params: Params) -> Params:
+    """What `value_fn` expects, if a wrapper has masked or flattened the parameters."""
+    if all_params is None:
+        return params
+    if isinstance(params, jax.Array) and params.ndim == 1:  # so all of them, flattened
+        return pytrees.Unravel.like(all_params)(params)
+    return jax.tree.map(
+        lambda own, whole: whole if _is_masked(own) else own, params, all_params, is_leaf=_is_masked
+    )
 
-    def __init__(
-        self,
+
+def _as_matrix(given: PyTree, params: Params) -> Matrix:
+    """A (d, d) matrix from itself, or from the blocks that `jax.hessian` gives a pytree."""
+    (size, dtype), blocks, leaves = pytrees.layout(params), *map(jax.tree.leaves, (given, params))
+    shapes = [np.shape(block) for block in blocks]
+    if shapes == [(size, size)]:
+        return jnp.asarray(blocks[0], dtype)
+    if shapes != [np.shape(a) + np.shape(b) for a in leaves for b in leaves]:
+        raise ValueError(
+            f"hessian= must have shape {(size, size)}, or be the pytree that "
+            f"jax.hessian(value_fn)(params) returns; got {', '.join(map(str, shapes))}."
+        )
+    block = iter(blocks)
+    rows = [[jnp.reshape(next(block), (np.size(a), np.size(b))) for b in leaves] for a in leaves]
+    return jnp.block(rows).astype(dtype)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Objective:
+    """The loss h of one batch, at and around the current parameters. Vectors are flat."""
+
+    params: Params
+    loss: Program
+    curvature: Program | None  # what the caller gave as `hessian`
+    given_value: Scalar | None
+    given_gradient: Params
+
+    @classmethod
+    def of(
+        cls,
         params: Params,
         /,
-        value_fn: Callable[..., Any] | None = None,
-        value: Any = None,
+        value_fn: Callable[..., Array] | None = None,
+        value: Scalar | None = None,
         grad: Params = None,
-        hessian: Any = None,
+        hessian: PyTree = None,
         all_params: Params = None,
         **keywords: Any,
-    ) -> None:
+    ) -> "Objective":
+        """From the arguments of `update`."""
         if params is None or value_fn is None:
             absent = [n for n, v in (("params", params), ("value_fn", value_fn)) if v is None]
             verb = " is" if len(absent) == 1 else " are"
             raise TypeError(_USAGE.format(missing=" and ".join(absent) + verb))
-        self.size, self.dtype = pytrees.layout(params)
-        self.point = pytrees.ravel(params, self.dtype)
-        self._params, self._all_params = params, all_params
-        self._hessian, self._grad = hessian, grad
-        self.unravel = pytrees.Unravel.like(params)
-        self._masked = any(map(_is_masked, jax.tree.leaves(params, is_leaf=_is_masked)))
-        self._value_fn, self._keywords = value_fn, _accepted_keywords(value_fn, keywords)
-        if value is None:
-            value = self(self.point)
-        checks.check_scalar_loss(value)
-        self.value = jnp.asarray(value)
-        # The relative rounding error of h, set by the coarsest type that goes into it.
-        leaves = jax.tree.leaves((params, value))
-        self.epsilon = max(float(jnp.finfo(jnp.result_type(leaf)).eps) for leaf in leaves)
+        (size, dtype), unravel = pytrees.layout(params), pytrees.Unravel.like(params)
+        masked = any(map(_is_masked, jax.tree.leaves(params, is_leaf=_is_masked)))
+        keywords = _accepted_keywords(value_fn, keywords)
+
+        def loss(point: Vector) -> Scalar:
+            try:
+                result = value_fn(_whole(unravel(point), all_params), **keywords)
+            except Exception as error:
+                if masked and all_params is None:
+                    raise TypeError(_MASKED) from error
+                if unravel.shapes == ((size,),) and all_params is None:
+                    error.add_note(_FLATTENED)
+                raise
+            checks.check_scalar_loss(result)
+            return result
+
+        def curvature(point: Vector) -> Matrix:
+            if not callable(hessian):
+                return _as_matrix(hessian, params)
+            whole = _whole(unravel(point), all_params)
+            return _as_matrix(hessian(whole, **_accepted_keywords(hessian, keywords)), params)
+
+        if value is not None:
+            checks.check_scalar_loss(value)
+        point = jax.ShapeDtypeStruct((size,), dtype)
+        with precise():
+            programs = (
+                Program.of(loss, point),
+                None if hessian is None else Program.of(curvature, point),
+            )
+        return cls(params, *programs, value, None if masked else grad)
+
+    @functools.cached_property
+    def point(self) -> Vector:
+        return pytrees.ravel(self.params, pytrees.layout(self.params)[1])
+
+    @functools.cached_property
+    def value(self) -> Scalar:
+        return jnp.asarray(self.loss(self.point) if self.given_value is None else self.given_value)
+
+    @property
+    def epsilon(self) -> float:
+        """The relative rounding error of h, set by the coarsest type that goes into it."""
+        return max(
+            float(jnp.finfo(a.dtype).eps) for a in jax.tree.leaves((self.params, self.value))
+        )
 
     @property
     def ridge(self) -> float:
         """The shift of a singular Q: small enough to act as a pseudo-inverse, above rounding."""
         return self.epsilon**0.5
 
-    def _whole(self, point: Vector) -> Any:
-        params = self.unravel(point)
-        if self._all_params is None:
-            return params
-        return jax.tree.map(
-            lambda own, whole: whole if _is_masked(own) else own,
-            params,
-            self._all_params,
-            is_leaf=_is_masked,
-        )
-
-    def __call__(self, point: Vector) -> Array:
-        try:
-            value = self._value_fn(self._whole(point), **self._keywords)
-        except (TypeError, ValueError, AttributeError) as error:
-            if self._masked and self._all_params is None:
-                raise TypeError(_MASKED) from error
-            raise
-        checks.check_scalar_loss(value)
-        return value
-
     def ravel(self, tree: Params) -> Vector:
         """Gradients or updates as a flat vector."""
-        vector = pytrees.ravel(tree, self.dtype)
-        if len(vector) != self.size:
-            raise ValueError(f"Got {len(vector)} gradient entries for {self.size} parameters.")
+        vector = pytrees.ravel(tree, self.point.dtype)
+        if len(vector) != len(self.point):
+            raise ValueError(
+                f"Got {len(vector)} gradient entries for {len(self.point)} parameters."
+            )
         return vector
 
     def gradient(self) -> Vector:
         """∇h at the current parameters, whatever earlier links have done to the updates."""
-        if self._grad is None or self._masked:
-            return jax.grad(self)(self.point)
-        return self.ravel(self._grad)
+        if self.given_gradient is None:
+            return jax.grad(self.loss)(self.point)
+        return self.ravel(self.given_gradient)
+
+    def value_at(self, point: Vector) -> Scalar:
+        return self.loss(point).astype(point.dtype)
 
     def value_and_gradient(self, point: Vector) -> tuple[Scalar, Vector]:
-        value, gradient = jax.value_and_grad(self)(point)
-        return value.astype(self.dtype), gradient
+        return jax.value_and_grad(self.value_at)(point)
 
     def hessian_map(self, point: Vector) -> LinearMap:
-        return jax.linearize(jax.grad(self), point)[1]
+        if self.curvature:
+            return Dense(self.curvature(point)).times
+        return jax.linearize(jax.grad(self.loss), point)[1]
 
     def hessian(self, point: Vector) -> Matrix:
-        if self._hessian is None:
-            return dense_hessian(self, point)
-        if callable(self._hessian):
-            keywords = _accepted_keywords(self._hessian, self._keywords)
-            return self._matrix(self._hessian(self._whole(point), **keywords))
-        return self._matrix(self._hessian)
-
-    def _matrix(self, given: Any) -> Array:
-        """A (d, d) matrix from itself, or from the blocks that `jax.hessian` gives a pytree."""
-        blocks, leaves = jax.tree.leaves(given), jax.tree.leaves(self._params)
-        shapes = [np.shape(block) for block in blocks]
-        if shapes == [(self.size, self.size)]:
-            return jnp.asarray(blocks[0], self.dtype)
-        if shapes != [np.shape(a) + np.shape(b) for a in leaves for b in leaves]:
-            raise ValueError(
-                f"hessian= must have shape {(self.size, self.size)}, or be the pytree that "
-                f"jax.hessian(value_fn)(params) returns; got {', '.join(map(str, shapes))}."
-            )
-        block = iter(blocks)
-        rows = [
-            [jnp.reshape(next(block), (np.size(a), np.size(b))) for b in leaves] for a in leaves
-        ]
-        return jnp.block(rows).astype(self.dtype)
+        return self.curvature(point) if self.curvature else dense_hessian(self.loss, point)
 
 
-def refuse_hessian(extra: dict[str, Any]) -> None:
-    """For the Hessian-free optimizers."""
-    if extra.get("hessian") is not None:
-        raise ValueError("hessian= gives a dense matrix, which hessian_free=True rules out.")
+# step(objective, flat updates, state, *settings) gives the new flat updates and state.
+Step = Callable[..., tuple[Vector, OptState]]
+
+
+@compile_once
+def _update(step: Step, objective: Objective, updates: Params, *rest: PyTree) -> PyTree:
+    _ = objective.value  # it is cached, so it must not be traced first inside a loop
+    vector, state = step(objective, objective.ravel(updates), *rest)
+    return pytrees.Unravel.like(objective.params)(vector), state
+
+
+def transformation(
+    init: Callable[[int, np.dtype], OptState],
+    step: Step,
+    settings: Callable[[dict[str, Any]], tuple],
+) -> optax.GradientTransformationExtraArgs:
+    """An optax transformation of flat vectors, whose `update` compiles once for each loss.
+
+    Args:
+        init: gives the state for a number of parameters and their dtype.
+        step: a function that outlives the transformation, as it is part of the cache's key.
+        settings: gives the step's last arguments, from the keywords of `update`.
+    """
+
+    def has_nothing_to_do(tree: Params) -> bool:
+        leaves = jax.tree.leaves(tree, is_leaf=_is_masked)
+        return bool(leaves) and all(map(_is_masked, leaves))
+
+    @lenient()
+    def init_fn(params: Params) -> OptState:
+        return optax.EmptyState() if has_nothing_to_do(params) else init(*pytrees.layout(params))
+
+    def update_fn(updates: Params, state: OptState, params: Params = None, **extra: Any) -> PyTree:
+        if has_nothing_to_do(updates):
+            return updates, state
+        inputs = Objective.of(params, **extra), updates, state, *settings(extra)
+        return after_reading(inputs, _update(Static(step), *inputs))
+
+    return optax.GradientTransformationExtraArgs(init_fn, update_fn)

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxfsn._core.types import Flag, Vector
+from jaxfsn._core.compiling import lenient
+from jaxfsn._core.types import Flag, Params, Vector
 from jaxfsn._linalg.operator import Curvature, Stored
 from jaxfsn._linalg.products import inner, positive_scale
 from jaxfsn._optim.linesearch import restrain
@@ -70,7 +71,8 @@ def scale_by_decay() -> optax.GradientTransformation:
     """Scale step t by min(1, 20/t), so that the iterates settle."""
     decay = optax.scale_by_schedule(lambda count: jnp.minimum(1, _FULL_LENGTH_STEPS / (count + 1)))
 
-    def update(updates: Any, state: Any, params: Any = None) -> tuple[Any, Any]:
+    @lenient()
+    def update(updates: Params, state: Any, params: Params = None) -> tuple[Any, Any]:
         updates, counted = decay.update(updates, optax.ScaleByScheduleState(*state))
         return updates, DecayState(*counted)
 

@@ -1,5 +1,7 @@
 """`run`: any optax optimizer over a sequence of batches, in one scan."""
 
+import functools
+import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,6 +11,7 @@ import optax
 from jax import Array, lax
 
 from jaxfsn._core import checks, pytrees
+from jaxfsn._core.compiling import after_reading, lenient
 from jaxfsn._core.display import progress_bar, show_fields
 from jaxfsn._core.pytrees import count_rows
 from jaxfsn._core.types import Batch, LossFn, OptState, Params, PyTree
@@ -48,6 +51,7 @@ class Path(NamedTuple):
         return show_fields(self)
 
 
+@lenient()
 def _describe_step(loss: Array, state: OptState) -> StepInfo:
     def found(name: str) -> list[Array]:
         def is_ours(node: Any) -> bool:
@@ -59,6 +63,14 @@ def _describe_step(loss: Array, state: OptState) -> StepInfo:
     lengths = jnp.array(found("step_length") or [jnp.ones_like(loss)])
     flags = (jnp.array(found(name), bool).any() for name in StepInfo._fields[2:])
     return StepInfo(loss, lengths.min(), *flags)
+
+
+def _with_keywords(optimizer: optax.GradientTransformation) -> Callable[..., Any]:
+    """Its `update`, taking any keyword. `MultiSteps` passes them on, though its type says not."""
+    parameters = inspect.signature(optimizer.update).parameters.values()
+    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
+        return optimizer.update
+    return optax.with_extra_args_support(optimizer).update
 
 
 def run(
@@ -97,14 +109,14 @@ def run(
         raise ValueError(f'keep must be "all" or "last"; got {keep!r}.')
     pytrees.layout(params)
     params = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), params)
-    optimizer = optax.with_extra_args_support(optimizer)
+    update = _with_keywords(optimizer)
     lazy = isinstance(batches, Batches)
     steps = batches.steps if lazy else count_rows(batches, "batches")
 
-    def advance(carry: Any, inputs: Any) -> tuple[Any, Any]:
+    def advance(batches: Batches | None, carry: Any, inputs: Any) -> tuple[Any, Any]:
         params, state, order = carry
         index, batch = inputs
-        if lazy:
+        if batches:
             order, batch = batches._take(order, index, batch)
         # Scalars, such as a penalty that changes with the step, have no rows to count.
         arrays = jax.tree.map(lambda leaf: leaf if leaf.ndim else None, batch)
@@ -118,7 +130,7 @@ def run(
 
         loss, grads = jax.value_and_grad(value_fn)(params)
         extra = {"value": loss, "grad": grads, "batch_size": batch_size, "all_params": params}
-        updates, state = optimizer.update(grads, state, params, value_fn=value_fn, **extra)
+        updates, state = update(grads, state, params, value_fn=value_fn, **extra)
         params = optax.apply_updates(params, updates)
         if report:
             done, last = index + 1, index + 1 == steps
@@ -129,8 +141,15 @@ def run(
         return (params, state, order), outputs
 
     state = optimizer.init(params) if state is None else state
-    start = params, state, batches._first_order() if lazy else None
-    with progress_bar(progress, "step", steps) as report:
+
+    # A new function each time, so that JAX frees its compiled code afterwards.
+    @jax.jit
+    def scan(params: Params, state: OptState, batches: Batches | Batch) -> Any:
+        start = params, state, batches._first_order() if lazy else None
         inputs = jnp.arange(steps), batches.indices if lazy else batches
-        (params, state, _), (iterates, info, recorded) = lax.scan(advance, start, inputs)
+        return lax.scan(functools.partial(advance, batches if lazy else None), start, inputs)
+
+    with progress_bar(progress, "step", steps) as report:
+        inputs = params, state, batches
+        (params, state, _), (iterates, info, recorded) = after_reading(inputs, scan(*inputs))
     return Path(iterates if keep == "all" else params, info, state, recorded)

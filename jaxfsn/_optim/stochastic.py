@@ -1,18 +1,19 @@
 """The stochastic Newton method (paper §1): each batch on its own."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 
-from jaxfsn._core import checks, pytrees
+from jaxfsn._core import checks
 from jaxfsn._core.backend import all_finite
 from jaxfsn._core.display import show_fields
-from jaxfsn._core.types import Params
+from jaxfsn._core.types import Vector
 from jaxfsn._linalg.dense import Dense
 from jaxfsn._optim.linesearch import restrain, scale_by_armijo
-from jaxfsn._optim.objective import Objective
+from jaxfsn._optim.objective import Objective, transformation
 
 
 class StochasticNewtonState(NamedTuple):
@@ -29,6 +30,17 @@ class StochasticNewtonState(NamedTuple):
         return show_fields(self)
 
 
+def _step(
+    objective: Objective, f: Vector, state: StochasticNewtonState
+) -> tuple[Vector, StochasticNewtonState]:
+    direction, factor = Dense(objective.hessian(objective.point)).solve(f, objective.ridge)
+    usable = all_finite(objective.value, direction)
+    repaired = usable & factor.repaired
+    direction = jnp.where(usable, direction * restrain(objective, direction, 0, repaired), 0)
+    count = jnp.where(usable, optax.safe_increment(state.count), state.count)
+    return direction, StochasticNewtonState(count, repaired, ~usable)
+
+
 def scale_by_stochastic_newton(
     *, max_dense: int = checks.MAX_DENSE
 ) -> optax.GradientTransformationExtraArgs:
@@ -41,21 +53,11 @@ def scale_by_stochastic_newton(
         max_dense: the most parameters for which a d × d matrix is allowed.
     """
 
-    def init(params: Params) -> StochasticNewtonState:
-        checks.check_dense(*pytrees.layout(params), max_dense)
+    def init(size: int, dtype: np.dtype) -> StochasticNewtonState:
+        checks.check_dense(size, dtype, max_dense)
         return StochasticNewtonState(jnp.zeros((), jnp.int32), jnp.array(False), jnp.array(False))
 
-    def update(updates: Params, state: Any, params: Params = None, **extra: Any) -> tuple[Any, Any]:
-        objective = Objective(params, **extra)
-        q = Dense(objective.hessian(objective.point))
-        direction, factor = q.solve(objective.ravel(updates), objective.ridge)
-        usable = all_finite(objective.value, direction)
-        repaired = usable & factor.repaired
-        direction = jnp.where(usable, direction * restrain(objective, direction, 0, repaired), 0)
-        count = jnp.where(usable, optax.safe_increment(state.count), state.count)
-        return objective.unravel(direction), StochasticNewtonState(count, repaired, ~usable)
-
-    return optax.GradientTransformationExtraArgs(init, update)
+    return transformation(init, _step, lambda _: ())
 
 
 def stochastic_newton(

@@ -2,18 +2,34 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
-from jaxfsn._core import checks, pytrees
+from jaxfsn._core import checks
 from jaxfsn._core.backend import is_traced
-from jaxfsn._core.types import Matrix, OptState, Params
+from jaxfsn._core.compiling import Static, precise
+from jaxfsn._core.types import Count, Matrix, OptState, Scalar, Vector
 from jaxfsn._linalg.dense import Dense
-from jaxfsn._optim.history import DenseHistory, SketchedHistory
-from jaxfsn._optim.objective import Objective, refuse_hessian
-from jaxfsn._optim.posterior import TrackingNewtonState, absorb, initial_state
+from jaxfsn._optim.history import DenseHistory, History, SketchedHistory
+from jaxfsn._optim.objective import Objective, transformation
+from jaxfsn._optim.tracker import TrackingNewtonState, absorb, initial_state
 
 _NOMINAL_ROWS = 256  # in a batch whose size is not given; it matters only to the first damping
+
+
+def _step(
+    objective: Objective,
+    f: Vector,
+    state: TrackingNewtonState,
+    kind: type[History],
+    forgetting: Scalar | None,
+    batch_size: Count | None,
+) -> tuple[Vector, TrackingNewtonState]:
+    rows = jnp.asarray(_NOMINAL_ROWS if batch_size is None else batch_size, f.dtype)
+    step, state = absorb(kind, state, objective, f, rows, forgetting)
+    return -step, state._replace(rows_known=state.rows_known & (batch_size is not None))
 
 
 def scale_by_tracking_newton(
@@ -31,25 +47,17 @@ def scale_by_tracking_newton(
         checks.check_range("forgetting", forgetting, lambda r: 0 <= r < 1, "in [0, 1)")
     kind = SketchedHistory if hessian_free else DenseHistory
 
-    def init(params: Params) -> TrackingNewtonState:
-        size, dtype = pytrees.layout(params)
+    def init(size: int, dtype: np.dtype) -> TrackingNewtonState:
         if not hessian_free:
             checks.check_dense(size, dtype, max_dense)
         return initial_state(kind, jnp.zeros(size, dtype))
 
-    def update(updates: Params, state: Any, params: Params = None, **extra: Any) -> tuple[Any, Any]:
-        objective = Objective(params, **extra)
-        if hessian_free:
-            refuse_hessian(extra)
-        batch_size = extra.get("batch_size")
-        if batch_size is not None:
+    def settings(extra: dict[str, Any]) -> tuple:
+        if (batch_size := extra.get("batch_size")) is not None:
             checks.check_range("batch_size", batch_size, lambda m: m > 0, "positive")
-        rows = jnp.asarray(_NOMINAL_ROWS if batch_size is None else batch_size, objective.dtype)
-        step, state = absorb(kind, state, objective, objective.ravel(updates), rows, forgetting)
-        rows_known = state.rows_known & (batch_size is not None)
-        return objective.unravel(-step), state._replace(rows_known=rows_known)
+        return Static(kind), forgetting, batch_size
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return transformation(init, _step, settings)
 
 
 def tracking_newton(
@@ -97,11 +105,17 @@ def tracking_newton(
     )
 
 
+@precise()
 def tracked_covariance(state: OptState) -> Matrix:
     """Σ = Λ⁻¹ from any optax state that holds one `tracking_newton`, in `ravel_pytree` order.
 
     If the loss is a negative log-likelihood and each row was seen once, this estimates the
-    covariance of the parameters. A parameter that no row has touched gets infinite variance.
+    covariance of the parameters. **The filter takes every row as new, so after k epochs Σ is
+    about k times too small**: multiply it by k. With `forgetting`, it counts only the rows
+    still remembered. A parameter that no row has touched gets infinite variance.
+
+    Args:
+        state: an optax state, or the `opt_state` of a Flax NNX optimizer.
 
     Returns:
         A (d, d) matrix. Under jit it is NaN if some update was not given `batch_size`.
@@ -109,10 +123,15 @@ def tracked_covariance(state: OptState) -> Matrix:
     Raises:
         ValueError: if there is no dense `tracking_newton`, or some update lacked `batch_size`.
     """
-    tracker = optax.tree.get(state, TrackingNewtonState.__name__)
-    tracker = state if isinstance(state, TrackingNewtonState) else tracker
-    if tracker is None:
-        raise ValueError("This state holds no tracking_newton.")
+
+    def is_tracker(node: object) -> bool:
+        return isinstance(node, TrackingNewtonState)
+
+    found = list(filter(is_tracker, jax.tree.leaves(state, is_tracker)))
+    if len(found) != 1:
+        raise ValueError(f"This state holds {len(found) or 'no'} tracking_newton; it needs one.")
+    # Flax NNX wraps each array in a variable.
+    tracker = TrackingNewtonState._make(next(iter(jax.tree.leaves(a)), None) for a in found[0])
     if not is_traced(tracker.rows_known) and not tracker.rows_known:
         raise ValueError("The covariance needs row counts: pass batch_size= to every update.")
     if tracker.low_rank is not None:

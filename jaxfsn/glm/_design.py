@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_batching import custom_vmap
 
+from jaxfsn._core.compiling import precise
 from jaxfsn._core.types import PerRow, Vector
 from jaxfsn._linalg.dense import Dense
 
@@ -48,6 +49,7 @@ def _gram(x: Array, weights: Array) -> Array:
 
 
 @_gram.def_vmap
+@precise()
 def _gram_of_trials(trials: int, batched: Any, x: Array, weights: Array) -> tuple[Array, bool]:
     if batched[0] or x.shape[-1] > _MAX_PAIRED:
         return _plain_gram(x, weights), True

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfsn._core.backend import namespace
+from jaxfsn._core.compiling import lenient, precise
 
 
 def _same(value: Array) -> Array:
@@ -45,11 +46,17 @@ class Family:
     def __repr__(self) -> str:
         return f"Family({self.name})"
 
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        # JAX's own functions do not pickle, so a built-in family goes by its name.
+        return self.name if globals().get(self.name) is self else super().__reduce_ex__(protocol)
+
+    @lenient()
     def mle_loss(self, params: Array, batch: Array) -> Array:
         """The mean of A(θ) − ⟨θ, T(y)⟩ over a batch of observations y (eq. 24 to 26)."""
         statistic = jax.vmap(self.sufficient_statistic)(self._response(batch, params)).mean(0)
         return self.log_normalizer(params) - jnp.sum(params * statistic)
 
+    @precise()
     def loss(self, params: Array, batch: tuple[Array, Array]) -> Array:
         """The mean GLM loss (eq. 28) of a batch (x, y), with η = x @ params, up to a constant."""
         x, y = batch
@@ -57,6 +64,7 @@ class Family:
             raise ValueError(f"y must have shape {x.shape[:1]}, one per row; got {jnp.shape(y)}.")
         return self._losses(x @ params, self._response(y, params)).mean()
 
+    @lenient()
     def mean(self, eta: Array) -> Array:
         """E[T(y)] = ∇A(θ) (eq. 25) for each row of linear predictors."""
         return jax.vmap(lambda e: jax.grad(self.log_normalizer)(self.natural_parameter(e)))(eta)
@@ -174,6 +182,10 @@ class _Gamma(_Poisson):
 
 
 class _Multinomial(Family):
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return multinomial, (self._shape[0] + 1,)
+
+    @lenient()
     def mean(self, eta: Array) -> Array:
         """The probabilities of all classes, class 0 included."""
         return jax.nn.softmax(jnp.pad(eta, ((0, 0), (1, 0))))

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxfsn._core import checks
 from jaxfsn._core.backend import must_compile, namespace, to_host
+from jaxfsn._core.compiling import precise
 from jaxfsn._core.display import progress_bar
 from jaxfsn._data.arrays import Arrays
 from jaxfsn._data.hosted import HostedArrays
@@ -20,7 +21,7 @@ from jaxfsn._fit import covariance as _covariance
 from jaxfsn._fit.dense_newton import dense_stepper
 from jaxfsn._fit.filtering import StreamState
 from jaxfsn._fit.result import Status
-from jaxfsn._fit.solve import solve
+from jaxfsn._fit.solve import differentiable, solve
 from jaxfsn._fit.stepper import Settings
 from jaxfsn._linalg.products import product
 from jaxfsn.glm import _inputs, _problem
@@ -38,6 +39,7 @@ def _estimate(
 ) -> Fit:
     small = (source.size or math.inf) * len(start) <= _SMALL_PROBLEM
     result = solve(problem, source, start, _TOLERANCE**2 if small else _TOLERANCE, settings)
+    result = differentiable(problem, source, result, settings.stepper)
     xp, family, one_shot = namespace(result.point), problem.family, not source.rereadable
     # An iterator cannot be read again, so the filter's curvature must do, with no dispersion.
     kind = None if one_shot and family.estimate_dispersion else kind
@@ -103,6 +105,7 @@ def _fit_hosted(
     return jax.tree.map(lambda leaf: np.array(leaf)[()], result)
 
 
+@precise()
 def fit(
     x: Any,
     y: Any = None,
@@ -167,8 +170,8 @@ def fit(
         names = names or _inputs.column_names(batch["x"] if isinstance(batch, dict) else batch[0])
         return table
 
+    stream = open_stream(x, state, prepare) if sourced else None
     with contextlib.nullcontext() if traced else jax.enable_x64():
-        stream = open_stream(x, state, prepare) if sourced else None
         if stream is None:
             table = _inputs.as_table(given, model_family, check_values=not traced)
             if len(table.x) == 0:

@@ -46,6 +46,8 @@ class Linear(Problem):
     family: Family = dataclasses.field(metadata={"static": True})
     intercept: bool = dataclasses.field(metadata={"static": True})
 
+    convex = True
+
     @property
     def quadratic(self) -> bool:  # type: ignore[override]
         return self.family is gaussian

@@ -11,12 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfsn._core.backend import must_compile
+from jaxfsn._core.compiling import precise
 from jaxfsn._core.display import brief
+from jaxfsn._core.saving import serializable
 from jaxfsn._fit.result import Outcome
 from jaxfsn.glm import _inputs
 from jaxfsn.glm._families import Family
 
 
+@serializable
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False)
 class Fit(Outcome):
@@ -55,6 +58,7 @@ class Fit(Outcome):
             t for t, known in zip(self._terms(), self.identified, strict=True) if not known
         )
 
+    @precise()
     def predict(self, x: Any, offset: Any = None) -> Any:
         """The mean response of each row; for the multinomial, the probability of each class.
 

@@ -1,0 +1,65 @@
+"""Compiling with a bounded cache, and the JAX settings that the library's own code needs."""
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxfsn._core.backend import is_traced
+from jaxfsn._core.types import PyTree
+
+# Each holds megabytes and over a hundred memory mappings, of which a process may have 65,000.
+_CACHED_PROGRAMS = 64
+
+
+@contextlib.contextmanager
+def lenient() -> Iterator[None]:
+    """Standard promotion, whatever the caller's. Custom rules need it too, as they run later."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
+
+
+@contextlib.contextmanager
+def precise() -> Iterator[None]:
+    """`lenient`, and with full products: accelerators would round their inputs to a few digits."""
+    with lenient(), jax.default_matmul_precision("highest"):
+        yield
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Static:
+    """A hashable argument of a `compile_once` function, which receives the `value`."""
+
+    value: Any
+
+
+@functools.lru_cache(_CACHED_PROGRAMS)
+def _compiled(fn: Callable[..., PyTree], structure: Any) -> Callable[..., PyTree]:
+    @precise()
+    def call(*leaves: PyTree) -> PyTree:
+        return fn(*(a.value if isinstance(a, Static) else a for a in structure.unflatten(leaves)))
+
+    call.__name__ = fn.__name__
+    return jax.jit(call)
+
+
+def compile_once(fn: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """`jax.jit` under `precise`, which frees the code for losses that have not been used lately."""
+
+    def call(*args: PyTree) -> PyTree:
+        leaves, structure = jax.tree.flatten(args)
+        return _compiled(fn, structure)(*leaves)
+
+    return call
+
+
+def after_reading(inputs: PyTree, result: PyTree) -> PyTree:
+    """The result, once JAX is done with any NumPy inputs, which their owner may then overwrite."""
+    if any(isinstance(leaf, np.ndarray) and leaf.ndim for leaf in jax.tree.leaves(inputs)):
+        jax.block_until_ready([a for a in jax.tree.leaves(result) if not is_traced(a)])
+    return result

@@ -1,0 +1,277 @@
+"""A traced function that compares by what it computes, with its numbers lifted out.
+
+Caching on a user's function would recompile for each new lambda, and keep the old value of a
+global that it reads. A `Program` is a pytree: its structure is the computation, and its leaves are
+the arrays and floats that the function closed over.
+"""
+
+import dataclasses
+import functools
+import weakref
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend import core
+
+from jaxfsn._core.backend import is_traced
+from jaxfsn._core.compiling import lenient
+from jaxfsn._core.pytrees import zero_tangent
+from jaxfsn._core.types import PyTree
+
+_CUSTOM_CALLS = ("custom_jvp_call", "custom_vjp_call")
+_RULE_DEPTH = 2  # a rule may call a function that has a rule of its own, and Hessians use both
+_rule_keys: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
+
+# A value is named by (kind, place): the result of an instruction, a constant, or a literal.
+Name = tuple[str, Any]
+
+
+class Instruction(NamedTuple):
+    primitive: core.Primitive
+    params: dict[str, Any]
+    inputs: tuple[Name, ...]
+    bodies: tuple["Block", ...]  # of a scan or a cond
+
+
+class Block(NamedTuple):
+    """Instructions whose results are numbered on from the arguments."""
+
+    instructions: tuple[Instruction, ...]
+    outputs: tuple[Name, ...]
+
+    def walk(self) -> Iterator[Instruction]:
+        for instruction in self.instructions:
+            yield instruction
+            for body in instruction.bodies:
+                yield from body.walk()
+
+
+class _Reader:
+    """Turns a jaxpr into a `Block`, its constants, and a key that identifies the block."""
+
+    def __init__(self, rule_depth: int) -> None:
+        self.arrays: list[Any] = []
+        self.floats: dict[str, list[Any]] = {}  # by dtype, so that each dtype is one argument
+        self.key: list[Hashable] = []
+        self.dtypes: set[Any] = set()
+        self._rule_depth = rule_depth
+
+    def _constant(self, value: Any, aval: Any, lift: bool = True) -> Name:
+        if aval.ndim or is_traced(value) or jnp.issubdtype(aval.dtype, jax.dtypes.extended):
+            self.key.append(aval)
+            self.arrays.append(value if isinstance(value, jax.Array) else np.asarray(value))
+            return "array", len(self.arrays) - 1
+        value = np.asarray(value, aval.dtype)[()]
+        if lift and jnp.issubdtype(aval.dtype, jnp.floating):
+            self.floats.setdefault(aval.dtype.name, []).append(value)
+            return aval.dtype.name, len(self.floats[aval.dtype.name]) - 1
+        self.key.append(aval.dtype)
+        return "literal", value
+
+    def block(self, closed: Any) -> Block:
+        instructions: list[Instruction] = []
+        arguments = [("result", place) for place in range(len(closed.in_avals))]
+        places = iter(range(len(arguments), 2**31))
+        outputs = self._inline(closed, arguments, instructions, places)
+        self.key += [*closed.in_avals, outputs]
+        return Block(tuple(instructions), outputs)
+
+    def _inline(
+        self, closed: Any, arguments: Sequence[Name], into: list[Instruction], places: Iterator[int]
+    ) -> tuple[Name, ...]:
+        jaxpr = closed.jaxpr
+        names = dict(zip(jaxpr.invars, arguments, strict=True))
+        names |= {
+            v: self._constant(c, v.aval)
+            for v, c in zip(jaxpr.constvars, closed.consts, strict=True)
+        }
+
+        def name(atom: Any, power: bool = False) -> Name:
+            if not isinstance(atom, core.Literal):
+                return names[atom]
+            # XLA has quick forms for powers such as 2 and ½.
+            return self._constant(
+                atom.val, atom.aval, not (power and np.all(2 * atom.val % 1 == 0))
+            )
+
+        for number, equation in enumerate(jaxpr.eqns):
+            kind, params = equation.primitive.name, equation.params
+            inputs = tuple(name(a, kind == "pow" and i == 1) for i, a in enumerate(equation.invars))
+            if kind == "jit":
+                results = self._inline(params["jaxpr"], inputs, into, places)
+            else:
+                inner = params["branches"] if kind == "cond" and len(params) == 1 else ()
+                bodies = tuple(map(self.block, [params["jaxpr"]] if kind == "scan" else inner))
+                if bodies:
+                    params = _scan_params(params) if kind == "scan" else {}
+                if kind in _CUSTOM_CALLS:
+                    known = _rule_keys.setdefault(jaxpr, {})
+                    if (place := (number, self._rule_depth)) not in known:
+                        known[place] = _rule_key(equation, self._rule_depth)
+                    self.key += [kind, inputs, known[place]]
+                else:
+                    self.key += [kind, inputs, _freeze(params, self._rule_depth)]
+                into.append(Instruction(equation.primitive, params, inputs, bodies))
+                results = tuple(("result", next(places)) for _ in equation.outvars)
+            names.update(zip(equation.outvars, results, strict=True))
+            self.dtypes.update(v.aval.dtype for v in equation.outvars if hasattr(v.aval, "dtype"))
+        return tuple(map(name, jaxpr.outvars))
+
+
+def _scan_params(params: dict[str, Any]) -> dict[str, Any]:
+    if "ft_in" in params:  # newer JAX
+        fixed, carried, _ = map(len, params["ft_in"].unpack())
+    else:
+        fixed, carried = params["num_consts"], params["num_carry"]
+    return {"fixed": fixed, "carried": carried} | {
+        k: params[k] for k in ("length", "reverse", "unroll")
+    }
+
+
+def _freeze(value: Any, rule_depth: int) -> Hashable:
+    """A key for one of an equation's parameters, exact in every number that it holds."""
+    if isinstance(value, dict | tuple | list):
+        parts = value.items() if isinstance(value, dict) else value
+        return tuple(_freeze(part, rule_depth) for part in parts)
+    if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
+        reader = _Reader(rule_depth)
+        reader.block(value if isinstance(value, core.ClosedJaxpr) else core.ClosedJaxpr(value, ()))
+        floats = [np.array(group) for group in reader.floats.values()]
+        return *reader.key, *(_freeze(array, 0) for array in reader.arrays + floats)
+    if isinstance(value, np.ndarray | jax.Array) and not is_traced(value):
+        is_key = jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
+        return np.asarray(jax.random.key_data(value) if is_key else value).tobytes()
+    # What cannot be compared is never taken as equal.
+    return value if isinstance(value, Hashable) and not is_traced(value) else object()
+
+
+def _rule_key(equation: Any, depth: int) -> Hashable:
+    """A custom rule is not in the jaxpr, and nor is what it closes over, so trace it."""
+    primal = _freeze(equation.params["call_jaxpr"], 0)
+    if not depth:
+        return primal
+
+    def pulled(*args: Array) -> PyTree:
+        fixed = equation.params["num_consts"]
+        call = functools.partial(_bind, equation.primitive, equation.params, *args[:fixed])
+        results, pull = jax.vjp(call, *args[fixed:])
+        return results, pull([zero_tangent(result) for result in results])
+
+    shapes = [jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype) for atom in equation.invars]
+    try:
+        return primal, _freeze(jax.make_jaxpr(pulled)(*shapes), depth - 1)
+    except Exception:  # a rule that fails matters only if it is used, and it will then say why
+        return primal
+
+
+def _bind(primitive: core.Primitive, params: dict[str, Any], *inputs: Array) -> list[Array]:
+    results = primitive.bind(*inputs, **primitive.get_bind_params(params))
+    return list(results) if primitive.multiple_results else [results]
+
+
+def _with_forward_mode(call: Callable[..., list[Array]]) -> Callable[..., list[Array]]:
+    """A `custom_vjp` function whose forward derivative is the transpose of its rule."""
+
+    def push(primals: Any, tangents: dict[int, Array]) -> PyTree:
+        def of_moved(moved: dict[int, Array]) -> list[Array]:
+            return call(*(moved.get(place, value) for place, value in enumerate(primals)))
+
+        results, pull = jax.vjp(of_moved, {place: primals[place] for place in tangents})
+        _, transposed = jax.vjp(pull, [zero_tangent(result) for result in results])
+        return results, transposed((tangents,))[0]
+
+    @lenient()
+    def rule(primals: Any, tangents: Any) -> PyTree:
+        zero = jax.custom_derivatives.SymbolicZero
+        moved = {place: t for place, t in enumerate(tangents) if not isinstance(t, zero)}
+        # The rule may call the function again, so it needs the same treatment.
+        return Program.of(push, primals, moved)(primals, moved)
+
+    wrapped = jax.custom_jvp(lambda *args: call(*args))
+    wrapped.defjvp(rule, symbolic_zeros=True)
+    return wrapped
+
+
+@dataclasses.dataclass(frozen=True)
+class _Code:
+    key: tuple[Hashable, ...]
+    results: Any  # their pytree structure
+    block: Block = dataclasses.field(compare=False)
+    dtypes: set[Any] = dataclasses.field(compare=False)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Program:
+    arrays: list[Array]
+    floats: dict[str, Array]
+    code: _Code = dataclasses.field(metadata={"static": True})
+    silent: bool = dataclasses.field(default=False, metadata={"static": True})
+    """Whether to leave out `jax.debug.print` and `jax.debug.callback`."""
+
+    @classmethod
+    def of(cls, fn: Callable[..., PyTree], *args: PyTree) -> "Program":
+        """Trace `fn` for arguments like these."""
+        # JAX would remember the trace of a function that it has seen, and so its old globals.
+        closed, shapes = jax.make_jaxpr(lambda *inputs: fn(*inputs), return_shape=True)(*args)
+        reader = _Reader(_RULE_DEPTH)
+        block = reader.block(closed)
+        floats: PyTree = {dtype: np.array(group) for dtype, group in reader.floats.items()}
+        return cls(
+            reader.arrays,
+            floats,
+            _Code(tuple(reader.key), jax.tree.structure(shapes), block, reader.dtypes),
+        )
+
+    @property
+    def epsilon(self) -> float:
+        """The rounding error of the coarsest type that it computes in."""
+        floats = (dtype for dtype in self.code.dtypes if jnp.issubdtype(dtype, jnp.floating))
+        return max(float(jnp.finfo(dtype).eps) for dtype in (*floats, np.float64))
+
+    @property
+    def prints(self) -> bool:
+        return any(map(_prints, self.code.block.walk()))
+
+    def __call__(self, *args: PyTree) -> PyTree:
+        return self.code.results.unflatten(self._run(self.code.block, *jax.tree.leaves(args)))
+
+    def _run(self, block: Block, *args: Array) -> list[Array]:
+        results = list(args)
+        values: dict[str, Any] = {"result": results, "array": self.arrays, **self.floats}
+
+        def read(names: tuple[Name, ...]) -> list[Any]:
+            return [place if kind == "literal" else values[kind][place] for kind, place in names]
+
+        for instruction in block.instructions:
+            if not (self.silent and _prints(instruction)):
+                results += self._apply(instruction, read(instruction.inputs))
+        return read(block.outputs)
+
+    def _apply(self, instruction: Instruction, inputs: list[Array]) -> list[Array]:
+        primitive, params, _, blocks = instruction
+        bodies = [functools.partial(self._run, block) for block in blocks]
+        if primitive.name == "scan":
+            return _scan(bodies[0], inputs, **params)
+        if bodies:
+            return lax.switch(inputs[0], bodies, *inputs[1:])
+        call = functools.partial(_bind, primitive, params)
+        return (_with_forward_mode(call) if primitive.name == "custom_vjp_call" else call)(*inputs)
+
+
+def _prints(instruction: Instruction) -> bool:
+    return instruction.primitive.name in ("debug_print", "debug_callback")
+
+
+def _scan(body: Any, inputs: list[Array], fixed: int, carried: int, **settings: Any) -> list[Array]:
+    def advance(carry: list[Array], row: list[Array]) -> tuple[list[Array], list[Array]]:
+        results = body(*inputs[:fixed], *carry, *row)
+        return results[:carried], results[carried:]
+
+    start, rows = inputs[fixed : fixed + carried], inputs[fixed + carried :]
+    carry, stacked = lax.scan(advance, start, rows, **settings)
+    return [*carry, *stacked]

@@ -1,0 +1,83 @@
+"""A fit of the user's loss: by rows where that is the same thing, and otherwise whole."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfsn._core import pytrees
+from jaxfsn._core.backend import constant, select, when
+from jaxfsn._core.types import Flag, Params, Scalar, Vector
+from jaxfsn._fit import covariance
+from jaxfsn._fit.descent import Result
+from jaxfsn._fit.forms import Form
+from jaxfsn._fit.result import Solution, Status
+from jaxfsn._fit.solve import differentiable, solve
+from jaxfsn._fit.stepper import Settings
+from jaxfsn._linalg.products import inner
+
+_WHOLE_TOLERANCE = 1e-3  # of the usual: with no rows to judge by, a step more is cheap insurance
+
+
+def _compare(whole: Form, result: Result) -> tuple[Flag, Flag]:
+    """Whether the real call has the value that the rows gave, and whether it confirms the end."""
+    assert result.checkpoint
+    point, sums, slack = result.checkpoint
+    value, gradient = constant(whole.source.total(whole.problem.value_and_gradient, point))
+    epsilon = whole.problem.program.epsilon
+    same_value = abs(sums.rows * value - sums.value) <= epsilon**0.5 * sums.magnitude + slack
+    gap = result.factor.whiten(sums.rows * gradient - sums.gradient)
+    same_slope = inner(gap, gap) <= slack + 1e4 * epsilon**2 * sums.magnitude
+    return same_value, same_value & (same_slope | (result.status != Status.CONVERGED.value))
+
+
+def _solve(
+    rows: Form | None, whole: Form | None, start: Vector, tolerance: Scalar, settings: Settings
+) -> Result:
+    def solve_whole(start: Vector) -> Result:
+        assert whole
+        return solve(*whole, start, tolerance * _WHOLE_TOLERANCE, settings)
+
+    result = solve(*rows, start, tolerance, settings) if rows else solve_whole(start)
+    if not whole:
+        return result
+    if rows:
+        close, confirmed = _compare(whole, result)
+
+        def go_on(result: Result) -> Result:
+            end = solve_whole(select(close, result.point, start))
+            return end._replace(passes=end.passes + result.passes)
+
+        result = when(~confirmed, go_on, result._replace(passes=result.passes + 1))
+    return differentiable(*whole, result, settings.stepper)
+
+
+def fit(
+    rows: Form | None,
+    whole: Form | None,
+    params: Params,
+    tolerance: Any,
+    settings: Settings,
+    kind: str | None,
+) -> Solution:
+    """A stream has only `rows`, and a covariance needs them."""
+    _, source = next(form for form in (rows, whole) if form)
+    start = pytrees.ravel(params, pytrees.layout(params)[1], jnp if source.compiled else np)
+    result = _solve(rows, whole, start, tolerance, settings)
+    status, information = result.status, covariance.Information(result.factor, result.diagonal)
+    if rows and source.rereadable and (kind or not whole):
+        differs = source.total(rows.problem.mismatch, constant(result.point)) > 0
+        status = select(differs, np.int32(Status.NOT_A_MEAN), status)
+        if kind:
+            scores = rows.problem.score_products if kind == "sandwich" else None
+            information = covariance.measure(source, result.point, rows.problem.hessian, scores)
+    solution = Solution(
+        code=status,
+        passes=result.passes,
+        state=source.state,
+        params=pytrees.Unravel.like(params)(result.point),
+        value=result.value,
+        covariance=covariance.covariance(information)[0] if kind else None,
+    )
+    return jax.device_put(solution)

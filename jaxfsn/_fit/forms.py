@@ -1,0 +1,97 @@
+"""From a user's loss and data to the ways of computing it: by rows, and whole."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxfsn._core import pytrees
+from jaxfsn._core.types import Batch, LossFn, Params
+from jaxfsn._data import leaves
+from jaxfsn._data.arrays import Arrays, to_device
+from jaxfsn._data.source import Source
+from jaxfsn._fit.result import Status
+from jaxfsn._fit.user_loss import RowLoss, UserLoss, WholeLoss
+
+
+class Form(NamedTuple):
+    """One way to compute the loss."""
+
+    problem: UserLoss
+    source: Source
+
+
+def _trace_whole(
+    loss_fn: LossFn, params: Params, arrays: Batch, given: Batch
+) -> tuple[Batch, WholeLoss]:
+    """The real call, and the data that it takes: JAX arrays, or if those fail it, as given."""
+    try:
+        data = leaves.for_loss(arrays)
+        return data, WholeLoss.of(lambda p: loss_fn(p, data), params)
+    except Exception:  # it may index by a mask, call NumPy, or name a frame's columns
+        pass
+    try:
+        return given, WholeLoss.of(lambda p: loss_fn(p, given), params)
+    except Exception as error:
+        lengths = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(arrays)} - {()}
+        if len(lengths) > 1 and not leaves.has_rows(arrays):
+            try:
+                pytrees.count_rows(arrays)
+            except ValueError as mismatch:
+                raise ValueError(
+                    f"loss_fn failed: {error}\nIf the data is rows: {mismatch}"
+                ) from error
+        raise
+
+
+def checked_rows(loss_fn: LossFn, params: Params, data: Batch) -> RowLoss:
+    try:
+        return RowLoss.of(loss_fn, params, data, checked=True)
+    except Exception as error:
+        raise ValueError(f"{Status.NOT_A_MEAN.message} On a few rows it raised: {error}") from error
+
+
+def _by_rows(loss_fn: LossFn, params: Params, source: Arrays, whole: WholeLoss) -> RowLoss | None:
+    """The loss of single rows, if there is hope that it adds up to the whole."""
+    if whole.program.prints:  # which is meant to show each step
+        return None
+    try:
+        problem = RowLoss.of(loss_fn, params, source.data, checked=False)
+    except Exception:  # the real call works, so only the split is at fault
+        return None
+    holds_rows = any(source.size in array.shape for array in problem.program.arrays)
+    return None if holds_rows else problem
+
+
+def in_memory(
+    loss_fn: LossFn, params: Params, given: Batch, needs_rows: bool
+) -> tuple[Batch, Form | None, Form]:
+    """The data as the loss takes it, and the loss by rows, if possible, and whole."""
+    try:
+        arrays = leaves.as_arrays(given, pad_all=needs_rows)
+    except ValueError:  # a frame with text in it, which only the loss can make sense of
+        arrays = given
+    numeric = all(leaves.is_array(leaf) for leaf in jax.tree.leaves(arrays))
+    if needs_rows or (numeric and leaves.has_rows(arrays)):
+        source = Arrays.of(arrays, pytrees.layout(params)[0])
+        arrays = source.data
+    else:
+        source = None
+        arrays = jax.tree.map(
+            lambda a: to_device(a) if leaves.is_array(a) and a.ndim else a, arrays
+        )
+    whole_fn = loss_fn
+    if source and source.sharding and source.sharding.mesh.explicit_axes:
+        # On explicit axes every sum over rows would have to say where its result goes.
+        everywhere = jax.NamedSharding(source.sharding.mesh.abstract_mesh, jax.P())
+        whole_fn = jax.sharding.auto_axes(loss_fn, out_sharding=everywhere)
+    data, whole = _trace_whole(whole_fn, params, arrays, given)
+    rows = None
+    if source:
+        problem = (
+            checked_rows(loss_fn, params, arrays)
+            if needs_rows
+            else _by_rows(loss_fn, params, source, whole)
+        )
+        rows = Form(problem, source) if problem else None
+    return data, rows, Form(whole, Arrays(np.zeros(1, bool), 1, None))

@@ -1,0 +1,125 @@
+"""Looking far along a way, where derivatives cannot tell how a fit should end.
+
+A search that creeps may have no minimizer ahead, or a distant one. A zero gradient may be a saddle
+or a plateau. The loss itself settles both, on a ladder of distances.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from jaxfsn._core.backend import all_finite, namespace, select, when
+from jaxfsn._core.types import Batch, PerRow, Vector, Vectors
+from jaxfsn._fit.problem import Problem
+from jaxfsn._fit.result import Status
+from jaxfsn._fit.stepper import RUNNING, Search, Stepper, Task
+
+_RUNGS = 16
+_NEARBY = 4.0 ** np.arange(-10, _RUNGS - 10)  # times the parameters' own size; 1 is among them
+
+
+def _ladders(
+    problem: Problem, point: Vector, ways: Vectors, lengths: Array, chunk: Batch, live: PerRow
+) -> Array:
+    def along(way: Vector) -> Array:
+        return jax.vmap(lambda length: problem.value(point + length * way, chunk, live))(lengths)
+
+    return lax.map(along, ways)
+
+
+def _values(task: Task, point: Vector, ways: Vectors, lengths: np.ndarray) -> Array:
+    """The loss at each length along each way, by one pass."""
+    arrays = (a.astype(point.dtype) for a in (ways, lengths))
+    return task.source.total(Partial(_ladders, task.problem), point, *arrays)
+
+
+def check_bounded(task: Task, search: Search, start: Vector) -> Search:
+    """If the search seems to be running off, look whether the loss ever rises that way."""
+    xp, sums, epsilon = namespace(start), search.sums, float(jnp.finfo(start.dtype).eps)
+    tiny = max(1e-8, 100 * epsilon)
+    flat = search.decrement <= tiny * sums.magnitude
+    creeping = search.creep >= select(flat, 3, 6)
+    suspect = creeping | (search.stretch > 2) | (search.status == Status.STALLED.value)
+    suspect &= all_finite(sums.value) & (search.status != Status.CONVERGED.value)
+    lengths = np.geomspace(1, 1 / epsilon, _RUNGS)
+
+    def look(search: Search) -> Search:
+        ways = xp.stack([creeping * search.step, search.point - start])
+        values = _values(task, search.point, ways, lengths)
+        slack = 8 * epsilon * sums.magnitude
+        earlier = xp.concatenate([xp.full((2, 1), sums.value), values[:, :-1]], 1)
+        falls = values <= earlier + slack
+        # A rise can hide in the rounding of a huge loss, but it goes on in step with the length.
+        regrows = (
+            (values[:, -1] > 0)
+            & (values[:, -1] > 2 * abs(values[:, -2]))
+            & (values[:, -2] > 2 * abs(values[:, -3]))
+        )
+        endless = falls.all(1) & ~regrows & ways.any(1)
+        # While a few separated rows creep off, the rest of the step is an error about as small as
+        # their loss, and going too far would magnify it. So then a shorter way must do.
+        allowed = values[0] <= earlier[0] + slack + search.decrement / 4
+        separated = creeping & flat & (allowed | (lengths > 0.1 / tiny**0.5)).all()
+        # Without convexity, a loss that levels off one way may still have a minimum elsewhere.
+        bottomless = values[:, -1] < values[:, -2] - abs(sums.magnitude) * epsilon**0.5
+        unbounded = select(
+            search.nonconvex,
+            (endless & (bottomless | (values[:, -1] == -np.inf))).any(),
+            endless.any(),
+        )
+
+        # Go on to the last rung that leaves some of the gain, so that curvature does not vanish.
+        ahead = xp.nan_to_num(values[0], nan=np.inf)
+        gain = sums.value - ahead.min()
+        rung = xp.argmax(ahead <= ahead.min() + gain / 100) - 1
+        distant = creeping & (rung > 0) & (gain > slack + 10 * search.decrement)
+        unbounded |= separated & ~distant & ~search.nonconvex
+        stretch = select(distant, xp.asarray(lengths, start.dtype)[rung], search.stretch)
+        # Far up an exponential, each Newton step comes down by a factor of only e.
+        steep = creeping & (search.decrement > sums.magnitude / 100) & (ahead[1] < ahead[0])
+        stretch = select(steep & ~distant, start.dtype.type(lengths[1] / 2), stretch)
+        status = select(unbounded, np.int32(Status.UNBOUNDED), search.status)
+        creep = select(search.nonconvex | distant, 0 * search.creep, search.creep)
+        return search._replace(
+            status=status, stretch=stretch, creep=creep, passes=search.passes + 1
+        )
+
+    return when(suspect, look, search)
+
+
+def leave_saddle(task: Task, stepper: Stepper, search: Search, max_steps: int) -> Search:
+    """If the search has come to rest where curvature is negative or absent, try those ways."""
+    xp, sums, point = namespace(search.point), search.sums, search.point
+    visible = float(jnp.finfo(point.dtype).eps) ** 0.5 * sums.magnitude
+    ended = (search.status == Status.CONVERGED.value) | (search.status == Status.STALLED.value)
+    stuck = (search.status == RUNNING) & search.factor.indefinite & (search.decrement <= visible)
+    suspect = (ended | stuck) & (search.factor.repaired | (not stepper.sees_saddles))
+
+    def look(search: Search) -> Search:
+        ways, inward = stepper.doubts(task, search)
+        reach = xp.max(abs(ways) / xp.where(point == 0, 1, abs(point)), 1, keepdims=True)
+        ways /= xp.where(reach > 0, reach, 1)
+        ways = xp.concatenate([ways, -ways, -inward[None]])
+
+        def leave(search: Search) -> Search:
+            values = xp.nan_to_num(_values(task, point, ways, _NEARBY), nan=np.inf)
+            way, rung = xp.divmod(xp.argmin(values), _RUNGS)
+            lower = values.min() < sums.value - visible - 2 * search.decrement
+            step = xp.asarray(_NEARBY, point.dtype)[rung] * ways[way]
+            status = select(
+                search.steps > max_steps, np.int32(Status.OUT_OF_BUDGET), np.int32(RUNNING)
+            )
+            onward = search._replace(
+                step=step,
+                stretch=xp.ones_like(search.stretch),
+                idle=0 * search.idle,
+                status=status,
+                decrement=sums.value - values.min(),
+            )
+            return select(lower, onward, search)._replace(passes=search.passes + 1)
+
+        return when(ways.any(), leave, search)
+
+    return when(suspect, look, search)

@@ -18,10 +18,12 @@ nav:
   - choosing.md
   - ecosystem.md
   - fitting.md
+  - glm.md
   - scaling.md
   - method.md
   - benchmarks.md
   - faq.md
+  - upgrading.md
   - reference.md
   - contributing.md
 

@@ -10,14 +10,14 @@ import sys
 import jax
 import psutil
 
-from benchmarks import DOCS, coverage, fits, one_pass, scale, sweeps
+from benchmarks import DOCS, coverage, factors, fits, large_fits, one_pass, scale, sweeps, training
 from benchmarks.harness import table
 
 
 def machine():
     info = pathlib.Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.*)", info.read_text() if info.exists() else "")
-    packages = "jax", "optax", "numpy", "scikit-learn", "glum", "optimistix"
+    packages = "jax", "optax", "numpy", "scikit-learn", "glum", "pyfixest", "optimistix"
     versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in packages)
     return (
         f"{model[1] if model else platform.machine()}, {os.cpu_count()} cores, "
@@ -37,13 +37,18 @@ SECTIONS = {
         one_pass.comparison,
         one_pass.batch_sizes,
         one_pass.hessian_free,
+        training.training,
         intervals,
         fits.glms,
+        factors.factors,
+        factors.factor_growth,
+        scale.first_calls,
         fits.minimize,
+        large_fits.large_fits,
         fits.bootstrap,
         sweeps.sweeps,
         sweeps.step,
-        scale.growth,
+        scale.loops,
         scale.memory,
         scale.crossover,
     )

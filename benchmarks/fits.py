@@ -10,7 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import optimistix as optx
-from sklearn import linear_model
+import pandas as pd
+import scipy.sparse
+from sklearn import linear_model, preprocessing
 
 import jaxfsn
 from benchmarks import problems
@@ -36,9 +38,23 @@ def _scikit_learn(x, y, family, weights=None, tol=1e-4):
 
 
 def _glum(x, y, family, weights=None, tol=1e-4):
-    model = glum.GeneralizedLinearRegressor(family=family, alpha=0, gradient_tol=tol)
+    model = glum.GeneralizedLinearRegressor(
+        family=family, alpha=0, gradient_tol=tol, drop_first=True
+    )
     model.fit(x, y, sample_weight=weights)
     return np.append(model.intercept_, model.coef_)
+
+
+def _scikit_learn_on_frame(frame, y, family, tol, sparse):
+    """A level's column follows the numeric ones, as in `Problem.x`."""
+    factors = frame.select_dtypes("category").columns
+    x = frame.drop(columns=factors).to_numpy(float)
+    if len(factors) and sparse:
+        dummies = preprocessing.OneHotEncoder(drop="first").fit_transform(frame[factors])
+        x = scipy.sparse.hstack([x, dummies], "csr")
+    elif len(factors):
+        x = pd.get_dummies(frame, drop_first=True).to_numpy(float)
+    return _scikit_learn(x, y, family, tol=tol)
 
 
 def _accurate(solver, problem, x):
@@ -47,7 +63,7 @@ def _accurate(solver, problem, x):
         call = functools.partial(solver, x, problem.y, problem.family, tol=tol)
         if problem.excess(call()) <= TARGET:
             return call
-    raise RuntimeError(f"{solver.__name__} does not reach the target.")
+    raise RuntimeError(f"{solver} does not reach the target.")
 
 
 def glms():
@@ -56,15 +72,25 @@ def glms():
     for name in (*problems.NAMES, "synthetic"):
         real = name in problems.NAMES
         problem = problems.load(name) if real else problems.correlated_logistic(1_000_000, 100)
-        x = np.ascontiguousarray(problem.x[:, 1:])
-        ours = functools.partial(_jaxfsn, x, problem.y, problem.family)
-        peers = {solver: _accurate(solver, problem, x) for solver in (_scikit_learn, _glum)}
-        timings = race({_jaxfsn: ours, **peers})
-        assert all(problem.excess(timing.result) <= TARGET for timing in timings.values())
-        rows.append(
-            [name, f"{len(x):,} × {x.shape[1]}", *timings.values(), f"{speedup(timings):.1f}×"]
+        x = problem.frame if real else np.ascontiguousarray(problem.x[:, 1:])
+        factors = x.select_dtypes("category").shape[1] if real else 0
+        forms = [functools.partial(_scikit_learn_on_frame, sparse=s) for s in (False, True)]
+        forms = forms[: 1 + (factors > 0)] if real else [_scikit_learn]
+        timings = race(
+            {
+                "ours": functools.partial(_jaxfsn, x, problem.y, problem.family),
+                "scikit-learn": min(
+                    (_accurate(f, problem, x) for f in forms), key=lambda f: timed(f)[0]
+                ),
+                "glum": _accurate(_glum, problem, x),
+            }
         )
-    return table(["problem", "x", "`glm.fit`", "scikit-learn", "glum", "speed-up"], rows)
+        assert all(problem.excess(timing.result) <= TARGET for timing in timings.values())
+        shape = f"{len(x):,} × {problem.x.shape[1] - 1}"
+        rows.append([name, shape, factors, *timings.values(), f"{speedup(timings):.1f}×"])
+    return table(
+        ["problem", "terms", "factors", "`glm.fit`", "scikit-learn", "glum", "speed-up"], rows
+    )
 
 
 def bootstrap():

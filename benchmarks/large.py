@@ -57,3 +57,17 @@ def word_counts(rows=50_000, words=20_000, length=30, seed=0):
         return each.mean() + params @ params / rows
 
     return loss, jnp.zeros(words), (documents, labels)
+
+
+def cases():
+    """Six problems, each as its name and (loss, start, data)."""
+    yield "InstEval", insteval()
+    yield "softmax, correlated columns", multinomial()
+    loss, start, (x, labels) = multinomial(25_600, correlation=0.5, spread=0)
+    yield "softmax, non-negative columns", (loss, start, (np.maximum(x + 0.5, 0), labels))
+    yield "softmax, 20 classes, raw scales", multinomial(25_600, 256, 20, seed=1, spread=2)
+    yield (
+        "softmax, nearly separable",
+        multinomial(25_600, seed=1, correlation=0, spread=0, signal=8),
+    )
+    yield "word counts", word_counts()

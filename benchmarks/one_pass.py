@@ -102,30 +102,14 @@ def _hessian_free_row(loss, start, data):
     seconds, params = runner(lambda _: jaxfsn.tracking_newton(hessian_free=True), 1)(0.1)
     adam_seconds, adam_loss = best_adam(1)
     passes = max(1, round(seconds / adam_seconds))
-    exact_seconds, exact = timed(lambda: jaxfsn.minimize(loss, start, data))
-    assert exact.converged
     return [
         f"{start.size:,}",
         f"{loss(params, data):.4f} ({duration(seconds)})",
         f"{adam_loss:.4f} ({duration(adam_seconds)})",
         f"{best_adam(passes)[1]:.4f} ({passes} passes)",
-        f"{exact.value:.4f} ({duration(exact_seconds)})",
     ]
 
 
 def hessian_free():
-    loss, start, (x, labels) = large.multinomial(25_600, correlation=0.5, spread=0)
-    cases = {
-        "InstEval": large.insteval(),
-        "softmax, correlated columns": large.multinomial(),
-        "softmax, non-negative columns": (loss, start, (np.maximum(x + 0.5, 0), labels)),
-        "softmax, 20 classes, raw scales": large.multinomial(25_600, 256, 20, seed=1, spread=2),
-        "softmax, nearly separable": large.multinomial(
-            25_600, seed=1, correlation=0, spread=0, signal=8
-        ),
-        "word counts": large.word_counts(),
-    }
     header = "problem", "d", "tracking, one pass", "best Adam, one pass", "best Adam, equal time"
-    return table(
-        [*header, "`minimize`"], [[name, *_hessian_free_row(*case)] for name, case in cases.items()]
-    )
+    return table(header, [[name, *_hessian_free_row(*case)] for name, case in large.cases()])

@@ -48,6 +48,7 @@ class Problem:
     family: str
     x: np.ndarray  # the first column is the intercept's
     y: np.ndarray
+    frame: pd.DataFrame | None = None  # the same columns, with factors as categoricals
 
     @property
     def loss(self):
@@ -103,7 +104,10 @@ def _build(family, table, response, numeric, categorical=""):
     columns = [pd.Series(1.0, index=table.index), table[numeric.split()]]
     columns += [pd.get_dummies(table[name], drop_first=True) for name in categorical.split()]
     x = np.ascontiguousarray(pd.concat(columns, axis=1).to_numpy(float))
-    return Problem(family, x, response.to_numpy(float))
+    frame = pd.concat(
+        [table[numeric.split()], table[categorical.split()].astype("category")], axis=1
+    )
+    return Problem(family, x, response.to_numpy(float), frame.reset_index(drop=True))
 
 
 def _flights():

@@ -6,10 +6,14 @@ import pathlib
 import subprocess
 import sys
 import tempfile
+import time
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
+import psutil
+import statsmodels.api as sm
 
 import jaxfsn
 from benchmarks import problems
@@ -27,36 +31,74 @@ def _logistic(rows, columns, seed=0):
     return x, 1.0 * (x.sum(1) / columns**0.5 + rng.logistic(size=rows) > 0)
 
 
-def _first_fit(rows, columns):
-    x, y = _logistic(rows, columns)
-    spans = []
-    jax.monitoring.register_event_time_span_listener(
-        lambda event, start, end, **_: "/compile/" in event and spans.append((start, end))
-    )
-    call = functools.partial(jaxfsn.glm.fit, x, y, "binomial")
-    first, compiling, reached = timed(call)[0], 0.0, 0.0
-    for start, end in sorted(spans):  # they nest, and overlap between threads
-        compiling, reached = compiling + max(0, end - max(start, reached)), max(reached, end)
-    spans.clear()
-    warm = np.median([timed(call)[0] for _ in range(3)])
-    seconds = map(duration, (first, compiling, warm))
-    sizes = x.nbytes + y.nbytes, np.ptp(peak(call))
-    return [*seconds, len(spans), *(f"{size / 1e6:.0f} MB" for size in sizes)]
+def _first_fit(name, solver):
+    problem = problems.load(name)
+    x, family = problem.frame, problem.family
+
+    def statsmodels():
+        dummies = sm.add_constant(pd.get_dummies(x, drop_first=True).astype(float))
+        return sm.GLM(problem.y, dummies, getattr(sm.families, family.title())()).fit().bse
+
+    return timed(
+        statsmodels if solver == "statsmodels" else lambda: jaxfsn.glm.fit(x, problem.y, family)
+    )[0]
 
 
-def growth():
-    shapes = (10_000, 4), (100_000, 100), (1_000_000, 100), (1_000_000, 10), (10_000_000, 10)
-    rows = [[f"{n:,} × {d}", *_in_new_process(_first_fit, n, d)] for n, d in shapes]
-    header = (
-        "x",
-        "first call",
-        "of which compiling",
-        "warm",
-        "later compilations",
-        "data",
-        "peak rise",
+def first_calls():
+    rows = []
+    for name in "default", "randhie":
+        runs = [
+            [_in_new_process(_first_fit, name, s) for s in ("jaxfsn", "statsmodels")]
+            for _ in range(3)
+        ]
+        ours, theirs = np.median(runs, 0)
+        rows.append([name, duration(ours), duration(theirs), f"{theirs / ours:.1f}×"])
+    return table(["problem", "`glm.fit`", "statsmodels", "speed-up"], rows)
+
+
+def _loop(kind):
+    x, y = _logistic(200, 3)
+    optimizer, compilations, readings = jaxfsn.tracking_newton(), [], []
+    params, state = jnp.zeros(3), optimizer.init(jnp.zeros(3))
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda event, *_, **__: (
+            event.endswith("backend_compile_duration") and compilations.append(1)
+        )
     )
-    return table(header, rows)
+    for penalty in np.linspace(0.01, 0.1, 2000).tolist():
+
+        def loss(p, batch=(x, y), penalty=penalty):
+            return problems.binomial_loss(p, batch) + penalty * p @ p
+
+        if kind == "update":
+            updates, state = optimizer.update(jax.grad(loss)(params), state, params, value_fn=loss)
+            params += updates
+        else:
+            assert jaxfsn.minimize(loss, params, (x, y)).converged
+        readings.append(
+            (time.perf_counter(), len(compilations), psutil.Process().memory_info().rss)
+        )
+    each, late, _ = np.subtract(readings[-1], readings[1])
+    return [
+        duration(each / 1998),
+        int(late),
+        *(f"{readings[k][2] / 1e6:.0f} MB" for k in (99, 999, -1)),
+    ]
+
+
+def loops():
+    rows = [[f"`{kind}`", *_in_new_process(_loop, kind)] for kind in ("update", "minimize")]
+    return table(
+        [
+            "2,000 calls of",
+            "each",
+            "compilations after the second",
+            "memory at 100",
+            "at 1,000",
+            "at 2,000",
+        ],
+        rows,
+    )
 
 
 def _heap(process):
@@ -121,7 +163,7 @@ def memory():
 
 def crossover():
     rows = []
-    for size in (100, 300, 1000, 2000):
+    for size in (100, 300, 1000):
         cells = []
         for correlation in (0.5, 0.99):
             problem = problems.correlated_logistic(20_000, size - 1, correlation=correlation)

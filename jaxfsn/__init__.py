@@ -6,6 +6,7 @@ from jaxfsn._data.stream import SourceError
 from jaxfsn._fit.minimize import minimize
 from jaxfsn._fit.result import Solution, Status
 from jaxfsn._optim.filtered import filtered_newton, scale_by_filtered_newton
+from jaxfsn._optim.kronecker import kronecker_newton, scale_by_kronecker_newton
 from jaxfsn._optim.linesearch import scale_by_armijo
 from jaxfsn._optim.run import Path, run
 from jaxfsn._optim.stochastic import scale_by_stochastic_newton, stochastic_newton
@@ -22,11 +23,13 @@ __all__ = [
     "filtered_newton",
     "glm",
     "index_batches",
+    "kronecker_newton",
     "minimize",
     "plot",
     "run",
     "scale_by_armijo",
     "scale_by_filtered_newton",
+    "scale_by_kronecker_newton",
     "scale_by_stochastic_newton",
     "scale_by_tracking_newton",
     "stochastic_newton",

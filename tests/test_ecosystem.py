@@ -127,6 +127,12 @@ def test_flax_example(float32):
     assert_allclose(example("flax_nnx")["model"].kernel[...].ravel(), [1, 0.02, 300], rtol=1e-3)
 
 
+def test_pinn_example(float32):
+    _, curves = example("pinn")["main"](600)
+    plt.close()
+    assert curves["kronecker_newton"][-1][1] < min(curves["Adam"][-1][1], 0.01)
+
+
 def test_penalty_example(float32):
     assert (np.diff(example("tune_penalty")["losses"]) < 0).all()
 

@@ -9,8 +9,7 @@ from numpy.testing import assert_allclose
 import jaxfsn
 from benchmarks import problems
 from jaxfsn import Status, glm
-from jaxfsn._data.arrays import Arrays
-from jaxfsn.glm import _problem
+from jaxfsn.glm import _builtin
 from tests.support import synthetic
 
 REFERENCE = {
@@ -193,7 +192,8 @@ def test_separation_is_reported(family):
     for response in (y * (x[:, 3] == 0), y * (x[:, 3] == 1), y * 0):
         if family == "multinomial" and not response.any():
             continue
-        fit = glm.fit(x, response, family)
+        with pytest.warns(UserWarning, match="x3" if response.any() else "Unbounded"):
+            fit = glm.fit(x, response, family)
         assert fit.status is Status.UNBOUNDED and "separated" in fit.summary()
     assert glm.fit(x, y * (x[:, 3] == 0), family, l2=1e-4).converged
 
@@ -204,10 +204,12 @@ def test_separation_by_a_column_of_uneven_sizes_is_reported():
         x, y = rng.normal(size=(300, 2)), rng.random(300) < 0.5
         assert glm.fit(x, y, "binomial", covariance=None).converged
         x[:, 1] = (np.arange(300) < rng.choice([6, 30, 150])) * rng.exponential(size=300)
-        fit = glm.fit(x, y * (x[:, 1] == 0), "binomial", covariance=None)
-        assert fit.status is Status.UNBOUNDED, seed
+        with pytest.warns(UserWarning, match="x1"):
+            fit = glm.fit(x, y * (x[:, 1] == 0), "binomial", covariance=None)
+        assert fit.status is Status.UNBOUNDED and fit.separated == ("x1",), seed
 
 
+@pytest.mark.filterwarnings("ignore:Unbounded")
 def test_complete_separation_is_reported():
     assert glm.fit([1, 2, 3, 4], [0, 0, 1, 1], "binomial").status is Status.UNBOUNDED
     x = synthetic("binomial", 70_000, 20).x[:, 1:]
@@ -264,10 +266,11 @@ X, Y = np.array([[1.0], [2], [3], [4]]), np.array([0.0, 1, 0, 1])
         ({"y": Y * np.nan}, "y must be finite.*NaN"),
         ({"offset": Y + np.inf}, "offset must be finite"),
         ({"y": -Y, "family": "poisson"}, "never negative; got -1.0 in row 1"),
-        ({"y": 2 * Y, "family": "binomial"}, "0 or 1"),
+        ({"y": X[:, 0], "family": "binomial"}, "0 or 1"),
         ({"family": "gamma"}, "positive"),
-        ({"y": Y - 1, "family": "multinomial"}, "integer label"),
-        ({"y": Y + 1, "family": "multinomial"}, "class 0 has no rows"),
+        ({"y": Y / 2, "family": "multinomial"}, "integer label"),
+        ({"y": list("abca"), "family": "binomial"}, "needs 2 classes"),
+        ({"y": list("abab")}, "y must hold real numbers"),
         ({"y": 3 * Y, "family": glm.multinomial(3)}, "from 0 to 2"),
         ({"y": Y[1:]}, "x has 4 rows, and y has 3"),
         ({"y": np.ones((4, 2))}, r"y must have shape \(4,\)"),
@@ -277,7 +280,10 @@ X, Y = np.array([[1.0], [2], [3], [4]]), np.array([0.0, 1, 0, 1])
         ({"weights": 0 * Y}, "All weights are zero"),
         ({"l2": -1}, "l2 must be"),
         ({"family": "logit"}, "Unknown family"),
-        ({"x": pd.DataFrame({"city": list("abab")})}, "not numeric in city"),
+        ({"x": pd.DataFrame({"city": ["a", "b", 3, "a"]})}, "city must hold either"),
+        ({"x": pd.DataFrame({"city": ["a", None, None, "b"]})}, r"column city \(2 of 4 rows"),
+        ({"weight_type": "analytic"}, "weight_type must be"),
+        ({"clusters": [1, 1, 1, 1]}, "at least two"),
         ({"x": pd.DataFrame(X), "y": pd.Series(Y)[::-1]}, "different indexes"),
         ({"x": X * 1j}, "real numbers"),
         ({"max_dense": 1}, "max_dense=1"),
@@ -293,12 +299,9 @@ def test_a_family_loss_does_not_broadcast():
         glm.gaussian.loss(np.ones(1), (X, Y[:, None]))
 
 
-def test_a_second_fit_compiles_nothing(compilations):
+def test_a_fit_in_memory_compiles_nothing(compilations):
     x, y = synthetic("binomial", 70_000, 18).data
-    glm.fit(x[:, 1:], y, "binomial")
-    assert compilations
-    compilations.clear()
-    glm.fit(2 * x[:, 1:], 1 - y, "binomial", l2=0.1)
+    assert glm.fit(x[:, 1:], y, "binomial").predict(x[:, 1:]).mean() == pytest.approx(y.mean())
     assert not compilations
 
 
@@ -323,24 +326,37 @@ def test_gradient_through_a_fit():
     assert_allclose(jax.grad(first_prediction)(0.1), expected, rtol=1e-3)
 
 
-@pytest.mark.parametrize("name", REFERENCE)
-def test_closed_forms_equal_autodiff_of_the_definition(name):
-    family, rng = getattr(glm, name), np.random.default_rng(0)
-    plain = glm.Family(family.log_normalizer, natural_parameter=family.natural_parameter)
-    chunk = _problem.Table(*rng.uniform(0.1, 0.9, (1, 50, 3)), *rng.uniform(0.1, 0.9, (3, 50)))
-    point, way, live = rng.normal(size=4) * 3, rng.normal(size=4) / 3, np.arange(50) > 5
+@pytest.mark.parametrize(
+    "family",
+    [
+        *(getattr(glm, name) for name in REFERENCE),
+        _builtin.probit,
+        _builtin.negative_binomial(0.4),
+        glm.tweedie(1.3),
+        glm.tweedie(3),
+        glm.multinomial(3),
+    ],
+    ids=repr,
+)
+def test_closed_forms_equal_autodiff_of_the_definition(family):
+    rng, shape = np.random.default_rng(0), family._shape
+    plain = glm.Family(
+        family.log_normalizer,
+        family.sufficient_statistic,
+        natural_parameter=family.natural_parameter,
+    )
+    eta, y = 2 * rng.normal(size=(50, *shape)), rng.uniform(0.1, 0.9, 50)
+    eta[0], y = 0, np.floor(3 * y) if shape else y
     with jax.enable_x64():
-        fast, _ = _problem.build(Arrays.of(chunk, 4), 0.3, family, True)
-        slow = _problem.Linear(**{**vars(fast), "family": plain})
-        ours, theirs = (jax.jit(m.sums_and_hessian)(point, way, chunk, live) for m in (fast, slow))
-        changes = [m.value(point, chunk, live) - m.value(way, chunk, live) for m in (fast, slow)]
-        assert_allclose(
-            fast.rough_hessian(point, chunk, live), theirs.hessian, rtol=1e-4, atol=1e-4
-        )
-    assert_allclose(*changes, rtol=1e-13)
-    assert_allclose(ours.gradient, theirs.gradient, rtol=1e-11)
-    assert_allclose(ours.hessian, theirs.hessian, rtol=1e-11)
-    assert_allclose(ours[3:6], theirs[3:6], rtol=1e-11)
+        theirs, mean = plain._derivatives(eta, y), plain._mean(eta)
+        for ours in family._derivatives(eta, y), jax.jit(family._derivatives)(eta, y):
+            assert_allclose(
+                ours[0] - theirs[0], 0 if family is not glm.gaussian else y**2 / 2, atol=1e-11
+            )
+            for pair in zip(ours[1:], theirs[1:], strict=True):
+                assert_allclose(*pair, rtol=1e-9, atol=1e-12)
+        assert_allclose(family._information(eta), plain._information(eta), rtol=1e-8)
+    assert_allclose(family._mean(eta)[:, 1:] if shape else family._mean(eta), mean, rtol=1e-10)
 
 
 def test_a_custom_family_serves_likelihood_and_regression():

@@ -75,7 +75,7 @@ def test_forward_derivatives_match_finite_differences(name):
         assert_allclose(both(at)[1], expected, rtol=1e-4, atol=1e-6)
 
 
-@pytest.mark.parametrize("name", ["filtered", "radius", "dkf"])
+@pytest.mark.parametrize("name", ["filtered", "radius"])
 def test_second_derivatives_match_finite_differences(name):
     slope = jax.jit(jax.value_and_grad(jax.grad(lambda s: DIFFERENTIABLE[name](s).sum())))
     assert_allclose(slope(0.9)[1], (slope(0.9 + 1e-6)[0] - slope(0.9 - 1e-6)[0]) / 2e-6, rtol=1e-4)

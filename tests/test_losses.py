@@ -115,7 +115,7 @@ def test_a_growth_curve_from_afar_in_any_units(units):
     def loss(p, b):
         return jnp.mean((p[0] / units * jax.nn.sigmoid((b[0] - p[1]) / p[2]) - b[1]) ** 2)
 
-    solution = minimize(loss, np.array([units, 100, 100]), (age, size))
+    solution = minimize(loss, np.array([units, 100.0, 100]), (age, size))
     assert solution.converged
     expected, _ = scipy.optimize.curve_fit(
         lambda t, a, m, s: a / (1 + np.exp((m - t) / s)), age, size, [200, 700, 350], ftol=1e-14

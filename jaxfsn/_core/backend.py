@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.special
 from jax import lax
 from jax.custom_batching import custom_vmap
 from jax.typing import ArrayLike
@@ -32,6 +33,11 @@ def namespace(*values: object) -> ModuleType:
         if isinstance(value, jax.Array):
             return jnp
     return np
+
+
+def special(*values: object) -> ModuleType:
+    """The special functions that go with `namespace`."""
+    return jax.scipy.special if namespace(*values) is jnp else scipy.special
 
 
 def to_host(tree: T) -> T:

@@ -38,22 +38,37 @@ class Static:
     value: Any
 
 
+@functools.cache
+def _options_for_chunks() -> dict[str, Any]:
+    """Keep each small product on its own thread, if this XLA has the option: it saves a third."""
+    options = {"xla_cpu_experimental_ynn_fusion_type": ""}
+    try:
+        jax.jit(lambda: (), compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options
+
+
 @functools.lru_cache(_CACHED_PROGRAMS)
-def _compiled(fn: Callable[..., PyTree], structure: Any) -> Callable[..., PyTree]:
+def _compiled(fn: Callable[..., PyTree], structure: Any, by_chunks: bool) -> Any:
     @precise()
     def call(*leaves: PyTree) -> PyTree:
         return fn(*(a.value if isinstance(a, Static) else a for a in structure.unflatten(leaves)))
 
     call.__name__ = fn.__name__
-    return jax.jit(call)
+    return jax.jit(call, compiler_options=_options_for_chunks() if by_chunks else None)
 
 
-def compile_once(fn: Callable[..., PyTree]) -> Callable[..., PyTree]:
-    """`jax.jit` under `precise`, which frees the code for losses that have not been used lately."""
+def compile_once(fn: Callable[..., PyTree], by_chunks: bool = False) -> Callable[..., PyTree]:
+    """`jax.jit` under `precise`, which frees the code for losses that have not been used lately.
 
-    def call(*args: PyTree) -> PyTree:
+    `by_chunks` is for a loop over small chunks that is never called under a transformation.
+    """
+
+    def call(*args: PyTree, compile_only: bool = False) -> PyTree:
         leaves, structure = jax.tree.flatten(args)
-        return _compiled(fn, structure)(*leaves)
+        jitted = _compiled(fn, structure, by_chunks)
+        return jitted.lower(*leaves).compile() if compile_only else jitted(*leaves)
 
     return call
 

@@ -17,10 +17,8 @@ from jaxfsn._core.types import Batch, Params, Vector
 Shape = tuple[int, ...]
 
 
-@lenient()
-def layout(params: Params) -> tuple[int, np.dtype]:
-    """The number of parameters, and the dtype of their linear algebra: at least float32."""
-    size, dtype = 0, jnp.dtype(jnp.float32)
+def check_floating(params: Params) -> None:
+    """Refuse a parameter that cannot be optimized, and name it."""
     for path, leaf in jax.tree.leaves_with_path(params):
         numeric = hasattr(leaf, "dtype") or isinstance(leaf, int | float | complex)
         kind = jnp.result_type(leaf) if numeric else type(leaf).__name__
@@ -29,10 +27,16 @@ def layout(params: Params) -> tuple[int, np.dtype]:
                 f"Parameters must be real floating-point arrays, but "
                 f"params{jax.tree_util.keystr(path)} is {kind}. Cast it, or leave it out."
             )
-        size, dtype = size + np.size(leaf), jnp.promote_types(dtype, kind)
-    if size == 0:
+
+
+@lenient()
+def layout(params: Params) -> tuple[int, np.dtype]:
+    """The number of parameters, and the dtype of their linear algebra: at least float32."""
+    check_floating(params)
+    leaves = jax.tree.leaves(params)
+    if (size := sum(map(np.size, leaves))) == 0:
         raise ValueError("There are no parameters to optimize.")
-    return size, dtype
+    return size, jnp.result_type(jnp.float32, *map(jnp.result_type, leaves))
 
 
 def ravel(tree: Params, dtype: DTypeLike, xp: ModuleType = jnp) -> Vector:
@@ -41,10 +45,12 @@ def ravel(tree: Params, dtype: DTypeLike, xp: ModuleType = jnp) -> Vector:
 
 
 def split(vector: Vector, shapes: Sequence[Shape]) -> list[Array]:
-    """Consecutive parts of a vector, in the given shapes."""
+    """Consecutive parts of a vector, or of each in a stack, in the given shapes."""
     ends = np.cumsum([math.prod(shape) for shape in shapes]).tolist()
     parts = zip([0, *ends], ends, shapes, strict=False)
-    return [vector[start:end].reshape(shape) for start, end, shape in parts]
+    return [
+        vector[..., start:end].reshape(vector.shape[:-1] + shape) for start, end, shape in parts
+    ]
 
 
 class Unravel(NamedTuple):

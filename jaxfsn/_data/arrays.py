@@ -15,7 +15,7 @@ from jaxfsn._core import threads
 from jaxfsn._core.backend import is_traced, namespace
 from jaxfsn._core.pytrees import count_rows
 from jaxfsn._core.types import Batch, Count, PyTree
-from jaxfsn._data.source import Pass, Source, as_pytree
+from jaxfsn._data.source import Pass, Source, as_pytree, spread_rows
 
 _CHUNK_ROWS = 512  # so that a chunk stays in cache from the loss to the gradient
 _SMALL_COPY, _LARGE_COPY = 2**20, 2**25  # bytes: not worth aligning, and worth sharing out
@@ -125,14 +125,12 @@ class Arrays(Source):
 
         return self._per_device(local_total, (as_pytree(fn), args), keeps_rows=False)
 
-    def sample(self, number: Count | int, rows: int) -> "Arrays":
+    def sample(self, number: Count | int, rows: int, chunks: int = 0) -> "Arrays":
         def gather(number: Count, data: Batch) -> Batch:
             xp, size = namespace(*jax.tree.leaves(data)), count_rows(data)
             count = max(1, rows * size // self.size)
-            order = (number * count + xp.arange(count)).astype(np.uint32)
-            # Multiples of the golden ratio, modulo 1.
-            place = (order * np.uint32(0x9E3779B9)).astype(np.float32) * (size / 2**32)
-            chosen = xp.minimum(place.astype(int), size - 1)
+            chosen = spread_rows(number * count + xp.arange(count), size)
             return jax.tree.map(lambda leaf: leaf[chosen], data)
 
-        return dataclasses.replace(self, data=self._per_device(gather, number, keeps_rows=True))
+        data = self._per_device(gather, number, keeps_rows=True)
+        return Arrays(data, -(-rows // chunks) if chunks else self.chunk, self.sharding)

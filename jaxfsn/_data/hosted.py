@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxfsn._core import threads
 from jaxfsn._core.backend import to_host
-from jaxfsn._core.compiling import Static, compile_once
+from jaxfsn._core.compiling import Static, compile_once, precise
 from jaxfsn._core.types import Count, PyTree
 from jaxfsn._data.arrays import Arrays
 from jaxfsn._data.source import Pass, Source, as_pytree
@@ -15,7 +15,7 @@ from jaxfsn._data.source import Pass, Source, as_pytree
 _ENTRIES_PER_THREAD = 2**19  # about half a millisecond of work, which repays waking a thread
 
 
-@compile_once
+@functools.partial(compile_once, by_chunks=True)
 def _compiled_total(arrays: Arrays, fn: Pass, shares: int, index: int, *args: PyTree) -> PyTree:
     return arrays.total(fn, *args, share=(index, shares) if shares > 1 else (0, 1))
 
@@ -26,6 +26,7 @@ _compiled_sample = compile_once(Arrays.sample)
 class HostedArrays(Source):
     def __init__(self, arrays: Arrays) -> None:
         self._arrays = arrays
+        self._compiled: set[Pass] = set()
         # XLA gives a loop over small chunks one core, so on a CPU threads share out the chunks.
         leaves, self._shares = jax.tree.leaves(arrays.data), 1
         if (
@@ -43,16 +44,21 @@ class HostedArrays(Source):
     def total(self, fn: Pass, *args: PyTree) -> PyTree:
         x64 = jax.enable_x64.value  # which may be set for this thread alone
 
+        call = functools.partial(_compiled_total, self._arrays, as_pytree(fn), Static(self._shares))
+
         def share(index: int) -> PyTree:
-            with jax.enable_x64(x64):
-                return to_host(
-                    _compiled_total(self._arrays, as_pytree(fn), Static(self._shares), index, *args)
-                )
+            with jax.enable_x64(x64), precise():  # as in the caller, or JAX would compile again
+                return to_host(call(index, *args))
 
         if self._shares == 1:
-            return to_host(_compiled_total(self._arrays, as_pytree(fn), Static(1), 0, *args))
+            return to_host(call(0, *args))
+        if (kind := as_pytree(fn).func) not in self._compiled:  # or each thread would compile it
+            self._compiled.add(kind)
+            call(0, *args, compile_only=True)
         others = threads.pool().map(share, range(1, self._shares))
         return functools.reduce(functools.partial(jax.tree.map, np.add), others, share(0))
 
-    def sample(self, number: Count | int, rows: int) -> "HostedArrays":
-        return HostedArrays(_compiled_sample(self._arrays, np.int32(number), Static(rows)))
+    def sample(self, number: Count | int, rows: int, chunks: int = 0) -> "HostedArrays":
+        return HostedArrays(
+            _compiled_sample(self._arrays, np.int32(number), Static(rows), Static(chunks))
+        )

@@ -4,8 +4,11 @@ from collections.abc import Callable
 from types import MethodType
 from typing import Any
 
+import numpy as np
+from jax import Array
 from jax.tree_util import Partial
 
+from jaxfsn._core.backend import namespace
 from jaxfsn._core.types import Count, PyTree
 
 # Sums something over a chunk's live rows: fn(*args, chunk, live). `live` is False on padding.
@@ -30,8 +33,11 @@ class Source:
         """The sum of `fn` over all chunks. It may be a method of a pytree."""
         raise NotImplementedError
 
-    def sample(self, number: Count | int, rows: int) -> "Source":
-        """Batch `number` of a sequence that spreads evenly over the rows, whatever their order."""
+    def sample(self, number: Count | int, rows: int, chunks: int = 0) -> "Source":
+        """Batch `number` of a sequence that spreads evenly over the rows, whatever their order.
+
+        It is read in the usual chunks, unless their number is given.
+        """
         raise NotImplementedError
 
     def pool(self, rows: int) -> "Source":
@@ -47,3 +53,9 @@ def as_pytree(fn: Pass) -> Partial:
     if isinstance(fn, MethodType):
         return Partial(fn.__func__, fn.__self__)
     return fn if isinstance(fn, Partial) else Partial(fn)
+
+
+def spread_rows(numbers: Array, size: int) -> Array:
+    """Members of a sequence of rows that spreads evenly: multiples of the golden ratio, mod 1."""
+    place = (numbers.astype(np.uint32) * np.uint32(0x9E3779B9)).astype(np.float32) * (size / 2**32)
+    return namespace(numbers).minimum(place.astype(int), size - 1)

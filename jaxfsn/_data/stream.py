@@ -41,7 +41,7 @@ class SourceError(RuntimeError):
 
 
 def open_stream(
-    data: Any, state: Any, prepare: Any = lambda batch: batch, parameters: int = 0
+    data: Any, state: Any, prepare: Callable[[Any], Batch] | None = None, parameters: int = 0
 ) -> "Stream | None":
     """A `Stream` if `data` is a source of batches or holds a memory map; otherwise None."""
     listed = isinstance(data, list) and all(isinstance(b, tuple | list | dict) for b in data)
@@ -93,9 +93,14 @@ class Stream(Source):
     """Rows from batches of any sizes, regrouped so that only one shape is ever compiled."""
 
     def __init__(
-        self, source: Iterable[Any], prepare: Callable[[Any], Any], state: Any, parameters: int
+        self,
+        source: Iterable[Any],
+        prepare: Callable[[Any], Batch] | None,
+        state: Any,
+        parameters: int,
     ) -> None:
-        self._source, self._prepare, self._parameters = source, prepare, parameters
+        self._source, self._parameters = source, parameters
+        self._prepare = prepare or functools.partial(jax.tree.map_with_path, self._in_first_order)
         self.rereadable = not isinstance(source, Iterator)
         self.state = state  # the solver's latest, which leaves with any SourceError
         self._x64 = jax.enable_x64.value  # the caller's, in which the source must run
@@ -126,7 +131,7 @@ class Stream(Source):
             raise SourceError(error, self.state) from error
         if batch is _END:
             return None
-        batch = densified(self._prepare(jax.tree.map_with_path(self._in_first_order, batch)))
+        batch = densified(self._prepare(batch))
         count_rows(batch, "batch", allow_empty=True)
         return batch
 

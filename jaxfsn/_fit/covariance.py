@@ -1,14 +1,15 @@
 """The covariance of a fit, and which of its parameters the data cannot identify."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxfsn._core.backend import namespace
 from jaxfsn._core.types import Matrix, Scalar, Vector
 from jaxfsn._data.source import Pass, Source
-from jaxfsn._linalg.factor import DenseFactor
+from jaxfsn._linalg.bordered import BorderedFactor
 from jaxfsn._linalg.products import congruence, product
 
 
@@ -23,9 +24,9 @@ def check_kind(kind: str | None, rereadable: bool) -> None:
 class Information(NamedTuple):
     """H, and V if the covariance is to be the sandwich H⁻¹VH⁻¹ rather than H⁻¹."""
 
-    factor: DenseFactor
+    factor: Any
     diagonal: Vector
-    score_products: Matrix | None = None
+    score_products: Any = None
 
 
 def measure(source: Source, point: Vector, hessian: Pass, scores: Pass | None) -> Information:
@@ -51,6 +52,28 @@ def covariance(
     rank = xp.round(xp.sum(~untouched) - xp.sum(whitener**2 * factor.shift))
     scores = information.score_products
     matrix = product(
-        root.T, root if scores is None else product(congruence(whitener, scores), root)
+        root.T, root if scores is None else product(congruence(whitener, scores.array), root)
     )
     return xp.where(unidentified | unidentified[:, None], jnp.nan, matrix), unidentified, rank
+
+
+def variances(information: Information, change: Any) -> tuple[Any, Any, Any]:
+    """As `covariance`, but the diagonal alone, for a bordered H. `change` acts on its corner."""
+    factor: BorderedFactor = information.factor
+    inverse, size, scores = factor.schur.inverse(), len(change), information.score_products
+    coupling = np.concatenate([change @ inverse, -(factor.quotient @ inverse)])  # U S⁻¹
+    own = np.concatenate([np.zeros(size), factor.reciprocals])
+    through_corner = (
+        (change * coupling[:size]).sum(1),
+        -factor.quotient.multiply(coupling[size:]).sum(1),
+    )
+    result = own + np.concatenate(through_corner)
+    shift, untouched = factor.shift[:size], ~(information.diagonal > 0)
+    unidentified = untouched | (np.einsum("ij,ij,j->i", coupling, coupling, shift) > 0.5 * result)
+    rank = np.round(len(own) - untouched[size:].sum() - inverse.diagonal() @ shift)
+    if scores is not None:
+        u = np.concatenate([np.eye(size), -factor.quotient.toarray()])
+        image = scores.times(u)
+        mixed = 2 * own[:, None] * image + coupling @ (u.T @ image)
+        result = own**2 * scores.diagonal() + np.einsum("ij,ij->i", coupling, mixed)
+    return np.where(unidentified, np.nan, result), unidentified, rank

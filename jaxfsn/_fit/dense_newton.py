@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxfsn._core.backend import all_finite, loop_for, namespace, select, switch, when
@@ -12,6 +13,7 @@ from jaxfsn._fit.damping import Damping, damp, flat_ways
 from jaxfsn._fit.problem import Problem
 from jaxfsn._fit.stepper import Search, Stepper, Task
 from jaxfsn._linalg.dense import Dense
+from jaxfsn._linalg.diagonal import DiagonalFactor
 from jaxfsn._linalg.factor import DenseFactor, inflation
 from jaxfsn._linalg.products import inner
 from jaxfsn._optim.history import DenseHistory
@@ -53,7 +55,7 @@ class ReusingNewton:
     history = DenseHistory
     uses_guess = sees_saddles = True
 
-    def start(self, search: Search) -> Search:
+    def start(self, problem: Problem, search: Search) -> Search:
         eye = Dense.identity(search.point).array
         factor = DenseFactor(eye, search.sums.gradient, search.exact)
         return search._replace(factor=factor, memory=Damping.none(search.point))
@@ -98,25 +100,37 @@ def _refresh(task: Task, before: Search, search: Search) -> Search:
         way, *_ = carry
         hessian = switch(way, ways)
         factor = hessian.factor()
-        too_rough = xp.any(inflation(hessian.array, factor.whitener) > _ROUGH_INFLATION)
-        too_rough |= factor.repaired | ~all_finite(factor.whitener[-1])
-        again = problem.has_rough_hessian & (way == len(ways) - 2) & too_rough
+        again = np.False_
+        if problem.has_rough_hessian:
+            too_rough = xp.any(inflation(hessian.array, factor.whitener) > _ROUGH_INFLATION)
+            too_rough |= factor.repaired | ~all_finite(factor.whitener[-1])
+            again = (way == len(ways) - 2) & too_rough
         return way + 1, again, hessian, factor
 
     guessed = (search.passes == 1) & (guess is not None)  # the guess passed its first trial
     first = np.int32(guess is not None) * ~guessed
-    start = first, np.True_, Dense(search.factor.whitener), search.factor
+    start = first, np.True_, Dense(jax.tree.leaves(search.factor)[0]), search.factor
     end, _, hessian, factor = loop_for(search.point)(lambda carry: carry[1], compute, start)
     search = search._replace(passes=search.passes + (end - first) * ~guessed)
     return _adopt(task, before, search, hessian, factor, exact=~guessed)
 
 
+class BorderedNewton(ReusingNewton):
+    """For a Hessian that is `Bordered`, and so never held as one matrix."""
+
+    uses_guess = False
+
+    def start(self, problem: Problem, search: Search) -> Search:
+        factor = DiagonalFactor(search.diagonal, search.sums.gradient, search.exact)
+        return search._replace(factor=factor, memory=Damping.none(search.point))
+
+
 class FreshNewton(ReusingNewton):
     """Computes the Hessian in every pass."""
 
-    def start(self, search: Search) -> Search:
+    def start(self, problem: Problem, search: Search) -> Search:
         sums = search.sums._replace(hessian=Dense.identity(search.point))
-        return super().start(search._replace(sums=sums))
+        return super().start(problem, search._replace(sums=sums))
 
     def measure(self, problem: Problem) -> Pass:
         return problem.sums_and_hessian

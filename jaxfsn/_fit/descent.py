@@ -94,6 +94,7 @@ def descend(
         noise = task.problem.yardstick(dispersion)
         steady = (search.sums.bent_rows == 0) & (before.steps > 0)
         search, trusted = settings.stepper.plan(task, before, search, noise)
+        noise = xp.maximum(noise, search.least_noise)
         converged = trusted & steady & (search.decrement <= task.tolerance * noise)
         converged |= as_exact_as_rounding_allows(search, start, dispersion, noise)
         search = judge(before, search, converged, settings.max_steps)
@@ -119,19 +120,24 @@ def descend(
         creep=count,
         idle=count,
         nonconvex=no,
+        least_noise=zero,
         memory=None,
         steps=count,
         passes=count,
         status=count + RUNNING,
     )
-    search = loop_for(start)(lambda s: s.status == RUNNING, iterate, settings.stepper.start(search))
+    search = loop_for(start)(
+        lambda s: s.status == RUNNING, iterate, settings.stepper.start(task.problem, search)
+    )
 
     # The step already planned is free, and the rule has just shown that it can be trusted.
     converged = search.status == Status.CONVERGED.value
     point = select(converged, search.point + search.step, search.point)
     value = (search.sums.value - select(converged, search.decrement, 0) / 2) / search.sums.rows
     noise = task.problem.yardstick(measure_dispersion(task.problem, search))
-    slack = task.tolerance * noise + 100 * rounding_floor(search, start)
+    slack = task.tolerance * xp.maximum(noise, search.least_noise) + 100 * rounding_floor(
+        search, start
+    )
     checkpoint = Checkpoint(search.point, search.sums, slack)
     return Result(
         point, value, search.status, search.passes, search.factor, search.diagonal, checkpoint

@@ -80,12 +80,10 @@ def in_memory(
         arrays = jax.tree.map(
             lambda a: to_device(a) if leaves.is_array(a) and a.ndim else a, arrays
         )
-    whole_fn = loss_fn
     if source and source.sharding and source.sharding.mesh.explicit_axes:
-        # On explicit axes every sum over rows would have to say where its result goes.
-        everywhere = jax.NamedSharding(source.sharding.mesh.abstract_mesh, jax.P())
-        whole_fn = jax.sharding.auto_axes(loss_fn, out_sharding=everywhere)
-    data, whole = _trace_whole(whole_fn, params, arrays, given)
+        data, whole = arrays, WholeLoss.of_sharded(loss_fn, params, arrays)
+    else:
+        data, whole = _trace_whole(loss_fn, params, arrays, given)
     rows = None
     if source:
         problem = (

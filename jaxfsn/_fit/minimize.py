@@ -1,6 +1,7 @@
 """`minimize`: from a user's loss and data to the kinds of problem, source and stepper."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any, cast
 
@@ -19,13 +20,14 @@ from jaxfsn._fit.as_written import fit
 from jaxfsn._fit.covariance import check_kind
 from jaxfsn._fit.dense_newton import dense_stepper
 from jaxfsn._fit.forms import Form, checked_rows, in_memory
-from jaxfsn._fit.newton_cg import NewtonCG
+from jaxfsn._fit.quasi_newton import QuasiNewton
 from jaxfsn._fit.result import Solution, Status
-from jaxfsn._fit.stepper import Settings
+from jaxfsn._fit.stepper import Settings, Stepper
 
 _HESSIAN_FREE_ABOVE = 1000  # about where the two forms break even; see the crossover benchmark
 _STEPS, _CHEAP_STEPS = 200, 2000  # a curved valley can take a thousand
 _CHEAP = 10**7  # entries of the data × parameters, up to which a step takes milliseconds
+_CHEAP_PASS = 2**20  # entries of the data
 
 _compiled_fit = compile_once(fit)
 
@@ -104,7 +106,6 @@ def minimize(
         raise ValueError("One Hessian-free pass keeps too little curvature for a covariance.")
     if covariance or not hessian_free:
         checks.check_dense(size, dtype, max_dense)
-    stepper = NewtonCG() if hessian_free else dense_stepper(size)
 
     def call(params: Params, batch: Batch) -> Any:
         return loss_fn(params) if data is None else loss_fn(params, batch)
@@ -117,12 +118,14 @@ def minimize(
 
     if stream:
         rows: Form | None = Form(checked_rows(loss, params, stream.head(1)), stream)
-        taken, whole, cheap = None, None, False
+        taken, whole, entries = None, None, math.inf
     else:
         taken, rows, whole = in_memory(loss, params, data, covariance is not None)
-        cheap = (
-            size * max(size, sum(array.size for array in whole.problem.program.arrays)) <= _CHEAP
-        )
+        entries = max(size, sum(array.size for array in jax.tree.leaves(whole.problem)))
+    cheap = size * entries <= _CHEAP
+    stepper: Stepper = dense_stepper(size)
+    if hessian_free:
+        stepper = QuasiNewton(pytrees.Unravel.like(params).shapes, entries <= _CHEAP_PASS)
     traced = must_compile(rows and rows.problem, whole, params, tolerance)
     refuse_if_traced(stream, traced)
     if not traced and not stream:

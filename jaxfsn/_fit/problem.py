@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfsn._core.backend import select
-from jaxfsn._core.types import Batch, Count, Matrix, PerRow, Scalar, Vector, Vectors
+from jaxfsn._core.types import Batch, Count, PerRow, Scalar, Vector, Vectors
 from jaxfsn._linalg.dense import Dense, dense_hessian
-from jaxfsn._linalg.probes import estimate_diagonal
+from jaxfsn._linalg.probes import estimate_diagonals, random_signs
 
 # A row counts as bent if its curvature changes by this share along a step.
-_BEND_LIMIT = 0.25
+BEND_LIMIT = 0.25
 
 
 class Sums(NamedTuple):
@@ -41,6 +41,10 @@ class Problem:
     quadratic = False
     # Whether it is known to have no saddle or plateau, which then need not be looked for.
     convex = False
+    # Whether its rows are observations, whose gradients show the sampling error.
+    has_rows = True
+    # Whether it has `resisting_rows`.
+    knows_limits = False
 
     def origin(self) -> Vector | None:
         """What fixes the coordinates of a point, for a stream's state to keep."""
@@ -62,15 +66,23 @@ class Problem:
         """What counts as one unit of noise, given the measured δᵀVδ / δᵀHδ."""
         return dispersion
 
-    def preconditioner(self, diagonal: Vector) -> Vector:
-        """The diagonal that conjugate gradients should use, given the Hessian's."""
-        return diagonal
-
     def value(self, point: Vector, chunk: Batch, live: PerRow) -> Array:
         return jnp.where(live, self.losses(point, chunk), 0).sum()
 
     def value_and_gradient(self, point: Vector, chunk: Batch, live: PerRow) -> tuple[Array, Array]:
         return jax.value_and_grad(self.value)(point, chunk, live)
+
+    def ladders(self, point: Vector, ways: Vectors, lengths: Array, *rows: Any) -> Array:
+        """The value at each length along each way."""
+
+        def along(way: Vector) -> Array:
+            return jax.vmap(lambda length: self.value(point + length * way, *rows))(lengths)
+
+        return lax.map(along, ways)
+
+    def resisting_rows(self, point: Vector, step: Vector, chunk: Batch, live: PerRow) -> Scalar:
+        """How many rows the step moves in a direction in which their loss must rise in the end."""
+        raise NotImplementedError
 
     def sums(self, point: Vector, direction: Vector, chunk: Batch, live: PerRow) -> Sums:
         def derive(fn: Callable[[Array], Array]) -> Callable[[Array], Array]:
@@ -83,7 +95,13 @@ class Problem:
         slopes = derive(losses)(point)
         curvatures, bends = jax.jvp(derive(derive(losses)), (point,), (direction,))
         (gradient,) = pull_back(jnp.ones_like(values))
-        return add_up(live, values, gradient, slopes, curvatures, bends)
+        # Products are about twice as fast as sums in XLA's CPU backend.
+        ones = live.astype(gradient.dtype)
+        # Where curvatures take both signs, some row's is near zero by chance.
+        scale = jnp.maximum(jnp.abs(curvatures), jnp.maximum(-curvatures, 0) @ ones / len(ones))
+        bent = (jnp.abs(bends) > BEND_LIMIT * scale) & (curvatures != 0)
+        terms = values, jnp.abs(values), slopes**2, curvatures, jnp.where(bent, ones, 0)
+        return Sums._make([ones.sum(), *(term @ ones for term in terms), gradient, None])
 
     def sums_and_hessian(
         self, point: Vector, direction: Vector, chunk: Batch, live: PerRow
@@ -101,11 +119,21 @@ class Problem:
     def hessian_times(self, point: Vector, vector: Vector, chunk: Batch, live: PerRow) -> Array:
         return jax.jvp(lambda at: jax.grad(self.value)(at, chunk, live), (point,), (vector,))[1]
 
-    def hessian_diagonal(self, point: Vector, known: Vector, seed: Count, *rows: Any) -> Array:
-        """An estimate. Each chunk's gradient seeds its own probes, so their errors average out."""
+    def hessian_diagonals(self, point: Vector, known: Vector, seed: Count, *rows: Any) -> Vectors:
+        """Estimates. Each chunk's gradient seeds its own probes, so their errors average out."""
         gradient, times = jax.linearize(lambda at: jax.grad(self.value)(at, *rows), point)
-        bits = lax.bitcast_convert_type(jnp.abs(gradient).sum().astype(jnp.float32), jnp.int32)
-        return estimate_diagonal(times, known, seed ^ bits)
+        return estimate_diagonals(times, known, seed ^ _bits(jnp.abs(gradient).sum()))
+
+    def group_gradients(self, point: Vector, groups: Array, chunk: Batch, live: PerRow) -> Vectors:
+        """The gradients of as many groups of rows as `groups` is long."""
+        rows = jnp.arange(-(-len(live) // len(groups)) * len(groups)).reshape(len(groups), -1)
+        chunk, real = jax.tree.map(lambda leaf: leaf[rows % len(live)], (chunk, live))
+        return jax.vmap(jax.grad(self.value), (None, 0, 0))(point, chunk, real & (rows < len(live)))
+
+    def gradient_noise(self, point: Vector, chunk: Batch, live: PerRow) -> Vector:
+        """The rows' gradients with random signs, so that its covariance is V."""
+        losses, pull_back = jax.vjp(lambda at: jnp.where(live, self.losses(at, chunk), 0), point)
+        return pull_back(random_signs(_bits(losses.sum()), 1, losses)[0])[0]
 
     def scores(self, point: Vector, chunk: Batch) -> Vectors:
         """Each row's gradient."""
@@ -115,20 +143,11 @@ class Problem:
 
         return jax.vmap(jax.grad(loss), (None, 0))(point, chunk)
 
-    def score_products(self, point: Vector, chunk: Batch, live: PerRow) -> Matrix:
+    def score_products(self, point: Vector, chunk: Batch, live: PerRow) -> Dense:
         """V."""
         scores = jnp.where(live[:, None], self.scores(point, chunk), 0)
-        return scores.T @ scores
+        return Dense(scores.T @ scores)
 
 
-def add_up(
-    live: PerRow, values: Array, gradient: Array, slopes: Array, curvatures: Array, bends: Array
-) -> Sums:
-    """`Sums` from each row's loss and its first three derivatives along δ."""
-    # Products are about twice as fast as sums in XLA's CPU backend.
-    ones = live.astype(gradient.dtype)
-    # Where curvatures take both signs, some row's is near zero by chance.
-    scale = jnp.maximum(jnp.abs(curvatures), jnp.maximum(-curvatures, 0) @ ones / len(ones))
-    bent = (jnp.abs(bends) > _BEND_LIMIT * scale) & (curvatures != 0)
-    terms = values, jnp.abs(values), slopes**2, curvatures, jnp.where(bent, ones, 0)
-    return Sums._make([ones.sum(), *(term @ ones for term in terms), gradient, None])
+def _bits(value: Scalar) -> Count:
+    return lax.bitcast_convert_type(value.astype(jnp.float32), jnp.int32)

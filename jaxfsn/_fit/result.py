@@ -45,8 +45,8 @@ _MESSAGES = {
     ),
     Status.UNBOUNDED: (
         "Unbounded: the loss keeps falling as the parameters grow, so there is no finite "
-        "minimizer. In a classifier this means separated classes. Add a penalty, or drop the "
-        "columns that separate them."
+        "minimizer that way. In a classifier this means separated classes: add a penalty, or drop "
+        "the columns that separate them."
     ),
     Status.STALLED: (
         "Stalled before the stopping rule held. Use float64 or centre the columns, and check that "

@@ -27,6 +27,7 @@ class Search(NamedTuple):
     creep: Count  # steps that bent the curvature, since the last that converged quickly
     idle: Count  # up 2 for a step that improves nothing, down 1 for one that does
     nonconvex: Flag  # whether negative curvature has been met
+    least_noise: Scalar  # a lower bound on tr(H⁻¹V), if the stepper has found one
     memory: Any  # the stepper's own
     steps: Count
     passes: Count
@@ -65,7 +66,7 @@ class Stepper(Protocol):
     def uses_guess(self) -> bool:
         """Whether filtering a sample first would help it."""
 
-    def start(self, search: Search) -> Search:
+    def start(self, problem: Problem, search: Search) -> Search:
         """Give the blank search this stepper's kinds of arrays."""
 
     def measure(self, problem: Problem) -> Pass:

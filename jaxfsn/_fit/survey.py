@@ -4,15 +4,12 @@ A search that creeps may have no minimizer ahead, or a distant one. A zero gradi
 or a plateau. The loss itself settles both, on a ladder of distances.
 """
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.tree_util import Partial
+from jax import Array
 
 from jaxfsn._core.backend import all_finite, namespace, select, when
-from jaxfsn._core.types import Batch, PerRow, Vector, Vectors
-from jaxfsn._fit.problem import Problem
+from jaxfsn._core.types import Vector, Vectors
 from jaxfsn._fit.result import Status
 from jaxfsn._fit.stepper import RUNNING, Search, Stepper, Task
 
@@ -20,19 +17,10 @@ _RUNGS = 16
 _NEARBY = 4.0 ** np.arange(-10, _RUNGS - 10)  # times the parameters' own size; 1 is among them
 
 
-def _ladders(
-    problem: Problem, point: Vector, ways: Vectors, lengths: Array, chunk: Batch, live: PerRow
-) -> Array:
-    def along(way: Vector) -> Array:
-        return jax.vmap(lambda length: problem.value(point + length * way, chunk, live))(lengths)
-
-    return lax.map(along, ways)
-
-
 def _values(task: Task, point: Vector, ways: Vectors, lengths: np.ndarray) -> Array:
     """The loss at each length along each way, by one pass."""
     arrays = (a.astype(point.dtype) for a in (ways, lengths))
-    return task.source.total(Partial(_ladders, task.problem), point, *arrays)
+    return task.source.total(task.problem.ladders, point, *arrays)
 
 
 def check_bounded(task: Task, search: Search, start: Vector) -> Search:
@@ -62,6 +50,10 @@ def check_bounded(task: Task, search: Search, start: Vector) -> Search:
         # their loss, and going too far would magnify it. So then a shorter way must do.
         allowed = values[0] <= earlier[0] + slack + search.decrement / 4
         separated = creeping & flat & (allowed | (lengths > 0.1 / tiny**0.5)).all()
+        if task.problem.knows_limits:
+            separated &= (
+                task.source.total(task.problem.resisting_rows, search.point, search.step) == 0
+            )
         # Without convexity, a loss that levels off one way may still have a minimum elsewhere.
         bottomless = values[:, -1] < values[:, -2] - abs(sums.magnitude) * epsilon**0.5
         unbounded = select(
@@ -71,7 +63,8 @@ def check_bounded(task: Task, search: Search, start: Vector) -> Search:
         )
 
         # Go on to the last rung that leaves some of the gain, so that curvature does not vanish.
-        ahead = xp.nan_to_num(values[0], nan=np.inf)
+        rounding = (epsilon * lengths).astype(start.dtype) * sums.magnitude  # of so long a step
+        ahead = xp.nan_to_num(values[0], nan=np.inf) + rounding
         gain = sums.value - ahead.min()
         rung = xp.argmax(ahead <= ahead.min() + gain / 100) - 1
         distant = creeping & (rung > 0) & (gain > slack + 10 * search.decrement)

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfsn._core import checks, pytrees
-from jaxfsn._core.backend import namespace
 from jaxfsn._core.program import Program
 from jaxfsn._core.types import Batch, LossFn, Params, PerRow, Scalar, Vector
 from jaxfsn._data.arrays import to_device
@@ -17,21 +16,6 @@ from jaxfsn._fit.problem import Problem, Sums
 
 _GROUP = 64  # rows on which the loss of a batch is compared with the mean over its rows
 _NOMINAL_ROWS = 1000  # a whole loss shows no sampling error, so it gets that of as many rows
-
-
-def _levelled(curvatures: Array) -> Array:
-    """A matrix of curvatures averaged along its most even axis, changing none over tenfold.
-
-    A softmax has almost no curvature along a shift of all classes. Scaling the classes alike keeps
-    conjugate gradients out of those directions, and saves most of their steps.
-    """
-    axes = [axis for axis, length in enumerate(curvatures.shape) if length > 1]
-    if len(axes) < 2 or not curvatures.size:
-        return curvatures
-    xp = namespace(curvatures)
-    means = [xp.broadcast_to(curvatures.mean(a, keepdims=True), curvatures.shape) for a in axes]
-    unevenness = xp.stack([xp.log(mean / curvatures).mean() for mean in means])
-    return xp.clip(xp.stack(means)[unevenness.argmin()], curvatures / 10, curvatures * 10)
 
 
 def _trace(fn: Callable[..., Array], params: Params, *args: Batch) -> Program:
@@ -46,16 +30,20 @@ def _trace(fn: Callable[..., Array], params: Params, *args: Batch) -> Program:
     return dataclasses.replace(program, arrays=list(map(to_device, program.arrays)))
 
 
+def _trace_unsharded(loss_fn: LossFn, params: Params, data: Batch, rows: int) -> Program:
+    """For that many rows like the data's, whatever mesh they are on or the caller has set."""
+    like = jax.tree.map(
+        lambda a: jax.ShapeDtypeStruct((rows, *a.shape[1:]), jnp.result_type(a)), data
+    )
+    with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
+        return _trace(loss_fn, params, like)
+
+
 @dataclasses.dataclass(frozen=True)
 class UserLoss(Problem):
     """What the function closes over becomes this pytree's leaves, so it can be differentiated."""
 
     program: Program
-    shapes: tuple[pytrees.Shape, ...] = dataclasses.field(metadata={"static": True})
-
-    def preconditioner(self, diagonal: Vector) -> Vector:
-        leaves = pytrees.split(diagonal, self.shapes)
-        return namespace(diagonal).concatenate([_levelled(leaf).ravel() for leaf in leaves])
 
 
 @jax.tree_util.register_dataclass
@@ -70,17 +58,10 @@ class RowLoss(UserLoss):
         """It has a `mismatch` only if `checked`."""
 
         def trace(rows: int) -> Program:
-            def describe(leaf: Array) -> jax.ShapeDtypeStruct:
-                return jax.ShapeDtypeStruct((rows, *leaf.shape[1:]), jnp.result_type(leaf))
-
-            # It runs on one device's rows, whatever mesh the caller has set.
-            with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
-                program = _trace(loss_fn, params, jax.tree.map(describe, data))
+            program = _trace_unsharded(loss_fn, params, data, rows)
             return dataclasses.replace(program, silent=True)  # or each row would print
 
-        return cls(
-            trace(1), pytrees.Unravel.like(params).shapes, trace(_GROUP) if checked else None
-        )
+        return cls(trace(1), trace(_GROUP) if checked else None)
 
     def losses(self, point: Vector, chunk: Batch) -> PerRow:
         rows = jax.tree.map(lambda leaf: leaf[:, None], chunk)
@@ -104,12 +85,27 @@ class RowLoss(UserLoss):
 class WholeLoss(UserLoss):
     """The loss as written, on all of its data. Its source is one row that it ignores."""
 
+    sharded: Batch = None  # the data, if it is on explicit mesh axes; otherwise the program has it
+
+    has_rows = False
+
     @classmethod
     def of(cls, fn: Callable[[Params], Array], params: Params) -> "WholeLoss":
-        return cls(_trace(fn, params), pytrees.Unravel.like(params).shapes)
+        return cls(_trace(fn, params))
+
+    @classmethod
+    def of_sharded(cls, loss_fn: LossFn, params: Params, data: Batch) -> "WholeLoss":
+        return cls(_trace_unsharded(loss_fn, params, data, pytrees.count_rows(data)), data)
 
     def losses(self, point: Vector, chunk: Batch) -> PerRow:
-        return self.program(point)[None]
+        if self.sharded is None:
+            return self.program(point)[None]
+        # On explicit axes every sum over rows would have to say where its result goes.
+        mesh = jax.typeof(jax.tree.leaves(self.sharded)[0]).sharding.mesh
+        call = jax.sharding.auto_axes(
+            Program.__call__, out_sharding=jax.NamedSharding(mesh, jax.P())
+        )
+        return call(self.program, point, self.sharded)[None]
 
     def dispersion(self, sums: Sums, curvature: Scalar) -> Scalar:
         return sums.magnitude

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
+from scipy.linalg import get_lapack_funcs
 
 from jaxfsn._core.backend import namespace
 from jaxfsn._core.compiling import lenient
@@ -97,8 +98,6 @@ def _lapack(a: Matrix) -> tuple[Matrix, Flag]:
 
 def _on_host(a: Any) -> tuple[Array, Array]:
     """The same LAPACK routine for a NumPy array, which spares a first fit its compilation."""
-    from scipy.linalg import get_lapack_funcs  # slow to import, and JAX defers it too
-
     cholesky, triangular_inverse = get_lapack_funcs(("potrf", "trtri"), (a,))
     lower, failed = cholesky(a, lower=True)
     whitener = a * np.nan if failed else triangular_inverse(lower, lower=True)[0]

@@ -10,7 +10,7 @@ from jaxfsn._core.types import Count, Flag, LinearMap, Scalar, Vector
 from jaxfsn._linalg.cg import conjugate_gradient
 from jaxfsn._linalg.factor import search_shift
 from jaxfsn._linalg.operator import Curved, Factor
-from jaxfsn._linalg.probes import estimate_diagonal
+from jaxfsn._linalg.probes import estimate_diagonals
 
 # One batch's Q is noisy, so a closer solve would not give a better step.
 _CG_STEPS, _CG_TOLERANCE = 10, 1e-3
@@ -30,6 +30,9 @@ class DiagonalFactor(NamedTuple):
 
     def unwhiten(self, v: Vector) -> Vector:
         return self.whiten(v)
+
+    def solve(self, b: Vector) -> Vector:
+        return self.inverse() * b
 
     def inverse(self) -> Vector:
         return self.whitener**2
@@ -77,7 +80,9 @@ class Diagonal(NamedTuple):
 
     def observe(self, loss: Curved, point: Vector, seed: Count) -> "MatrixFree":
         times = loss.hessian_map(point)
-        return MatrixFree(times, Diagonal(jnp.abs(estimate_diagonal(times, self.array, seed))))
+        return MatrixFree(
+            times, Diagonal(jnp.abs(estimate_diagonals(times, self.array, seed).mean(0)))
+        )
 
 
 class MatrixFree(NamedTuple):

@@ -67,8 +67,8 @@ def reaches(a: Matrix, bound: Scalar) -> Flag:
 
 def eigh(a: Matrix) -> tuple[Vector, Matrix]:
     """Eigenvalues, ascending, and eigenvectors."""
-    values, vectors = np.linalg.eigh(a) if namespace(a) is np else _eigh(a)
-    return values, vectors
+    found: Any = np.linalg.eigh(a) if namespace(a) is np else _eigh(a)
+    return tuple(found)
 
 
 @jax.custom_jvp

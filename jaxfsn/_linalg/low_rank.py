@@ -13,7 +13,7 @@ from jaxfsn._core.types import Count, Flag, LinearMap, Matrix, Scalar, Vector, V
 from jaxfsn._linalg.cg import conjugate_gradient
 from jaxfsn._linalg.dense import Dense
 from jaxfsn._linalg.diagonal import DiagonalFactor
-from jaxfsn._linalg.probes import estimate_diagonal, random_signs
+from jaxfsn._linalg.probes import estimate_diagonals, random_signs
 from jaxfsn._linalg.products import positive_scale
 
 _JITTER = 1e-3  # lets the sketch find directions that it does not span yet
@@ -59,8 +59,7 @@ class LowRank(NamedTuple):
         known = positive_scale(self.diagonal())
 
         def iterate(_: object) -> tuple[Vectors, Vectors]:
-            key = jax.random.fold_in(jax.random.key(1), seed)
-            jitter = _JITTER * random_signs(key, len(self.vectors), known)
+            jitter = _JITTER * random_signs(~seed, len(self.vectors), known)
             basis = self.vectors / known + jitter / jnp.sqrt(known)
             image = jax.vmap(times)(basis)
             core, overlap = _overlaps(basis, image), _overlaps(basis, self.vectors)
@@ -69,9 +68,10 @@ class LowRank(NamedTuple):
 
         alike = jnp.sqrt(share) * self.vectors, jnp.sqrt(1 + share) * self.vectors
         captured, vectors = when(explore, iterate, alike)
-        rest = estimate_diagonal(
+        rest = estimate_diagonals(
             lambda v: times(v) - (captured @ v) @ captured, known, seed, _PROBES
         )
+        rest = functools.reduce(operator.add, rest) / _PROBES
         # Errors of either sign must be let in to cancel, but the entries must stay positive.
         rest = jnp.where(self.entries > 0, jnp.maximum(rest, -_MAX_FALL * self.entries), abs(rest))
         return LowRank(self.entries + rest, vectors), rest + _squares(captured)

@@ -9,18 +9,26 @@ from jaxfsn._core.types import Count, LinearMap, Vector, Vectors
 from jaxfsn._linalg.products import positive_scale
 
 
-def random_signs(key: Array, count: int, like: Vector) -> Vectors:
-    """Up to 32 vectors of ±1 from one draw: a draw for each costs far more time and memory."""
-    bits = jax.random.bits(key, like.shape, jnp.uint32) >> np.arange(count, dtype="uint32")[:, None]
+def random_signs(seed: Count | int, count: int, like: Vector) -> Vectors:
+    """Up to 32 vectors of ±1, from a hash of each place: `jax.random` costs more than their use."""
+    bits = jnp.arange(len(like), dtype=jnp.uint32) + _mixed(jnp.asarray(seed).astype(jnp.uint32))
+    bits = _mixed(bits) >> np.arange(count, dtype="uint32")[:, None]
     return 2 * (bits & 1).astype(like.dtype) - 1
 
 
-def estimate_diagonal(times: LinearMap, known: Vector, seed: Count, probes: int = 4) -> Vector:
-    """Hutchinson's estimate of a matrix's diagonal, exact if the matrix is diagonal.
+def _mixed(bits: Array) -> Array:
+    """MurmurHash3's finalizer."""
+    bits = (bits ^ (bits >> 16)) * np.uint32(0x85EBCA6B)
+    bits = (bits ^ (bits >> 13)) * np.uint32(0xC2B2AE35)
+    return bits ^ (bits >> 16)
+
+
+def estimate_diagonals(times: LinearMap, known: Vector, seed: Count, probes: int = 4) -> Vectors:
+    """Hutchinson's estimates of a matrix's diagonal, each exact if the matrix is diagonal.
 
     Probes are scaled by `known`, the diagonal as estimated so far, so that large entries do not
     drown small ones. They can be few, as the estimates of successive steps are averaged.
     """
     scale = jnp.sqrt(positive_scale(known))
-    signs = random_signs(jax.random.fold_in(jax.random.key(0), seed), probes, known)
-    return (signs * jax.vmap(times)(signs / scale)).mean(0) * scale
+    signs = random_signs(seed, probes, known)
+    return signs * jax.vmap(times)(signs / scale) * scale

@@ -12,6 +12,7 @@ from jaxfsn._core.backend import namespace
 from jaxfsn._core.types import Matrix, Vector
 
 _MAX_UNROLLED_PRODUCT = 8  # measured on sweeps of 1000 trials
+_THREADED_DOT = 10_000
 
 
 def product(a: Matrix, b: Array) -> Array:
@@ -22,7 +23,9 @@ def product(a: Matrix, b: Array) -> Array:
 def inner(u: Array, v: Array) -> Array:
     """uᵀv, for vectors or matrices."""
     if namespace(u, v) is np:
-        return u.T @ v
+        # For long vectors BLAS would start threads, which then spin through the next pass.
+        long = u.ndim == v.ndim == 1 and len(u) > _THREADED_DOT
+        return np.einsum("i,i", u, v) if long else u.T @ v
     if len(u) > _MAX_UNROLLED_PRODUCT:
         return jnp.matmul(u.T, v, precision="highest")
     rows = u[..., None] if u.ndim == v.ndim == 2 else u

@@ -195,7 +195,7 @@ class SketchedHistory(History):
         def level_floor(floor: Vector) -> Vector:
             # In a network, a unit that is nearly idle on one batch would be sent anywhere.
             typical = positive_scale(added).mean()
-            probe = random_signs(jax.random.key(2), 1, floor)[0]
+            probe = random_signs(1, 1, floor)[0]
             slightly_shifted = lambda v: rows * times(v) + _NEGLIGIBLE * typical * v  # noqa: E731
             end = conjugate_gradient(slightly_shifted, probe, lambda v: v, _SEARCH_STEPS, 0)
             return jnp.where(end.flat, _LEVEL_FLOOR * jnp.maximum(typical, added), floor)

@@ -7,7 +7,6 @@ has none at almost any point, and a great deal at the kinks where steps come to 
 import dataclasses
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 
@@ -96,8 +95,9 @@ def _finite_differences(objective: BatchLoss, guess: Dense) -> tuple[Matrix, Sca
     width = (_WIDTH * jnp.sqrt(abs(objective.value))).astype(guess.array.dtype)
 
     def slope_change(way: Vector) -> Vector:
-        ends = objective.point + width * jnp.stack([way, -way])
-        ahead, behind = jax.vmap(objective.value_and_gradient)(ends)[1]
+        ahead, behind = (
+            objective.value_and_gradient(objective.point + w * way)[1] for w in (width, -width)
+        )
         return (ahead - behind) / (2 * width)
 
     def measure(carry: Any) -> Any:

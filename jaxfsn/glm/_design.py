@@ -1,4 +1,4 @@
-"""What a GLM asks of its design matrix X, and the dense kind."""
+"""What a GLM asks of its design matrix X, and the dense kind for JAX."""
 
 from typing import Any, NamedTuple, Protocol
 
@@ -20,8 +20,8 @@ class Design(Protocol):
     def transposed_times(self, r: PerRow) -> Vector:
         """Xᵀr."""
 
-    def gram(self, weights: PerRow, rough: bool = False) -> Dense:
-        """XᵀWX; to six digits if `rough`."""
+    def gram(self, weights: PerRow, rough: bool = False) -> Any:
+        """XᵀWX as an operator; to six digits if `rough`."""
 
 
 class DenseDesign(NamedTuple):
@@ -36,7 +36,7 @@ class DenseDesign(NamedTuple):
         return self.x @ coefficients
 
     def transposed_times(self, r: PerRow) -> Vector:
-        return r @ self.x
+        return (r.T @ self.x).T
 
     def gram(self, weights: PerRow, rough: bool = False) -> Dense:
         dtype = jnp.float32 if rough else self.x.dtype

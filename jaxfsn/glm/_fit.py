@@ -1,108 +1,124 @@
 """`glm.fit`."""
 
 import contextlib
-import dataclasses
-import functools
 import math
+import warnings
 from typing import Any
 
 import jax
 import numpy as np
+import scipy.sparse
 
 from jaxfsn._core import checks
-from jaxfsn._core.backend import must_compile, namespace, to_host
+from jaxfsn._core.backend import must_compile, namespace
 from jaxfsn._core.compiling import precise
 from jaxfsn._core.display import progress_bar
 from jaxfsn._data.arrays import Arrays
-from jaxfsn._data.hosted import HostedArrays
-from jaxfsn._data.source import Source
 from jaxfsn._data.stream import Stream, open_stream, refuse_if_traced
-from jaxfsn._fit import covariance as _covariance
-from jaxfsn._fit.dense_newton import dense_stepper
-from jaxfsn._fit.filtering import StreamState
+from jaxfsn._fit.covariance import check_kind
 from jaxfsn._fit.result import Status
-from jaxfsn._fit.solve import differentiable, solve
-from jaxfsn._fit.stepper import Settings
-from jaxfsn._linalg.products import product
-from jaxfsn.glm import _inputs, _problem
+from jaxfsn.glm import _inputs
+from jaxfsn.glm._columns import is_frame
+from jaxfsn.glm._compiled import fit_hosted, fit_traced
+from jaxfsn.glm._eager import fit_eager
+from jaxfsn.glm._estimate import Estimate, Options
 from jaxfsn.glm._families import Family
-from jaxfsn.glm._problem import CENTRING_ROWS, Linear, Table
-from jaxfsn.glm._result import Fit, default_names
+from jaxfsn.glm._inputs import Inputs
+from jaxfsn.glm._problem import Table
+from jaxfsn.glm._result import Fit
 
-# Within 0.3% of a standard error even before the last step, which gains about two more digits.
-_TOLERANCE = 1e-5
-_SMALL_PROBLEM = 20_000  # entries of x up to which further digits cost next to nothing
+_WEIGHT_TYPES = "frequency", "variance", "sampling"
+_NO_COUNTS = 0.1  # a mean weight below this hardly counts rows
 
 
-def _estimate(
-    problem: Linear, source: Source, start: Any, settings: Settings, kind: str | None
-) -> Fit:
-    small = (source.size or math.inf) * len(start) <= _SMALL_PROBLEM
-    result = solve(problem, source, start, _TOLERANCE**2 if small else _TOLERANCE, settings)
-    result = differentiable(problem, source, result, settings.stepper)
-    xp, family, one_shot = namespace(result.point), problem.family, not source.rereadable
-    # An iterator cannot be read again, so the filter's curvature must do, with no dispersion.
-    kind = None if one_shot and family.estimate_dispersion else kind
-    information = _covariance.Information(result.factor, result.diagonal)
-    if kind and not one_shot:
-        passes = (
-            (problem.information, None)
-            if kind == "model"
-            else (problem.hessian, problem.score_products)
+def _is_elsewhere(leaf: Any) -> bool:
+    """Whether NumPy would have to fetch it."""
+    return isinstance(leaf, jax.Array) and [d.platform for d in leaf.sharding.device_set] != ["cpu"]
+
+
+def _check_size(inputs: Inputs, options: Options, dense: bool) -> int:
+    size = (len(inputs.schema.terms()) + options.intercept) * math.prod(inputs.family._shape)
+    if size == 0:
+        raise ValueError("There is nothing to fit: x has no columns, and there is no intercept.")
+    if dense:
+        checks.check_dense(size, float, options.max_dense)
+        if inputs.family is _inputs.UNKNOWN_ALPHA or inputs.table.clusters is not None:
+            raise ValueError(
+                "Clusters and the negative binomial need arrays or a frame in memory on one CPU, "
+                "outside jit, vmap and grad."
+            )
+    return size
+
+
+def _fit_stream(
+    stream: Stream, reader: _inputs.BatchReader, l2: float, options: Options
+) -> tuple[Inputs, Estimate, Any]:
+    check_kind(options.covariance, stream.rereadable)
+    has_offset = stream.head(1).offset is not None
+    assert reader.first
+    inputs = reader.first._replace(table=Table(None, None, offset=has_offset or None))
+    _check_size(inputs, options, dense=True)
+    return inputs, *fit_hosted(stream, l2, inputs.family, options)
+
+
+def _fit_table(
+    inputs: Inputs, l2: Any, options: Options, traced: bool
+) -> tuple[Inputs, Estimate, Any]:
+    table, schema = inputs.table, inputs.schema
+    eager = not traced and not any(map(_is_elsewhere, (table.x.numeric, *table[1:])))
+    size = _check_size(inputs, options, dense=not eager)
+    if eager:
+        numeric = (
+            table.x.numeric
+            if scipy.sparse.issparse(table.x.numeric)
+            else np.asarray(table.x.numeric)
         )
-        information = _covariance.measure(source, result.point, *passes)
-    change = problem.uncentring()
-    covariance, unidentified, rank = _covariance.covariance(information, change)
-    dispersion = xp.ones(())
-    if kind and family.estimate_dispersion:
-        weight, chi_squared = source.total(problem.pearson, result.point)
-        dispersion = xp.where(weight > rank, chi_squared / (weight - rank), xp.nan)
-    covariance = covariance * dispersion if kind == "model" else covariance
-    intercept, coef = problem.split(product(change, result.point))
-    intercept_stderr, stderr = problem.split(xp.sqrt(xp.diagonal(covariance)))
-    return Fit(
-        code=result.status,
-        passes=result.passes,
-        state=source.state,
-        coef=coef,
-        intercept=intercept,
-        stderr=stderr if kind else None,
-        intercept_stderr=intercept_stderr if kind and problem.intercept else None,
-        covariance=covariance if kind else None,
-        dispersion=dispersion if kind else None,
-        identified=~unidentified.reshape(len(coef) + problem.intercept, -1).any(1),
-        family=family,
-        names=(),
+        rest = (a if a is None else np.asarray(a) for a in table[1:])
+        kept = None if inputs.kept is None else np.asarray(inputs.kept)
+        table = Table(table.x._replace(numeric=numeric), *rest)
+        return fit_eager(inputs._replace(table=table, kept=kept), float(l2), options)
+    if table.x.factors or scipy.sparse.issparse(table.x.numeric):
+        raise TypeError("Under jit, vmap or grad, and across devices, x must be dense and numeric.")
+    rows = Arrays.of(table._replace(x=table.x.numeric), size)
+    if traced:
+        return inputs, fit_traced(rows, l2, inputs.family, options), None
+    estimate, running = fit_hosted(rows, float(l2), inputs.family, options)
+    if estimate.result.status == Status.NON_FINITE:
+        schema.require_finite(table.x, inputs.kept)
+    return inputs, estimate, running
+
+
+def _package(inputs: Inputs, estimate: Estimate, running: Any, intercept: bool, state: Any) -> Fit:
+    shape, names = inputs.family._shape, inputs.schema.terms()
+
+    def split(flat: Any) -> tuple[Any, Any]:
+        terms = flat.reshape(-1, *shape)
+        return (terms[0], terms[1:]) if intercept else (None, terms)
+
+    constant, coef = split(estimate.values)
+    intercept_stderr, stderr = (None, None) if estimate.errors is None else split(estimate.errors)
+    separated = (
+        () if running is None else tuple(names[k] for k in np.flatnonzero(running[intercept:]))
     )
-
-
-_build = jax.jit(_problem.build, static_argnums=(2, 3))
-
-
-@functools.partial(jax.jit, static_argnums=(2, 3, 4, 5))
-def _fit_traced(rows: Arrays, l2: Any, family: Family, intercept: bool, *choices: Any) -> Fit:
-    # Without the weights the centre is the same in every trial of a bootstrap, and so the trials
-    # share their design matrix. It is only a choice of coordinates, so nothing depends on it.
-    problem, start = _problem.build(rows, l2, family, intercept, weigh_centre=False)
-    problem = dataclasses.replace(problem, centre=jax.lax.stop_gradient(problem.centre))
-    return _estimate(problem, rows, start, *choices)
-
-
-def _fit_hosted(
-    data: Arrays | Stream, l2: Any, family: Family, intercept: bool, *choices: Any
-) -> Fit:
-    source = data if isinstance(data, Stream) else HostedArrays(data)
-    rows = Arrays.of(data.head(CENTRING_ROWS), 0) if isinstance(data, Stream) else data
-    with np.errstate(all="ignore"):
-        if rows.sharding is None:  # in NumPy, which spares a first fit one compilation
-            rows = Arrays(to_host(rows.data), CENTRING_ROWS, None)
-            problem, start = _problem.build(rows, float(l2), family, intercept)
-        else:
-            problem, start = to_host(_build(rows, float(l2), family, intercept))
-        if isinstance(source.state, StreamState) and source.state.centre is not None:
-            problem = dataclasses.replace(problem, centre=to_host(source.state.centre))
-        result = _estimate(problem, source, start, *choices)
-    return jax.tree.map(lambda leaf: np.array(leaf)[()], result)
+    return Fit(
+        code=estimate.result.status,
+        passes=estimate.result.passes,
+        state=state,
+        coef=coef,
+        intercept=constant if intercept else namespace(coef).zeros(shape),
+        stderr=stderr,
+        intercept_stderr=intercept_stderr,
+        covariance=estimate.covariance,
+        dispersion=estimate.dispersion,
+        identified=~estimate.unidentified.reshape(len(names) + intercept, -1).any(1),
+        family=inputs.family,
+        names=names,
+        likelihood=estimate.likelihood,
+        classes=inputs.classes,
+        separated=separated,
+        schema=inputs.schema,
+        has_offset=inputs.table.offset is not None,
+    )
 
 
 @precise()
@@ -113,7 +129,9 @@ def fit(
     *,
     fit_intercept: bool = True,
     weights: Any = None,
+    weight_type: str | None = None,
     offset: Any = None,
+    clusters: Any = None,
     l2: float = 0.0,
     covariance: str | None = "model",
     max_steps: int = 200,
@@ -124,28 +142,34 @@ def fit(
     """Fit a generalized linear model (eq. 27 and 28) to raw columns.
 
     It minimizes the weighted mean of the rows' losses plus l2·|coef|²/2. It works in float64
-    whatever JAX's default, except under jit, vmap or grad: there it takes JAX's precision and
-    checks shapes only, and bad values give the status NON_FINITE.
+    whatever JAX's default, and warns if it does not converge. Under jit, vmap or grad it takes
+    JAX's precision and checks shapes only, and bad values give the status NON_FINITE.
 
     Examples:
         >>> import jaxfsn
-        >>> fit = jaxfsn.glm.fit([0, 0, 1, 1], [1, 3, 5, 7], "poisson")
-        >>> print(fit.predict([0, 1]).round(6))
-        [2. 6.]
+        >>> fit = jaxfsn.glm.fit(["a", "a", "b", "b"], [1, 3, 5, 7], "poisson")
+        >>> print(fit.names, fit.predict(["a", "b"]).round(6))
+        ('x0[b]',) [2. 6.]
 
     Args:
-        x: (rows, columns), as a NumPy or JAX array, a memory map or a data frame. Or, with `y`
-            left out, an iterable of batches (x, y[, weights[, offset]]).
-        y: the response of each row.
-        family: "gaussian", "binomial", "poisson", "multinomial", "gamma" (with a log link), or a
-            `Family`.
+        x: (rows, columns), as an array, a memory map, a SciPy sparse matrix, or a pandas, polars
+            or Arrow table. A column of text or categories is a factor, and dates count days. Or,
+            with `y` left out, an iterable of batches (x, y[, weights[, offset]]).
+        y: the response of each row. Labels may be any two values, or for the multinomial any names.
+        family: "gaussian", "binomial", "probit", "poisson", "negative_binomial", "gamma",
+            "multinomial", or a `Family` such as `tweedie(1.5)`.
         fit_intercept: add an intercept, which is never penalized.
-        weights: how many times each row counts; for binomial proportions, the number of trials.
+        weights: each row's weight in the loss. A row of weight zero may hold anything.
+        weight_type: what the standard errors take weights to be. "frequency", the default: how
+            many times a row counts, or its trials. "variance": its precision. "sampling": the
+            inverse of its chance of being drawn, which implies a sandwich.
         offset: added to each row's linear predictor.
+        clusters: each row's group, for standard errors that allow any dependence within one.
         l2: the strength of the penalty.
         covariance: "model" (inverse Fisher information), "sandwich" (HC0) or None.
         max_steps: the most Newton steps on all rows.
-        max_dense: the most parameters for which a d × d matrix is allowed.
+        max_dense: the most parameters for which a d × d matrix is allowed. The levels of the
+            largest factor do not count.
         state: for a stream, the `state` of a `SourceError` or an earlier fit, to go on from.
         progress: show a progress bar (needs tqdm).
 
@@ -154,57 +178,64 @@ def fit(
 
     Raises:
         ValueError: if a value, shape or setting is invalid.
-        TypeError: if a column is not numeric.
+        TypeError: if a column holds neither numbers, dates nor labels.
         SourceError: if a source of batches fails.
     """
     checks.check_range("l2", l2, lambda value: 0 <= value < math.inf, "finite and at least 0")
     checks.check_range("max_steps", max_steps, lambda k: k >= 0, "at least 0")
-    given, names = Table(x, y, weights, offset), _inputs.column_names(x)
-    model_family = _inputs.resolve_family(family, y)
-    sourced = y is None and not hasattr(x, "shape")
+    check_kind(covariance, rereadable=True)
+    if weight_type not in (*_WEIGHT_TYPES, None):
+        raise ValueError(f"weight_type must be one of {_WEIGHT_TYPES}; got {weight_type!r}.")
+    if covariance and (clusters is not None or weight_type == "sampling"):
+        covariance = "sandwich"
+    given, intercept = Table(x, y, weights, offset, clusters), bool(fit_intercept)
+    sourced = y is None and not hasattr(x, "shape") and not is_frame(x)
     traced = must_compile(None if sourced else given, l2)
+    model = _inputs.resolve_family(family)
+    reader = _inputs.BatchReader(model, intercept)
+    stream = open_stream(x, state, reader) if sourced else None
+    if stream and any(part is not None for part in given[2:]):
+        raise ValueError(
+            "A source of batches takes no clusters. Weights and offset go in each batch."
+        )
 
-    def prepare(batch: Any) -> Table:
-        nonlocal names
-        table = _inputs.from_batch(batch, model_family)
-        names = names or _inputs.column_names(batch["x"] if isinstance(batch, dict) else batch[0])
-        return table
-
-    stream = open_stream(x, state, prepare) if sourced else None
-    with contextlib.nullcontext() if traced else jax.enable_x64():
+    with (
+        contextlib.nullcontext() if traced else jax.enable_x64(),
+        progress_bar(progress, "row" if stream and not stream.rereadable else "pass") as report,
+        np.errstate(all="ignore"),
+    ):
+        options = Options(
+            intercept, covariance, weight_type in (None, "frequency"), max_steps, max_dense, report
+        )
         if stream is None:
-            table = _inputs.as_table(given, model_family, check_values=not traced)
-            if len(table.x) == 0:
-                raise ValueError("The data is empty.")
-            if not traced and table.weights is not None and not table.weights.any():
-                raise ValueError("All weights are zero, so the data is empty.")
-            stream = open_stream(table, state, prepare)
-        elif weights is not None or offset is not None:
-            raise ValueError("With a source of batches, weights and offset go in each batch.")
+            inputs = _inputs.read(given, model, intercept, traced)
+            table = inputs.table._replace(x=inputs.table.x.numeric)
+            if (
+                not inputs.table.x.factors
+                and clusters is None
+                and inputs.family is not _inputs.UNKNOWN_ALPHA
+            ):
+                reader = _inputs.BatchReader(inputs.family, intercept)
+                stream = open_stream(table, state, reader)
         refuse_if_traced(stream, traced)
-        _covariance.check_kind(covariance, stream is None or stream.rereadable)
-        columns = (stream.head(1) if stream else table).x.shape[1]
-        size = (columns + fit_intercept) * math.prod(model_family._shape)
-        if size == 0:
-            raise ValueError(
-                "There is nothing to fit: x has no columns, and there is no intercept."
-            )
-        checks.check_dense(size, float, max_dense)
-
-        with progress_bar(
-            progress, "row" if stream and not stream.rereadable else "pass"
-        ) as report:
-            args = (
-                l2,
-                model_family,
-                bool(fit_intercept),
-                Settings(dense_stepper(size), max_steps, report),
-                covariance,
-            )
-            if traced:
-                result = _fit_traced(Arrays.of(table, size), *args)
-            else:
-                result = _fit_hosted(stream or Arrays.of(table, size), *args)
-        if not traced and stream is None and result.status == Status.NON_FINITE:
-            _inputs.check_finite(table.x, "x", names)
-    return dataclasses.replace(result, names=names or default_names(columns))
+        if stream:
+            streamed, estimate, running = _fit_stream(stream, reader, float(l2), options)
+            inputs = streamed if sourced else inputs
+        else:
+            inputs, estimate, running = _fit_table(inputs, l2, options, traced)
+        result = _package(inputs, estimate, running, intercept, stream and stream.state)
+        if traced:
+            return result
+        weights = inputs.table.weights
+        unsure = covariance and weight_type is None and weights is not None
+        not_counts = unsure and bool(weights.mean() < _NO_COUNTS) and bool((weights % 1).any())
+    result = jax.tree.map(lambda leaf: np.array(leaf)[()], result)
+    if not_counts:
+        warnings.warn(
+            "The weights are taken as counts of rows, but they add up to far fewer than there are. "
+            'If they are not counts, pass weight_type="variance" or "sampling".',
+            stacklevel=3,
+        )
+    if result.status not in (Status.CONVERGED, Status.ONE_PASS):
+        warnings.warn(result.message, stacklevel=3)
+    return result

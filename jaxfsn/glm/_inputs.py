@@ -1,149 +1,194 @@
-"""What users hand to `glm.fit`, checked and turned into arrays."""
+"""The family, and what comes with each row of x, checked and turned into arrays."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxfsn._core.backend import is_traced
-from jaxfsn.glm import _families
+from jaxfsn.glm import _builtin
+from jaxfsn.glm._columns import Days, Labels, read_column, require, require_present
 from jaxfsn.glm._families import Family
 from jaxfsn.glm._problem import Table
+from jaxfsn.glm._schema import ColumnsError, Schema, levels_in_use
 
-_NAMED = {name: getattr(_families, name) for name in ("gaussian", "binomial", "poisson", "gamma")}
-
-
-def column_names(x: Any) -> tuple[str, ...] | None:
-    """The names of a data frame's columns, or of a named series."""
-    if hasattr(x, "columns"):
-        return tuple(map(str, x.columns))
-    return (x.name,) if isinstance(getattr(x, "name", None), str) else None
+_NAMED = "gaussian", "binomial", "probit", "poisson", "gamma", "negative_binomial", "multinomial"
 
 
-def as_array(value: Any, name: str) -> Any:
-    """A real NumPy or JAX array, in its own dtype where possible so as not to copy it."""
-    if value is None or isinstance(value, jax.Array):
-        array: Any = value
-    elif hasattr(value, "toarray"):
-        raise TypeError(f"{name} is sparse. Pass {name}.toarray(), or use jaxfsn.minimize.")
-    elif hasattr(value, "iloc"):
-        kinds = value.dtypes.items() if hasattr(value, "columns") else [(value.name, value.dtype)]
-        if wrong := [str(column) for column, dtype in kinds if dtype.kind not in "biuf"]:
-            raise TypeError(
-                f"{name} is not numeric in {', '.join(wrong)}. Encode categories as numbers, "
-                "for example with pandas.get_dummies or pandas.factorize."
-            )
-        array = value.to_numpy(dtype=float, na_value=np.nan)
-    else:
-        array = (
-            np.ma.filled(value.astype(float), np.nan) if np.ma.isMA(value) else np.asanyarray(value)
-        )
-    if array is not None and array.dtype.kind not in "biuf" and array.dtype != jnp.bfloat16:
-        raise TypeError(f"{name} must hold real numbers or booleans; got dtype {array.dtype}.")
-    return array
+class Inputs(NamedTuple):
+    table: Table  # whose x is `Features`
+    schema: Schema
+    family: Family
+    classes: tuple[Hashable, ...] | None
+    kept: Any  # a mask of the rows with weight, if some have none
 
 
-def as_matrix(x: Any) -> Any:
-    """`x` with one row per observation. A vector is one column."""
-    x = as_array(x, "x")
-    if x is None or x.ndim not in (1, 2):
-        raise ValueError(f"x must have shape (rows, columns); got {np.shape(x)}.")
-    return x[:, None] if x.ndim == 1 else x
-
-
-def as_column(value: Any, name: str, rows: int, width: tuple[int, ...] = ()) -> Any:
-    """One entry per row. Shape (rows, 1) is flattened, never broadcast."""
-    array = as_array(value, name)
-    if array is None:
-        return None
-    if array.shape[1:] == (1,) and not width:
-        array = array[:, 0]
-    if array.ndim and len(array) != rows:
-        raise ValueError(f"Mismatched lengths: x has {rows} rows, and {name} has {len(array)}.")
-    if array.shape != (rows, *width):
-        raise ValueError(f"{name} must have shape {(rows, *width)}; got {array.shape}.")
-    return array
-
-
-def resolve_family(family: Any, y: Any) -> Family:
-    """A family from its name. `y` is None if the labels cannot all be seen beforehand."""
+def resolve_family(family: Any) -> Family | None:
+    """None for the multinomial, whose classes are yet to be counted."""
     if isinstance(family, Family):
         if family.estimate_dispersion and family._shape:
             raise ValueError(
                 "A dispersion can be estimated only for a scalar sufficient statistic."
             )
         return family
-    if family != "multinomial":
-        if not isinstance(family, str) or family not in _NAMED:
-            known = ", ".join([*_NAMED, "multinomial"])
-            raise ValueError(f"Unknown family {family!r}. Use one of {known}, or a glm.Family.")
-        return _NAMED[family]
-    if y is None or is_traced(y):
-        raise ValueError("The classes cannot be counted here. Pass glm.multinomial(classes).")
-    labels = np.asarray(as_array(y, "y"), float).ravel()
-    if labels.size == 0:
-        raise ValueError("The data is empty.")
-    _require(np.isfinite(labels), labels, "y must be finite, with no NaN or infinity")
-    _require((labels >= 0) & (labels % 1 == 0), labels, "y must be an integer label from 0 up")
-    present = np.unique(labels)
-    if len(gaps := np.flatnonzero(present != np.arange(len(present)))):
-        raise ValueError(f"Labels must run from 0 without gaps, but class {gaps[0]} has no rows.")
-    return _families.multinomial(len(present))
-
-
-def _require(allowed: Any, values: Any, rule: str, names: Any = None) -> None:
-    if allowed.all():
-        return
-    place = np.unravel_index(int(allowed.argmin()), allowed.shape)
-    column = f", column {names[place[1]] if names else place[1]}" if len(place) > 1 else ""
-    raise ValueError(f"{rule}; got {values[place]} in row {place[0]}{column}.")
-
-
-def check_finite(values: Any, name: str, names: Any = None) -> None:
-    """Refuse NaN and infinity, saying where the first is."""
-    if values is not None and values.dtype.kind not in "biu" and not is_traced(values):
-        rule = f"{name} must be finite, with no NaN or infinity"
-        _require(
-            (jnp if isinstance(values, jax.Array) else np).isfinite(values), values, rule, names
+    name = family.lower().replace(" ", "_").replace("-", "_") if isinstance(family, str) else None
+    if name in ("negative_binomial", "negativebinomial"):
+        return UNKNOWN_ALPHA
+    if name not in _NAMED:
+        raise ValueError(
+            f"Unknown family {family!r}. Use one of {', '.join(_NAMED)}, glm.tweedie(power), or a "
+            "glm.Family."
         )
+    return None if name == "multinomial" else getattr(_builtin, name)
 
 
-def as_table(given: Table, family: Family, check_values: bool) -> Table:
-    """Check all shapes and, if asked, all values except x's: those cost a pass over the data."""
-    indexes = [part.index for part in given if hasattr(part, "iloc")]
-    x = as_matrix(given.x)
+UNKNOWN_ALPHA = _builtin.negative_binomial(1.0)
+
+
+def per_row(
+    value: Any, name: str, rows: int, width: tuple[int, ...] = (), labels: bool = False
+) -> Any:
+    """One entry per row. Shape (rows, 1) is flattened, never broadcast."""
+    if value is None:
+        return None
+    read = read_column(value, name)
+    if (
+        isinstance(read, Labels)
+        and not labels
+        and all(isinstance(v, int | float) for v in read.levels)
+    ):
+        read = np.array([*read.levels, np.nan])[read.codes]
+    if isinstance(read, Labels | Days) and not labels:
+        raise TypeError(f"{name} must hold real numbers or booleans, not text or dates.")
+    array = read[0] if isinstance(read, Labels | Days) else read
+    if array.shape[1:] == (1,) and not width:
+        array = array[:, 0]
+    if array.ndim and len(array) != rows:
+        raise ValueError(f"Mismatched lengths: x has {rows} rows, and {name} has {len(array)}.")
+    if array.shape != (rows, *width):
+        raise ValueError(f"{name} must have shape {(rows, *width)}; got {array.shape}.")
+    return read._replace(codes=array) if isinstance(read, Labels) else array
+
+
+def require_aligned(*parts: Any) -> None:
+    indexes = [part.index for part in parts if hasattr(part, "iloc")]
+    if not all(index.equals(indexes[0]) for index in indexes[1:]):
+        raise ValueError("The pandas inputs have different indexes. Align them, or pass arrays.")
+
+
+def _classify(y: Any, family: Family | None, kept: Any, streamed: bool) -> tuple[Any, Any]:
+    """Labels as places among their sorted classes, and those; or y as it is, and None."""
+    if isinstance(y, Labels):
+        if streamed and not y.declared:
+            raise ValueError(
+                "In a stream, y must be numbers or a categorical that declares its levels."
+            )
+        classes = sorted(y.levels if streamed else levels_in_use(y, kept))  # type: ignore[type-var]
+        places = {label: k for k, label in enumerate(classes)}
+        return np.array([*(places.get(label, 0) for label in y.levels), 0])[y.codes], tuple(classes)
+    if streamed or (family and family._shape):
+        return y, None
+    seen = y if kept is None else y[kept]
+    if family is None:
+        require(y % 1 == 0, y, "y must be an integer label or a name", kept=kept)
+        distinct = np.unique(seen)
+        return np.searchsorted(distinct, y), tuple(distinct.tolist())
+    low, high = seen.min(), seen.max()
+    proportions = low >= 0 and high <= 1
+    if (
+        low == high
+        or (proportions and (low, high) != (0, 1))
+        or not ((seen == low) | (seen == high)).all()
+    ):
+        return y, None
+    return (y if proportions else y == high), (low.item(), high.item())
+
+
+def read(
+    given: Table, family: Family | None, intercept: bool, traced: bool, first: Any = None
+) -> Inputs:
+    """Check all shapes and, unless `traced`, all values but x's numbers: those cost a pass.
+
+    For a batch of a stream, `first` is True, or after the first batch that one's `Inputs`.
+    """
     if given.y is None:
         raise ValueError("y is missing. Only a source of batches carries its own.")
-    table = Table(
-        x,
-        as_column(given.y, "y", len(x)),
-        as_column(given.weights, "weights", len(x)),
-        as_column(given.offset, "offset", len(x), family._shape),
+    require_aligned(*given)
+    schema, x = Schema.read(given.x) if not isinstance(first, Inputs) else (first.schema, None)
+    rows = x.rows if x else len(given.y)
+    labelled = family is None or isinstance(family, _builtin.Binary) or family.name == "multinomial"
+    y, weights = (
+        per_row(given.y, "y", rows, labels=labelled),
+        per_row(given.weights, "weights", rows),
     )
-    if not all(index.equals(indexes[0]) for index in indexes):
-        raise ValueError("The pandas inputs have different indexes. Align them, or pass arrays.")
-    if check_values:
-        for name in Table._fields[1:]:
-            check_finite(getattr(table, name), name)
-        allowed, rule = family._support(table.y)
-        _require(allowed, table.y, f"For the {family.name} family, y must be {rule}")
-        if table.weights is not None:
-            _require(table.weights >= 0, table.weights, "weights must not be negative")
-    return table
-
-
-def from_batch(batch: Any, family: Family) -> Table:
-    """One batch of a source: (x, y), (x, y, weights), (x, y, weights, offset) or such a dict."""
-    if isinstance(batch, Mapping) and {"x", "y"} <= set(batch) <= set(Table._fields):
-        given = Table(**batch)
-    elif isinstance(batch, tuple | list) and 2 <= len(batch) <= 4:
-        given = Table(*batch)
+    if rows == 0 and first is None:
+        raise ValueError("The data is empty.")
+    kept = classes = None
+    if weights is not None and not is_traced(weights):
+        require_present(weights, "weights")
+        require(weights >= 0, weights, "weights must not be negative")
+        if first is None and not weights.any():
+            raise ValueError("All weights are zero, so the data is empty.")
+        kept = None if weights.all() else weights > 0
+    if x is None:
+        x = schema.match(given.x, kept)
+        per_row(given.y, "y", x.rows, labels=True)
     else:
-        raise ValueError(
-            "Each batch must be (x, y[, weights[, offset]]), or a dict with those keys."
+        schema, x = schema.settle(x, kept, intercept, streamed=first is not None)
+    if not is_traced(y) and (not traced or family is None or isinstance(y, Labels)):
+        require_present(y, "y", kept=kept)
+        if labelled:
+            y, classes = _classify(y, family, kept, streamed=first is not None)
+    if family is None:
+        if classes is None:
+            raise ValueError("The classes cannot be counted here. Pass glm.multinomial(classes).")
+        family = _builtin.multinomial(len(classes))
+    if classes and len(classes) != (expected := (family._shape or (1,))[0] + 1):
+        raise ValueError(f"The {family.name} family needs {expected} classes; y has {classes[:9]}.")
+    offset = per_row(given.offset, "offset", rows, family._shape)
+    if not traced:
+        allowed, rule = family._support(y)
+        require(allowed, y, f"For the {family.name} family, y must be {rule}", kept=kept)
+        if offset is not None:
+            require_present(offset, "offset", kept=kept)
+    clusters = per_row(given.clusters, "clusters", rows, labels=True)
+    if clusters is not None:
+        require_present(clusters, "clusters", kept=kept)
+        clusters = clusters.codes if isinstance(clusters, Labels) else clusters
+    return Inputs(Table(x, y, weights, offset, clusters), schema, family, classes, kept)
+
+
+class BatchReader:
+    """Turns each batch of a source into dense rows, in the columns and levels of the first."""
+
+    def __init__(self, family: Family | None, intercept: bool) -> None:
+        self._settings = family, intercept, False
+        self.first: Inputs | None = None
+
+    def __call__(self, batch: Any) -> Table:
+        if isinstance(batch, Mapping) and {"x", "y"} <= set(batch) <= set(Table._fields[:4]):
+            given = Table(**batch)
+        elif isinstance(batch, tuple | list) and 2 <= len(batch) <= 5:
+            given = Table(*batch)
+        else:
+            raise ValueError(
+                "Each batch must be (x, y[, weights[, offset]]), or a dict with those keys."
+            )
+        if given.clusters is not None:
+            raise ValueError("Clusters need the data in memory.")
+        try:
+            inputs = read(given, *self._settings, first=self.first or True)
+        except ColumnsError as error:
+            raise ValueError(f"Rows differ between batches: {error}") from error
+        self.first = self.first or inputs._replace(table=Table(None, None))
+        if inputs.classes != self.first.classes:
+            raise ValueError(
+                f"Classes differ between batches: {self.first.classes}, {inputs.classes}."
+            )
+        inputs.schema.require_finite(inputs.table.x, inputs.kept)
+        table = inputs.table._replace(x=inputs.schema.expanded(inputs.table.x))
+        return (
+            table
+            if inputs.kept is None
+            else Table._make(a if a is None else a[inputs.kept] for a in table)
         )
-    table = as_table(given, family, check_values=True)
-    check_finite(table.x, "x", column_names(given.x))
-    return table

@@ -1,25 +1,26 @@
-"""A GLM as a `Problem`, with closed forms when the linear predictor is a scalar."""
+"""A GLM as a `Problem`, in closed form: Xᵀr for the gradient and XᵀWX for the Hessian."""
 
 import dataclasses
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxfsn._core.backend import namespace, select
-from jaxfsn._core.types import PerRow, Vector
-from jaxfsn._data.arrays import Arrays
-from jaxfsn._fit.problem import Problem, Sums, add_up
+from jaxfsn._core.backend import namespace
+from jaxfsn._core.types import Matrix, PerRow, Scalar, Vector, Vectors
+from jaxfsn._fit.problem import BEND_LIMIT, Problem, Sums
 from jaxfsn._linalg.dense import Dense
 from jaxfsn._linalg.products import inner
+from jaxfsn.glm._builtin import gaussian
 from jaxfsn.glm._design import DenseDesign, Design
-from jaxfsn.glm._families import Family, gaussian
+from jaxfsn.glm._families import Family
 
-CENTRING_ROWS = 1024  # the centre need only be within the columns' range
-_ROUGH_HESSIAN_COLUMNS = 32  # with fewer, reading x costs more than multiplying it
+SAMPLE_ROWS = 1024  # for the centre, which need only be within the columns' range
+ROUGH_HESSIAN_COLUMNS = 32  # with fewer, reading x costs more than multiplying it
+_MOVED = 0.01  # of η, in a step that moves a separated row by about 1
 
 
 class Table(NamedTuple):
@@ -29,49 +30,48 @@ class Table(NamedTuple):
     y: Any
     weights: Any = None
     offset: Any = None
+    clusters: Any = None
 
 
-@jax.tree_util.register_dataclass
+class Rows(NamedTuple):
+    """A chunk at one point."""
+
+    x: Design
+    eta: PerRow
+    y: PerRow
+    weights: PerRow  # zero where it is not live
+
+
+def uncentring(centre: Vector, intercept: bool) -> Matrix:
+    """The matrix that takes the terms of centred columns to those of the raw ones."""
+    xp = namespace(centre)
+    eye = xp.eye(len(centre) + intercept)
+    return eye - xp.outer(eye[0], xp.append(0, centre)) if intercept else eye
+
+
 @dataclasses.dataclass(frozen=True)
 class Linear(Problem):
-    """The weighted loss of eq. 28 plus a penalty, with everything else by autodiff.
+    """The weighted loss of eq. 28 plus a penalty. The point is the intercept, then the rest."""
 
-    The point is the intercept, then the coefficients. Columns are centred as they are read, as a
-    column like a year is otherwise almost collinear with the intercept.
-    """
-
-    centre: Array
-    l2: Array
-    mean_weight: Array
+    l2: Any
+    mean_weight: Any
     family: Family = dataclasses.field(metadata={"static": True})
     intercept: bool = dataclasses.field(metadata={"static": True})
 
-    convex = True
+    @property
+    def convex(self) -> bool:  # type: ignore[override]
+        return self.family._convex
 
     @property
     def quadratic(self) -> bool:  # type: ignore[override]
         return self.family is gaussian
 
-    def origin(self) -> Vector:
-        return self.centre
+    @property
+    def knows_limits(self) -> bool:  # type: ignore[override]
+        return self.family._limits(np.zeros(1)) is not None
 
-    def split(self, point: Vector) -> tuple[Array, Array]:
-        """The intercept of the centred columns, and the coefficients."""
-        table = point.reshape(-1, *self.family._shape)
-        return (
-            (table[0], table[1:])
-            if self.intercept
-            else (namespace(point).zeros(table.shape[1:]), table)
-        )
-
-    def uncentring(self) -> Array:
-        """The matrix that takes a point to the intercept and coefficients of the raw columns."""
-        xp = namespace(self.centre)
-        change = xp.eye(len(self.centre) + self.intercept)
-        if self.intercept:
-            change = change - xp.outer(change[0], xp.append(0, self.centre))
-        shape = self.family._shape
-        return xp.kron(change, xp.eye(math.prod(shape))) if shape else change
+    def read(self, point: Vector, chunk: Table, live: PerRow) -> Rows:
+        raise NotImplementedError
 
     def yardstick(self, dispersion: Array) -> Array:
         # Weights count as repeated rows, and model-based standard errors ignore overdispersion.
@@ -79,123 +79,162 @@ class Linear(Problem):
         noise = dispersion / xp.maximum(self.mean_weight, 1)
         return noise if self.family.estimate_dispersion else xp.minimum(noise, 1)
 
-    def _read(
-        self, point: Vector, chunk: Table, live: Any = True
-    ) -> tuple[Design, PerRow, PerRow, PerRow]:
-        """The design matrix, linear predictors, responses and weights."""
-        x, dtype = DenseDesign.centred(chunk.x, self.centre, self.intercept), self.centre.dtype
-        eta = x.times(point.reshape(-1, *self.family._shape))
-        eta += 0 if chunk.offset is None else chunk.offset.astype(dtype)
-        weights = jnp.broadcast_to(live, len(eta)).astype(dtype)
-        if chunk.weights is not None:
-            weights *= chunk.weights.astype(dtype)
-            # A row of weight zero may be far enough out to overflow.
-            eta = jnp.where((weights > 0).reshape(-1, *[1] * (eta.ndim - 1)), eta, 0)
-        return x, eta, chunk.y.astype(dtype), weights
+    def for_each_class(self, change: Matrix) -> Matrix:
+        """A matrix on the terms, as one on the point."""
+        xp, shape = namespace(change), self.family._shape
+        return xp.kron(change, xp.eye(*shape)) if shape else change
 
-    def _ridge(self, point: Vector) -> Array:
+    def _eta(self, x: Design, point: Vector) -> PerRow:
+        return x.times(point.reshape(-1, *self.family._shape))
+
+    def _ridge(self, point: Vector) -> Vector:
         """The diagonal of the penalty's Hessian, for one unit of weight."""
-        return self.l2 * (jnp.arange(len(point)) >= self.intercept * math.prod(self.family._shape))
+        return self.l2 * (np.arange(len(point)) >= self.intercept * math.prod(self.family._shape))
 
-    def _penalty(self, point: Vector) -> Array:
-        return inner(self._ridge(point), point**2) / 2
+    def _value(self, point: Vector, weights: PerRow, losses: PerRow) -> Scalar:
+        return inner(weights, losses) + weights.sum() * inner(self._ridge(point), point**2) / 2
 
-    def losses(self, point: Vector, chunk: Table) -> Array:
-        _, eta, y, weights = self._read(point, chunk)
-        return weights * (self.family._losses(eta, y) + self._penalty(point))
+    def _gradient(self, point: Vector, rows: Rows, slopes: PerRow) -> Vector:
+        fit = rows.x.transposed_times((rows.weights * slopes.T).T).ravel()
+        return fit + rows.weights.sum() * self._ridge(point) * point
 
-    def information(self, point: Vector, chunk: Table, live: PerRow) -> Dense:
+    def gram(self, x: Design, weights: PerRow, factors: PerRow, rough: bool = False) -> Any:
+        """XᵀWX, where W is `weights` times a number or, for a vector η, a matrix for each row."""
+        if not self.family._shape:
+            return x.gram(weights * factors, rough)
+        xp, (size,) = namespace(factors), self.family._shape
+        i, j = np.triu_indices(size)
+        each = weights * factors[:, i, j].T
+        blocks = (
+            jax.vmap(x.gram)(each).array if xp is jnp else np.stack([x.gram(w).array for w in each])
+        )
+        places = np.zeros((size, size), int)
+        places[i, j] = places[j, i] = range(len(i))
+        return Dense(blocks[places].transpose(2, 0, 3, 1).reshape(size * blocks.shape[1], -1))
+
+    def _hessian(self, point: Vector, rows: Rows, curvatures: PerRow, rough: bool = False) -> Any:
+        gram = self.gram(rows.x, rows.weights, curvatures, rough)
+        return gram.shifted(rows.weights.sum() * self._ridge(point))
+
+    def value(self, point: Vector, chunk: Table, live: PerRow) -> Scalar:
+        rows = self.read(point, chunk, live)
+        return self._value(point, rows.weights, self.family._losses(rows.eta, rows.y))
+
+    def value_and_gradient(self, point: Vector, chunk: Table, live: PerRow) -> tuple[Array, Array]:
+        rows = self.read(point, chunk, live)
+        losses, slopes, _ = self.family._derivatives(rows.eta, rows.y)
+        return self._value(point, rows.weights, losses), self._gradient(point, rows, slopes)
+
+    def sums(
+        self, point: Vector, direction: Vector, chunk: Table, live: PerRow, hessian: bool = False
+    ) -> Sums:
+        x, eta, y, weights = rows = self.read(point, chunk, live)
+        xp, along, ridge = namespace(eta), self._eta(x, direction), self._ridge(point)
+        losses, slopes, curvatures = self.family._derivatives(eta, y)
+        if self.family._shape:
+            rises, bows = (
+                (slopes * along).sum(1),
+                xp.einsum("nkl,nk,nl->n", curvatures, along, along),
+            )
+        else:
+            rises, bows = slopes * along, curvatures * along * along
+        rises, bows = weights * (rises + inner(ridge * point, direction)), weights * bows
+        bent = (self.family._bend(eta, y, along) > BEND_LIMIT) & (bows != 0)
+        return Sums(
+            rows=xp.asarray(len(eta) if live is None else live.sum(), eta.dtype)[()],
+            value=self._value(point, weights, losses),
+            magnitude=self._value(point, weights, abs(losses)),
+            squared_slope=inner(rises, rises),
+            curvature=bows.sum() + weights.sum() * inner(ridge, direction**2),
+            bent_rows=xp.asarray(xp.count_nonzero(bent), eta.dtype)[()],
+            gradient=self._gradient(point, rows, slopes),
+            hessian=self._hessian(point, rows, curvatures) if hessian else None,
+        )
+
+    def sums_and_hessian(
+        self, point: Vector, direction: Vector, chunk: Table, live: PerRow
+    ) -> Sums:
+        return self.sums(point, direction, chunk, live, hessian=True)
+
+    def hessian(self, point: Vector, chunk: Table, live: PerRow, rough: bool = False) -> Any:
+        rows = self.read(point, chunk, live)
+        return self._hessian(point, rows, self.family._derivatives(rows.eta, rows.y)[2], rough)
+
+    def rough_hessian(self, point: Vector, chunk: Table, live: PerRow) -> Dense:
+        return self.hessian(point, chunk, live, rough=True)
+
+    def information(self, point: Vector, chunk: Table, live: PerRow) -> Any:
         """The expected Hessian, which is the observed one for a canonical link."""
-        return self.hessian(point, chunk, live)
+        rows = self.read(point, chunk, live)
+        return self._hessian(point, rows, self.family._information(rows.eta))
 
-    def score_products(self, point: Vector, chunk: Table, live: PerRow) -> Array:
-        weights = self._read(point, chunk, live)[3][:, None]
-        unpenalized = dataclasses.replace(self, l2=0 * self.l2)
-        scores = jnp.where(weights > 0, unpenalized.scores(point, chunk._replace(weights=None)), 0)
-        return scores.T @ (weights * scores)
-
-    def pearson(self, point: Vector, chunk: Table, live: PerRow) -> tuple[Array, Array]:
-        """The sum of the weights, and Pearson's χ² if the family estimates its dispersion."""
-        _, eta, y, weights = self._read(point, chunk, live)
-        if not self.family.estimate_dispersion:
-            return weights.sum(), jnp.zeros((), point.dtype)
-        slopes = self.family._derivatives(eta, y)[1]
-        return weights.sum(), weights @ (slopes**2 / self.family._information(eta))
+    def resisting_rows(self, point: Vector, step: Vector, chunk: Table, live: PerRow) -> Scalar:
+        x, _, y, weights = self.read(point, chunk, live)
+        along, limits = self._eta(x, step), self.family._limits(y)
+        assert limits
+        return (((along < -_MOVED) & ~limits[0] | (along > _MOVED) & ~limits[1]) * weights).sum()
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class ScalarLinear(Linear):
-    """The same model with closed forms: Xᵀr for the gradient and XᵀWX for the Hessian."""
+class Compiled(Linear):
+    """For numeric columns in JAX.
+
+    They are centred as they are read, as a year is otherwise almost collinear with the intercept.
+    """
+
+    centre: Array
 
     @property
     def has_rough_hessian(self) -> bool:  # type: ignore[override]
-        return len(self.centre) >= _ROUGH_HESSIAN_COLUMNS and self.centre.dtype == jnp.float64
+        wide = len(self.centre) >= ROUGH_HESSIAN_COLUMNS and not self.family._shape
+        return wide and self.centre.dtype == jnp.float64
 
-    def sums(self, point: Vector, direction: Array, chunk: Table, live: PerRow) -> Sums:
-        x, eta, y, weights = self._read(point, chunk, live)
-        along, ridge = x.times(direction), self._ridge(point)
-        (losses, slopes, curvatures), (_, _, bends) = jax.jvp(
-            lambda eta: self.family._derivatives(eta, y), (eta,), (along,)
-        )
-        return add_up(
-            live,
-            weights * (losses + self._penalty(point)),
-            x.transposed_times(weights * slopes) + weights.sum() * ridge * point,
-            weights * (slopes * along + inner(ridge * point, direction)),
-            weights * (curvatures * along**2 + inner(ridge, direction**2)),
-            weights * bends * along**2,
-        )
+    def origin(self) -> Vector:
+        return self.centre
 
-    def _hessian(
-        self, point: Vector, chunk: Table, live: PerRow, rough: bool = False, expected: bool = False
-    ) -> Dense:
-        x, eta, y, weights = self._read(point, chunk, live)
-        family = self.family
-        curvatures = family._information(eta) if expected else family._derivatives(eta, y)[2]
-        return x.gram(weights * curvatures, rough).shifted(weights.sum() * self._ridge(point))
-
-    def hessian(self, point: Vector, chunk: Table, live: PerRow) -> Dense:
-        return self._hessian(point, chunk, live)
-
-    def information(self, point: Vector, chunk: Table, live: PerRow) -> Dense:
-        return self._hessian(point, chunk, live, expected=True)
-
-    def rough_hessian(self, point: Vector, chunk: Table, live: PerRow) -> Dense:
-        return self._hessian(point, chunk, live, rough=True)
+    def read(self, point: Vector, chunk: Table, live: PerRow) -> Rows:
+        dtype, x, y = self.centre.dtype, chunk.x, chunk.y.astype(self.centre.dtype)
+        weights = live.astype(dtype)
+        offset = 0 if chunk.offset is None else chunk.offset.astype(dtype)
+        if chunk.weights is not None:
+            # A row of weight zero may hold anything. A bootstrap's trials still share this x.
+            weights *= chunk.weights.astype(dtype)
+            y = jnp.where(weights == 0, 1, jnp.where(jnp.isfinite(x).all(1), y, jnp.nan))
+            x = jnp.where(jnp.isfinite(x), x, 0)
+        design = DenseDesign.centred(x, self.centre, self.intercept)
+        eta = self._eta(design, point) + offset
+        if chunk.weights is not None:
+            eta = jnp.where(weights > 0, eta.T, 0).T
+        return Rows(design, eta, y, weights)
 
 
-def _weighted_mean(
-    sample: Arrays, of: Callable[[Table], Array], origin: Any = 0.0
-) -> tuple[Array, Array]:
-    """The weighted mean of `of(rows)` − origin, and the mean weight."""
+@dataclasses.dataclass(frozen=True)
+class Eager(Linear):
+    """For chunks in NumPy whose x is a `Design` already."""
 
-    def sums(origin: Array, chunk: Table, live: PerRow) -> tuple[Array, Array]:
-        weights = live * (1.0 if chunk.weights is None else chunk.weights.astype(float))
-        return weights @ (of(chunk).astype(float) - origin), weights.sum()
+    has_rough_hessian: bool = False
 
-    total, weight = sample.total(sums, origin)
-    return select(weight > 0, total / weight, 0 * origin), weight / sample.size
+    def read(self, point: Vector, chunk: Table, live: None) -> Rows:  # type: ignore[override]
+        eta = self._eta(chunk.x, point)
+        return Rows(chunk.x, eta if chunk.offset is None else eta + chunk.offset, *chunk[1:3])
+
+    def ladders(self, point: Vector, ways: Vectors, lengths: Array, *rows: Any) -> Any:
+        x, eta, y, weights = self.read(point, *rows)
+
+        def ladder(way: Vector) -> list[Scalar]:
+            along, losses = self._eta(x, way), self.family._losses
+            return [
+                self._value(point + k * way, weights, losses(eta + k * along, y)) for k in lengths
+            ]
+
+        return np.array(list(map(ladder, ways)))
 
 
-def build(
-    rows: Arrays, l2: Any, family: Family, intercept: bool, weigh_centre: bool = True
-) -> tuple[Linear, Array]:
-    """The model, and a point to start from, both judged from a sample of the rows."""
-    sample = rows.sample(0, CENTRING_ROWS)
-    xp, shape = namespace(*sample.data), family._shape
-    y, weight = _weighted_mean(sample, lambda chunk: chunk.y)
-    start = xp.zeros((sample.data.x.shape[1] + intercept) * math.prod(shape))
-    if intercept and not shape:
-        level = family._link(y)
-        if sample.data.offset is not None:
-            level -= _weighted_mean(sample, lambda chunk: chunk.offset)[0]
-        start = xp.where(xp.isfinite(level) & (xp.arange(len(start)) == 0), level, start)
+class Scoring(Eager):
+    """Steps by the expected Hessian, which is never indefinite."""
 
-    if not weigh_centre:
-        sample = dataclasses.replace(sample, data=sample.data._replace(weights=None))
-    centre = xp.zeros(sample.data.x.shape[1])
-    for _ in range(2 * intercept):  # the second round makes a constant column's centre exact
-        centre = centre + _weighted_mean(sample, lambda chunk: chunk.x, centre)[0]
-    kind = Linear if shape else ScalarLinear
-    return kind(centre, xp.asarray(l2, float), weight, family, intercept), start
+    convex = True
+
+    def hessian(self, point: Vector, chunk: Table, live: PerRow, rough: bool = False) -> Any:
+        return self.information(point, chunk, live)

@@ -1,22 +1,26 @@
 """A fitted GLM."""
 
-import contextlib
 import dataclasses
-import math
-import statistics
+import warnings
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfsn._core.backend import must_compile
-from jaxfsn._core.compiling import precise
+from jaxfsn._core import checks
+from jaxfsn._core.backend import must_compile, namespace, special
+from jaxfsn._core.compiling import lenient, precise
 from jaxfsn._core.display import brief
 from jaxfsn._core.saving import serializable
 from jaxfsn._fit.result import Outcome
 from jaxfsn.glm import _inputs
+from jaxfsn.glm._columns import is_frame
+from jaxfsn.glm._estimate import Likelihood
 from jaxfsn.glm._families import Family
+from jaxfsn.glm._schema import Column, Schema
+
+_NAMES_SHOWN = 8
 
 
 @serializable
@@ -26,7 +30,7 @@ class Fit(Outcome):
     """The result of `glm.fit`: float64 NumPy arrays, or JAX arrays under a transformation."""
 
     coef: Any
-    """One for each column; of shape (columns, classes − 1) for the multinomial."""
+    """One for each of `names`; of shape (names, classes − 1) for the multinomial."""
     intercept: Any
     """Zero if none was fitted."""
     stderr: Any
@@ -34,14 +38,25 @@ class Fit(Outcome):
     intercept_stderr: Any
     """Likewise for the intercept; None if none was fitted."""
     covariance: Any
-    """Of the intercept, if fitted, and then `coef` flattened; None if `covariance=None`."""
+    """Of the intercept, if fitted, and then `coef` flattened.
+
+    None if `covariance=None`, or if factors make for over 1,024 terms.
+    """
     dispersion: Any
-    """Pearson's estimate for the gaussian and gamma families, otherwise 1; None likewise."""
+    """Pearson's estimate where the family has one, the negative binomial's α, or else 1."""
     identified: Any
-    """For the intercept, if fitted, and each column: whether the data determines it."""
+    """For the intercept, if fitted, and each term: whether the data determines it."""
     family: Family = dataclasses.field(metadata={"static": True})
     names: tuple[str, ...] = dataclasses.field(metadata={"static": True})
-    """Of the columns: a data frame's own, or x0, x1, …."""
+    """Of `coef`: a frame's columns, or x0, x1, …; a factor's levels read `column[level]`."""
+    likelihood: Likelihood | None = None
+    """What `log_likelihood`, `deviance` and `aic` read."""
+    classes: tuple | None = dataclasses.field(default=None, metadata={"static": True})
+    """The sorted labels, if y had any. The last of two is the one whose chance is predicted."""
+    separated: tuple[str, ...] = dataclasses.field(default=(), metadata={"static": True})
+    """The terms that have no finite estimate, as their rows are fitted best at infinity."""
+    schema: Schema | None = dataclasses.field(default=None, metadata={"static": True})
+    has_offset: bool = dataclasses.field(default=False, metadata={"static": True})
 
     def _terms(self) -> list[str]:
         return ["intercept"] * (self.identified.shape[-1] - len(self.names)) + list(self.names)
@@ -58,29 +73,80 @@ class Fit(Outcome):
             t for t, known in zip(self._terms(), self.identified, strict=True) if not known
         )
 
+    @property
+    def message(self) -> str:
+        """What happened and what to do about it, with the names of any separated terms."""
+        if not self.separated:
+            return super().message
+        shown = ", ".join(self.separated[:_NAMES_SHOWN])
+        if more := len(self.separated[_NAMES_SHOWN:]):
+            shown += f" and {more:,} more, which are in `separated`"
+        return (
+            f"{super().message} No finite estimate: {shown}. "
+            "Other terms are fitted on the rows that these do not separate."
+        )
+
+    @property
+    def log_likelihood(self) -> Any:
+        """Without any penalty. None for a custom family, and after one pass."""
+        return self.likelihood and self.likelihood.log_likelihood
+
+    @property
+    def deviance(self) -> Any:
+        """Twice the loss above that of a perfect fit; None likewise."""
+        return self.likelihood and self.likelihood.deviance
+
+    @property
+    def aic(self) -> Any:
+        """It counts the identified terms, and a negative binomial's α; None likewise."""
+        return self.likelihood and self.likelihood.aic
+
+    @property
+    def pvalues(self) -> Any:
+        """Of the two-sided normal test that each of `coef` is zero; None without `stderr`."""
+        return None if self.stderr is None else _pvalues(self.coef, self.stderr)
+
+    def conf_int(self, level: float = 0.95) -> Any:
+        """The lower and upper ends of a normal interval for each of `coef`, on a last axis.
+
+        Raises:
+            ValueError: if the level is not between 0 and 1, or there are no standard errors.
+        """
+        checks.check_range("level", level, lambda share: 0 < share < 1, "between 0 and 1")
+        if self.stderr is None:
+            raise ValueError("This fit has no standard errors.")
+        return _intervals(self.coef, self.stderr, level)
+
     @precise()
     def predict(self, x: Any, offset: Any = None) -> Any:
         """The mean response of each row; for the multinomial, the probability of each class.
 
-        A data frame's columns are matched by name if the fit had names. A fit with an offset
-        needs the new rows' `offset` too.
+        If the fit had named columns, those of a frame, or of one row given as a series or a
+        mapping, are matched by name. A fit with an offset needs the new rows' `offset` too.
+
+        Raises:
+            ValueError: if a column is absent, or has a level that the fit has not seen.
         """
         self._require_single()
-        given = _inputs.column_names(x)
-        named = self.names != default_names(len(self.names))
-        if named and hasattr(x, "columns") and given and given != self.names:
-            if missing := [name for name in self.names if name not in given]:
-                raise ValueError(f"x lacks the columns {', '.join(missing)}.")
-            x = x.iloc[:, [given.index(name) for name in self.names]]
-        x = _inputs.as_matrix(x)
-        if x.shape[1] != len(self.names):
-            raise ValueError(f"x must have {len(self.names)} columns; got shape {x.shape}.")
-        offset = _inputs.as_column(offset, "offset", len(x), self.family._shape)
-        traced = must_compile(self, x, offset)
-        with contextlib.nullcontext() if traced else jax.enable_x64():
-            eta = x @ self.coef + self.intercept + (0 if offset is None else offset)
-            mean = self.family.mean(jnp.asarray(eta))
-        return mean if traced else np.asarray(mean)
+        schema = self.schema or Schema(tuple(map(Column, self.names)), named=True)
+        features = schema.match(x)
+        if features.rows > 1 or is_frame(x):
+            _inputs.require_aligned(x, offset)
+        if offset is None and self.has_offset:
+            warnings.warn(
+                "The fit had an offset, and none is given: it is taken as 0.", stacklevel=3
+            )
+        if offset is not None and np.ndim(offset) == 0:
+            offset = namespace(offset).full((features.rows, *self.family._shape), offset)
+        offset = _inputs.per_row(offset, "offset", features.rows, self.family._shape)
+        if must_compile(self, features.numeric, offset):
+            eta = schema.times(features, jnp.asarray(self.coef)) + self.intercept
+            return self.family._mean(eta if offset is None else eta + offset)
+        if isinstance(features.numeric, jax.Array):
+            features = features._replace(numeric=np.asarray(features.numeric))
+        with jax.enable_x64(), np.errstate(invalid="ignore"):
+            eta = schema.times(features, np.asarray(self.coef)) + np.asarray(self.intercept)
+            return self.family._mean(eta if offset is None else eta + np.asarray(offset))
 
     def summary(self) -> str:
         """A table of the estimates, with normal-theory tests and 95% intervals."""
@@ -90,15 +156,16 @@ class Fit(Outcome):
             estimates = np.append(self.intercept, estimates)
             errors = np.append(self.intercept_stderr, errors)
         if shape := self.family._shape:
-            terms = [f"{term}[{k + 1}]" for term in terms for k in range(shape[0])]
+            classes = (self.classes or range(shape[0] + 1))[1:]
+            terms = [f"{term}[{label}]" for term in terms for label in classes]
         table = [["", "coef"], *([t, f"{e:.6g}"] for t, e in zip(terms, estimates, strict=True))]
         if self.stderr is not None:
             table[0] += ["stderr", "z", "P>|z|", "[0.025", "0.975]"]
-            for row, estimate, error in zip(table[1:], estimates, errors, strict=True):
-                z = estimate / error if error > 0 else math.nan
-                half = statistics.NormalDist().inv_cdf(0.975) * error
-                row += [f"{error:.4g}", f"{z:.2f}", f"{math.erfc(abs(z) / math.sqrt(2)):.3f}"]
-                row += [f"{estimate - half:.4g}", f"{estimate + half:.4g}"]
+            with np.errstate(all="ignore"):
+                tests = errors, estimates / errors, _pvalues(estimates, errors)
+            columns = zip(*tests, *_intervals(estimates, errors, 0.95).T, strict=True)
+            for row, values in zip(table[1:], columns, strict=True):
+                row += map(format, values, (".4g", ".2f", ".3f", ".4g", ".4g"))
         widths = [max(map(len, column)) for column in zip(*table, strict=True)]
         lines = [f"{self.family.name} GLM. {self.message}"]
         for term, *cells in table:
@@ -112,5 +179,13 @@ class Fit(Outcome):
         return f"Fit({self.family.name}, {numbers})\n{self.message}"
 
 
-def default_names(columns: int) -> tuple[str, ...]:
-    return tuple(f"x{index}" for index in range(columns))
+@lenient()
+def _pvalues(estimates: Any, errors: Any) -> Any:
+    with np.errstate(all="ignore"):
+        return 2 * special(estimates).ndtr(-abs(estimates / errors))
+
+
+@lenient()
+def _intervals(estimates: Any, errors: Any, level: float) -> Any:
+    half = special(level).ndtri((1 + level) / 2) * errors
+    return namespace(estimates).stack([estimates - half, estimates + half], -1)

@@ -1,0 +1,82 @@
+"""What stands in for a Hessian that is too large to hold, and the diagonal kind."""
+
+import dataclasses
+from typing import Protocol, Self
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxfsn._core import pytrees
+from jaxfsn._core.backend import loop_for, namespace, select
+from jaxfsn._core.pytrees import Shape
+from jaxfsn._core.types import Count, Flag, Vector
+from jaxfsn._fit.stepper import Search, Task
+from jaxfsn._linalg.products import positive_scale
+
+
+class Preconditioner(Protocol):
+    """A positive definite M near H. It is a pytree."""
+
+    @classmethod
+    def blank(cls, shapes: tuple[Shape, ...], like: Vector) -> Self: ...
+    def refreshed(self, task: Task, search: Search, slow: Flag) -> tuple[Self, Vector, Count]:
+        """M at the search's point, about the diagonal of H, and the passes that this took.
+
+        A `slow` fit can afford more care.
+        """
+
+    def solve(self, b: Vector) -> Vector: ...
+    def root_times(self, b: Vector) -> Vector:
+        """Rb, for some R with RRᵀ near M."""
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class ProbedDiagonal:
+    """Hutchinson's estimate, on all rows."""
+
+    entries: Vector
+    shapes: tuple[Shape, ...] = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def blank(cls, shapes: tuple[Shape, ...], like: Vector) -> Self:
+        return cls(namespace(like).ones_like(like), shapes)
+
+    def refreshed(self, task: Task, search: Search, slow: Flag) -> tuple[Self, Vector, Count]:
+        xp, entries = namespace(self.entries), self.entries
+
+        def improve(carry: tuple[Count, Vector]) -> tuple[Count, Vector]:
+            number, known = carry
+            seed = 4 * search.steps + number
+            each = task.source.total(task.problem.hessian_diagonals, search.point, known, seed)
+            # An estimate can be near zero by chance, so let none be far below its own error.
+            return number + 1, positive_scale(xp.hypot(each.mean(0), each.std(0) / 2))
+
+        # Probes that are scaled by a better diagonal give a better one again.
+        passes = 1 + 2 * (search.steps == 1)
+        _, new = loop_for(entries)(lambda carry: carry[0] < passes, improve, (xp.int32(0), entries))
+        mean = (new + select(search.steps > 1, xp.minimum(entries, 2 * new), new)) / 2
+        entries = xp.concatenate([_levelled(a).ravel() for a in pytrees.split(mean, self.shapes)])
+        return type(self)(entries, self.shapes), entries, passes.astype(np.int32)
+
+    def solve(self, b: Vector) -> Vector:
+        return b / self.entries
+
+    def root_times(self, b: Vector) -> Vector:
+        return b * self.entries**0.5
+
+
+def _levelled(curvatures: Array) -> Array:
+    """A matrix of curvatures averaged along its most even axis, changing none over tenfold.
+
+    A softmax has almost no curvature along a shift of all classes. Scaling the classes alike keeps
+    the search out of those directions, and saves most of its steps.
+    """
+    axes = [axis for axis, length in enumerate(curvatures.shape) if length > 1]
+    if len(axes) < 2 or not curvatures.size:
+        return curvatures
+    xp = namespace(curvatures)
+    means = [xp.broadcast_to(curvatures.mean(a, keepdims=True), curvatures.shape) for a in axes]
+    unevenness = xp.stack([xp.log(mean / curvatures).mean() for mean in means])
+    return xp.clip(xp.stack(means)[unevenness.argmin()], curvatures / 10, curvatures * 10)

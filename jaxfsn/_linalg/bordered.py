@@ -1,0 +1,64 @@
+"""A symmetric matrix [[A, Bᵀ], [B, D]] whose large block D is diagonal. It is NumPy's alone."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxfsn._linalg.dense import Dense
+from jaxfsn._linalg.factor import DenseFactor
+from jaxfsn._linalg.products import positive_scale
+
+# A column that D's columns span leaves only rounding of its diagonal: about this share, at most.
+_SPANNED = 1e-10
+
+
+class BorderedFactor(NamedTuple):
+    """The inverse is diag(0, D⁻¹) + U S⁻¹ Uᵀ, for S = A − BᵀD⁻¹B and U = [I; −D⁻¹B]."""
+
+    schur: DenseFactor
+    quotient: Any  # D⁻¹B, sparse
+    reciprocals: Any  # D⁻¹
+    shift: Any
+
+    @property
+    def indefinite(self) -> Any:
+        return self.schur.indefinite
+
+    @property
+    def repaired(self) -> Any:
+        return self.shift.any()
+
+    def solve(self, b: Any) -> Any:
+        head, tail = np.split(b, [self.quotient.shape[1]])
+        head = self.schur.solve(head - tail @ self.quotient)
+        return np.concatenate([head, self.reciprocals * tail - self.quotient @ head])
+
+
+class Bordered(NamedTuple):
+    corner: Dense  # A
+    border: Any  # B, sparse
+    entries: Any  # D
+
+    def times(self, v: Any) -> Any:
+        """For a vector, or the columns of a matrix."""
+        head, tail = np.split(v, [self.border.shape[1]])
+        lower = self.border @ head + (self.entries * tail.T).T
+        return np.concatenate([self.corner.times(head) + self.border.T @ tail, lower])
+
+    def diagonal(self) -> Any:
+        return np.concatenate([self.corner.diagonal(), self.entries])
+
+    def shifted(self, entries: Any) -> "Bordered":
+        head, tail = np.split(entries, [self.border.shape[1]])
+        return Bordered(self.corner.shifted(head), self.border, self.entries + tail)
+
+    def factor(self) -> BorderedFactor:
+        mended = positive_scale(self.entries)
+        quotient = self.border.multiply(1 / mended[:, None]).tocsr()
+        schur = self.corner.array - (self.border.T @ quotient).toarray()
+        spanned = schur.diagonal() < _SPANNED * self.corner.diagonal()
+        schur[spanned], schur[:, spanned] = 0, 0
+        extra = spanned * _SPANNED * self.corner.diagonal()
+        found = Dense(schur).shifted(extra).factor()
+        shift = np.concatenate([found.shift + extra, mended - self.entries])
+        return BorderedFactor(found, quotient, 1 / mended, shift)

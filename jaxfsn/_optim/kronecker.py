@@ -1,0 +1,196 @@
+"""The gradient filter with Σ diagonal in a Kronecker eigenbasis. Not in the paper."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from jaxfsn._core import checks, pytrees
+from jaxfsn._core.backend import is_due, when
+from jaxfsn._core.compiling import after_reading, lenient
+from jaxfsn._core.display import show_fields
+from jaxfsn._core.types import Count, Flag, Params, PyTree
+from jaxfsn._linalg import kronecker
+
+# These were chosen on the first four problems of `benchmarks/networks.py`.
+_MEAN_KEPT, _VARIANCE_KEPT, _MOMENT_KEPT = 0.95, 0.96, 0.9
+_OBSERVE_EVERY, _REFRESH_EVERY = 4, 32  # steps, once the bases have settled
+_WARM_UP = 20  # steps
+_FLOOR = 1e-10  # of an array's mean squared gradient; rounding alone should not move a parameter
+_NARROW = 32  # a wider layer gets shorter steps, as its weights are smaller
+
+
+class KroneckerNewtonState(NamedTuple):
+    """State of `scale_by_kronecker_newton`. Each pytree has the parameters' structure."""
+
+    count: Array  # type: ignore[assignment]
+    """Batches used so far."""
+    mean: Params
+    """μ, the filtered gradient, in the eigenbasis."""
+    variance: Params
+    """The gradient's second moment in the eigenbasis. Σ is its square root."""
+    bases: PyTree
+    """For each array, a tuple with a basis for each axis."""
+    skipped: Array
+    """Whether the last batch was not finite, and was passed over."""
+
+    def __repr__(self) -> str:
+        return show_fields(self)
+
+
+class _Filter(NamedTuple):
+    """The state of one array."""
+
+    bases: kronecker.Bases
+    mean: Array
+    variance: Array
+
+    def absorb(self, rotated: Array, t: Count, usable: Flag) -> "_Filter":
+        def average(old: Array, new: Array, kept: float) -> Array:
+            gain = (1 - kept) / (1 - kept ** jnp.maximum(t, 1).astype(old.dtype))
+            return old + usable * gain * (new - old)
+
+        mean = average(self.mean, rotated, _MEAN_KEPT)
+        return _Filter(self.bases, mean, average(self.variance, rotated**2, _VARIANCE_KEPT))
+
+    def direction(self, rotated: Array, mean_square: Array) -> Array:
+        floor = _FLOOR * mean_square + jnp.finfo(rotated.dtype).tiny
+        ahead = _MEAN_KEPT * self.mean + (1 - _MEAN_KEPT) * rotated  # Nesterov's form
+        longest = max(rotated.shape, default=1)
+        width = min(longest, rotated.size // max(longest, 1))
+        scaled = ahead * lax.rsqrt((self.variance + floor) * max(width / _NARROW, 1))
+        return kronecker.rotate(self.bases, scaled, back=True)
+
+
+@lenient()
+def _step(grads: Params, state: KroneckerNewtonState) -> tuple[Params, KroneckerNewtonState]:
+    structure: Any
+    leaves, structure = jax.tree.flatten(grads)
+    parts = map(structure.flatten_up_to, (state.bases, state.mean, state.variance))
+    filters = list(map(_Filter, *parts))
+    wide = [g.astype(f.mean.dtype) for g, f in zip(leaves, filters, strict=True)]
+    squares = [jnp.sum(g * g) for g in wide]
+    usable = jnp.isfinite(sum(squares, 0.0))
+    count = jnp.where(usable, optax.safe_increment(state.count), state.count)
+    rotated, directions = [], []
+    for place, (g, square) in enumerate(zip(wide, squares, strict=True)):
+        rotated.append(jnp.where(usable, kronecker.rotate(filters[place].bases, g), 0))
+        filters[place] = filters[place].absorb(rotated[-1], count, usable)
+        direction = filters[place].direction(rotated[-1], square / max(g.size, 1))
+        directions.append(jnp.where(usable, direction, 0).astype(leaves[place].dtype))
+
+    def observe(bases: list[kronecker.Bases]) -> list[kronecker.Bases]:
+        pairs = zip(bases, lax.stop_gradient(rotated), strict=True)
+        return [kronecker.observe(*pair, _MOMENT_KEPT) for pair in pairs]
+
+    def refresh(filters: list[_Filter]) -> list[_Filter]:
+        return [_Filter(*kronecker.refresh(*each)) for each in filters]
+
+    bases = when(usable & is_due(count, _OBSERVE_EVERY), observe, [f.bases for f in filters])
+    filters = [f._replace(bases=b) for f, b in zip(filters, bases, strict=True)]
+    filters = when(usable & is_due(count, _REFRESH_EVERY), refresh, filters)
+    bases, mean, variance = (structure.unflatten([f[k] for f in filters]) for k in range(3))
+    return structure.unflatten(directions), KroneckerNewtonState(
+        count, mean, variance, bases, ~usable
+    )
+
+
+def _on_automatic_axes(fn: Callable[..., PyTree], grads: Params, state: PyTree) -> PyTree:
+    """On explicit mesh axes, each product would have to say where its result goes."""
+    meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(grads))
+    if (mesh := next((mesh for mesh in meshes if mesh.explicit_axes), None)) is None:
+        return fn(grads, state)
+    like = jax.tree.map(
+        lambda a: jax.NamedSharding(mesh, jax.typeof(a).sharding.spec), (grads, state)
+    )
+    return jax.sharding.auto_axes(fn, out_sharding=like)(grads, state)
+
+
+_compiled_step = jax.jit(functools.partial(_on_automatic_axes, _step))
+
+
+def scale_by_kronecker_newton() -> optax.GradientTransformation:
+    """Turn the gradient into Σ⁻¹μ, whose entries are about 1 or less. Negate it to descend.
+
+    This is `kronecker_newton` without its rate, to be used as `optax.scale_by_adam` is.
+
+    Returns:
+        An optax transformation.
+
+    Raises:
+        TypeError: in `init`, if a parameter is not real floating-point.
+    """
+
+    def zeros(param: Array) -> Array:
+        return jnp.zeros_like(param, jnp.promote_types(jnp.result_type(param), jnp.float32))
+
+    @lenient()
+    def init(params: Params) -> KroneckerNewtonState:
+        pytrees.check_floating(params)
+        mean, variance = (jax.tree.map(zeros, params) for _ in range(2))
+        bases = jax.tree.map(lambda a: kronecker.first_bases(a.shape, a.dtype), mean)
+        count = jnp.zeros((), jnp.int32)
+        return KroneckerNewtonState(count, mean, variance, bases, jnp.array(False))
+
+    def update(updates: Params, state: Any, params: Params = None) -> tuple[Params, Any]:
+        return after_reading(updates, _compiled_step(updates, state))
+
+    return optax.GradientTransformation(init, update)
+
+
+def kronecker_newton(
+    steps: int | None, learning_rate: optax.ScalarOrSchedule = 0.02
+) -> optax.GradientTransformationExtraArgs:
+    """For networks: θ_t = θ_{t−1} − η_t Σ_t⁻¹ μ_t, with Σ diagonal in a Kronecker eigenbasis.
+
+    μ is the filtered gradient, and Σ the root of its second moment in a basis for each axis of each
+    array. It needs only gradients, and goes wherever `optax.adam` does. It is not in Burkhart's
+    paper. Its relatives are SOAP (Vyas et al., arXiv:2409.11321) and EKFAC (George et al.,
+    arXiv:1806.03884).
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxfsn
+        >>> loss_fn = lambda p, batch: jnp.mean((p - batch) ** 2) / 2
+        >>> optimizer = jaxfsn.kronecker_newton(steps=500)
+        >>> path = jaxfsn.run(optimizer, loss_fn, 0.0, jnp.ones((500, 5)), keep="last")
+        >>> print(f"{path.params:.2f}")
+        1.00
+
+    Args:
+        steps: how long training lasts. The rate rises over 20 steps, and falls linearly to zero at
+            this one. With None it is used as given.
+        learning_rate: the peak rate or, if `steps` is None, a constant or a schedule.
+
+    Returns:
+        An optax optimizer. A batch that is not finite gives a zero update, and is not counted.
+
+    Raises:
+        ValueError: if a setting is out of range, or both `steps` and a schedule are given.
+    """
+    if steps is not None:
+        if callable(learning_rate):
+            raise ValueError("A schedule sets its own length, so pass steps=None with it.")
+        checks.check_range("steps", steps, lambda n: n >= 1, "at least 1, or None")
+    if not callable(learning_rate):
+        checks.check_range("learning_rate", learning_rate, lambda r: r >= 0, "at least 0")
+    direction = scale_by_kronecker_newton()
+
+    def rate(count: Count) -> Any:
+        peak = learning_rate(count) if callable(learning_rate) else learning_rate
+        if steps is None:
+            return peak
+        warmed = jnp.minimum((count + 1) / jnp.minimum(_WARM_UP, steps / 4), 1)
+        return peak * warmed * jnp.maximum(1 - count / steps, 0)
+
+    # In a chain, the schedule would keep a count of its own, and spend it on skipped batches.
+    @lenient()
+    def update(updates: Params, state: Any, params: Params = None, **_: Any) -> tuple[Params, Any]:
+        factor = jnp.asarray(-rate(state.count))
+        updates, state = direction.update(updates, state)
+        return jax.tree.map(lambda u: factor.astype(u.dtype) * u, updates), state
+
+    return optax.GradientTransformationExtraArgs(direction.init, update)

@@ -1,0 +1,162 @@
+"""Columns from arrays, pandas, polars and Arrow, each as numbers or as labels."""
+
+import datetime
+import decimal
+import numbers
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import narwhals.stable.v2 as nw
+import numpy as np
+
+_DAY = np.timedelta64(1, "D")
+
+
+class Labels(NamedTuple):
+    codes: Any  # places in `levels`; −1 where the value is missing
+    levels: Sequence[Hashable]
+    declared: bool  # whether the type lists its levels, whose order then holds
+
+
+class Days(NamedTuple):
+    """Dates as days since 1970 in UTC, or durations as days, whatever their unit was."""
+
+    values: Any
+
+
+def is_frame(x: Any) -> bool:
+    return hasattr(x, "collect_schema") or hasattr(x, "columns")
+
+
+def read_frame(frame: Any) -> tuple[tuple[str, ...], list[Any]]:
+    """The names, and the columns as they are."""
+    if hasattr(frame, "iloc"):  # narwhals takes neither repeated names nor those that are not text
+        return tuple(map(str, frame.columns)), [column for _, column in frame.items()]
+    table = nw.from_native(frame)
+    table = table.collect() if isinstance(table, nw.LazyFrame) else table
+    return tuple(table.columns), [column.to_native() for column in table.iter_columns()]
+
+
+def read_column(values: Any, name: str) -> Any:
+    """An array of numbers with NaN where they are missing, `Days`, or `Labels`."""
+    if isinstance(values, jax.Array):
+        return _from_numpy(values, name)
+    if is_frame(values):
+        columns = read_frame(values)[1]
+        return read_column(columns[0], name) if len(columns) == 1 else np.column_stack(columns)
+    if hasattr(values, "iloc"):
+        return _from_pandas(values, name)
+    if isinstance(values, np.ndarray | list | tuple | range):
+        return _from_numpy(values, name)
+    if hasattr(values, "null_count") and hasattr(values, "type") and not hasattr(values, "chunks"):
+        import pyarrow
+
+        values = pyarrow.chunked_array([values])
+    series = nw.from_native(values, series_only=True, pass_through=True)
+    return (
+        _from_series(series, name) if isinstance(series, nw.Series) else _from_numpy(values, name)
+    )
+
+
+def _from_pandas(column: Any, name: str) -> Any:
+    kind = column.dtype.kind
+    if isinstance(column.dtype, np.dtype) and kind != "O":
+        return _from_numpy(column.to_numpy(), name)
+    if column.dtype.name == "category":
+        return Labels(column.array.codes, column.dtype.categories.tolist(), True)
+    if kind in "biuf":
+        return column.to_numpy(dtype=float, na_value=np.nan)
+    if kind in "mM":
+        return _from_series(nw.from_native(column.rename(name), series_only=True), name)
+    codes, distinct = column.factorize()
+    return _from_objects(codes, distinct.tolist(), name)
+
+
+def _from_series(series: Any, name: str) -> Any:
+    dtype = series.dtype
+    if dtype.is_numeric() or dtype == nw.Boolean:
+        return np.asarray(series.cast(nw.Float64).to_numpy())
+    if dtype in (nw.Date, nw.Datetime):
+        return Days(_from_series(series.dt.timestamp("us"), name) / 86_400e6)
+    if dtype == nw.Duration:
+        return Days(_from_series(series.dt.total_microseconds(), name) / 86_400e6)
+    if dtype not in (nw.String, nw.Categorical, nw.Enum):
+        raise TypeError(f"{name} must hold numbers, dates, text or categories; got {dtype}.")
+    # The order of polars' Categorical is that in which the process first met its values.
+    declared = dtype == nw.Enum or (
+        dtype == nw.Categorical and not series.implementation.is_polars()
+    )
+    text = series.cast(nw.String)
+    levels = series.cat.get_categories().cast(nw.String) if declared else text.drop_nulls().unique()
+    levels = levels.to_list()
+    codes = text.replace_strict(levels, list(range(len(levels))), return_dtype=nw.Int64)
+    return Labels(codes.fill_null(-1).to_numpy(), levels, declared)
+
+
+def _from_numpy(values: Any, name: str) -> Any:
+    if np.ma.isMA(values):
+        values = np.ma.filled(values.astype(float), np.nan)
+    array: Any = values if isinstance(values, jax.Array | np.memmap) else np.asarray(values)
+    if array.dtype.kind in "biuf" or array.dtype == jnp.bfloat16:
+        return array
+    if array.dtype.kind in "mM":
+        return Days((array - np.zeros((), array.dtype)) / _DAY)
+    if array.dtype.kind not in "OUST":
+        raise TypeError(f"{name} must hold real numbers or booleans; got dtype {array.dtype}.")
+    places: dict[Any, int] = {}
+    codes = [
+        -1 if _is_missing(v) else places.setdefault(v, len(places)) for v in array.ravel().tolist()
+    ]
+    return _from_objects(np.array(codes, int).reshape(array.shape), list(places), name)
+
+
+def _is_missing(value: Any) -> bool:
+    return value is None or type(value).__name__ == "NAType" or value != value
+
+
+def _from_objects(codes: Any, distinct: list[Any], name: str) -> Any:
+    """Python's values, given as places among the distinct ones."""
+    kinds = set(map(type, distinct))
+
+    def all_are(*classes: type) -> bool:
+        return all(issubclass(kind, classes) for kind in kinds)
+
+    if all_are(numbers.Real, decimal.Decimal, np.bool_):
+        return np.array([*distinct, np.nan], float)[codes]
+    if all_are(datetime.date, datetime.timedelta):
+        return Days(np.array([*map(_days, distinct), np.nan])[codes])
+    if not all_are(str, bytes):
+        found = ", ".join(sorted(kind.__name__ for kind in kinds))
+        raise TypeError(f"{name} must hold either numbers, dates or text; got {found}.")
+    return Labels(codes, distinct, False)
+
+
+def _days(value: Any) -> float:
+    if isinstance(value, datetime.datetime):
+        value -= datetime.datetime(1970, 1, 1, tzinfo=value.tzinfo and datetime.UTC)
+    elif isinstance(value, datetime.date):
+        value -= datetime.date(1970, 1, 1)
+    return value / datetime.timedelta(1)
+
+
+def require(allowed: Any, values: Any, rule: str, column: str = "", kept: Any = None) -> None:
+    """Refuse values that break a rule in the `kept` rows, saying where and how many."""
+    if allowed.all():
+        return
+    broken = ~np.asarray(allowed).reshape(len(allowed), -1).all(1)
+    if len(rows := np.flatnonzero(broken if kept is None else broken & kept)):
+        value = "a missing value" if values is None else values[rows[0]]
+        place = f"row {rows[0]}" + (f", column {column}" if column else "")
+        raise ValueError(f"{rule}; got {value} in {place} ({len(rows):,} of {len(broken):,} rows).")
+
+
+def require_present(values: Any, name: str, column: str = "", kept: Any = None) -> None:
+    """Refuse missing and infinite values."""
+    if isinstance(values, Labels):
+        require(values.codes >= 0, None, f"{name} must have no missing values", column, kept)
+    elif values.dtype.kind not in "biu":
+        finite = (jnp if isinstance(values, jax.Array) else np).isfinite(values)
+        rule = f"{name} must be finite, with no missing value, NaN or infinity"
+        require(finite, values, rule, column, kept)

@@ -1,0 +1,93 @@
+"""A GLM on numeric columns in JAX: under a transformation, on a stream, or on other devices."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import Array
+
+from jaxfsn._core.backend import namespace, select, to_host
+from jaxfsn._core.types import PerRow, Vector
+from jaxfsn._data.arrays import Arrays
+from jaxfsn._data.hosted import HostedArrays
+from jaxfsn._data.stream import Stream
+from jaxfsn._fit.dense_newton import dense_stepper
+from jaxfsn._fit.filtering import StreamState
+from jaxfsn.glm._estimate import Estimate, Options, describe, minimize, runaways
+from jaxfsn.glm._families import Family
+from jaxfsn.glm._problem import SAMPLE_ROWS, Compiled, Table, uncentring
+
+
+def _weighted_mean(
+    sample: Arrays, of: Callable[[Table], Array], origin: Any = 0.0
+) -> tuple[Array, Array]:
+    """The weighted mean of the finite `of(rows)` − origin, and the mean weight."""
+
+    def sums(origin: Array, chunk: Table, live: PerRow) -> tuple[Array, Array]:
+        weights = live * (1.0 if chunk.weights is None else chunk.weights.astype(float))
+        values = of(chunk).astype(float) - origin
+        return weights @ namespace(values).nan_to_num(values, posinf=0, neginf=0), weights.sum()
+
+    total, weight = sample.total(sums, origin)
+    return select(weight > 0, total / weight, 0 * origin), weight / sample.size
+
+
+def build(
+    rows: Arrays, l2: Any, family: Family, intercept: bool, weigh_centre: bool = True
+) -> tuple[Compiled, Vector]:
+    """The model, and a point to start from, both judged from a sample of the rows."""
+    sample = rows.sample(0, SAMPLE_ROWS)
+    xp, shape = namespace(*sample.data), family._shape
+    y, weight = _weighted_mean(sample, lambda chunk: chunk.y)
+    start = xp.zeros((sample.data.x.shape[1] + intercept) * math.prod(shape))
+    if intercept and not shape:
+        level = family._link(y)
+        if sample.data.offset is not None:
+            level -= _weighted_mean(sample, lambda chunk: chunk.offset)[0]
+        start = xp.where(xp.isfinite(level) & (xp.arange(len(start)) == 0), level, start)
+    if not weigh_centre:
+        sample = dataclasses.replace(sample, data=sample.data._replace(weights=None))
+    centre = xp.zeros(sample.data.x.shape[1])
+    for _ in range(2 * intercept):  # the second round makes a constant column's centre exact
+        centre = centre + _weighted_mean(sample, lambda chunk: chunk.x, centre)[0]
+    return Compiled(xp.asarray(l2, float), weight, family, intercept, centre), start
+
+
+_compiled_build = jax.jit(build, static_argnums=(2, 3))
+
+
+def _estimate(problem: Compiled, source: Any, start: Vector, options: Options) -> Estimate:
+    result = minimize(problem, source, start, dense_stepper(len(start)), options)
+    change = problem.for_each_class(uncentring(problem.centre, problem.intercept))
+    return describe(problem, source, result, change, options)
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def fit_traced(rows: Arrays, l2: Any, family: Family, options: Options) -> Estimate:
+    # Without the weights the centre is the same in every trial of a bootstrap, and so the trials
+    # share their design matrix. It is only a choice of coordinates, so nothing depends on it.
+    problem, start = build(rows, l2, family, options.intercept, weigh_centre=False)
+    problem = dataclasses.replace(problem, centre=jax.lax.stop_gradient(problem.centre))
+    estimate = _estimate(problem, rows, start, options)
+    return estimate._replace(result=estimate.result._replace(factor=None, checkpoint=None))
+
+
+def fit_hosted(
+    data: Arrays | Stream, l2: float, family: Family, options: Options
+) -> tuple[Estimate, Any]:
+    """Also returns which terms run off."""
+    source = data if isinstance(data, Stream) else HostedArrays(data)
+    rows = Arrays.of(data.head(SAMPLE_ROWS), 0) if isinstance(data, Stream) else data
+    if rows.sharding is None:  # in NumPy, which spares a first fit one compilation
+        problem, start = build(
+            Arrays(to_host(rows.data), SAMPLE_ROWS, None), l2, family, options.intercept
+        )
+    else:
+        problem, start = to_host(_compiled_build(rows, l2, family, options.intercept))
+    if isinstance(source.state, StreamState) and source.state.centre is not None:
+        problem = dataclasses.replace(problem, centre=to_host(source.state.centre))
+    estimate = _estimate(problem, source, start, options)
+    return estimate, runaways(problem, source, estimate.result)

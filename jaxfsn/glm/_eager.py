@@ -1,0 +1,241 @@
+"""A GLM on a table in memory, in NumPy alone."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+import scipy.optimize
+import scipy.sparse
+from scipy.special import digamma
+
+from jaxfsn._core import checks, threads
+from jaxfsn._data.chunks import Chunks
+from jaxfsn._data.source import spread_rows
+from jaxfsn._fit.dense_newton import BorderedNewton, FreshNewton, dense_stepper
+from jaxfsn._fit.descent import Result
+from jaxfsn._fit.result import Status
+from jaxfsn._fit.stepper import Stepper
+from jaxfsn._linalg.products import inner
+from jaxfsn.glm._builtin import negative_binomial
+from jaxfsn.glm._estimate import Estimate, Options, describe, minimize, runaways
+from jaxfsn.glm._inputs import UNKNOWN_ALPHA, Inputs
+from jaxfsn.glm._layout import Factor, Layout
+from jaxfsn.glm._problem import ROUGH_HESSIAN_COLUMNS, SAMPLE_ROWS, Eager, Scoring, Table
+
+_MAX_COVARIANCE = 1024  # terms; with more, the largest factor's block is left diagonal
+_CHUNK_ENTRIES = 2**18  # so that a chunk stays in cache, and BLAS leaves its products to one thread
+_CHUNK_ROWS = 2048, 32768  # at least, to outweigh Python; at most
+_KEPT_ENTRIES = 2**23  # up to which a centred copy of x is kept between passes
+_CHEAP_TERMS = (
+    200  # up to which the Hessian of a few numbers and some factors adds little to a pass
+)
+_ALPHAS = 1e-6, 1e6  # at the first, the negative binomial is a Poisson
+_ALPHA_ROUNDS, _ALPHA_TOLERANCE = 50, 1e-7  # it is orthogonal to the terms, so a few will do
+
+
+def _separate_levels(inputs: Inputs) -> tuple[Inputs, list[Any]]:
+    """Leave out each level that is fitted best at ±∞. Also returns each level's limit, or 0."""
+    (x, y, *_), kept = inputs.table, inputs.kept
+    limits = [np.zeros(len(labels.levels)) for labels in x.factors]
+    if not x.factors or (sides := inputs.family._limits(y)) is None:
+        return inputs, limits
+    # Which rows would lose by going to each side. Leaving some out can separate other levels.
+    against = [
+        (limit, 1.0 - side)
+        for limit, side in zip((-np.inf, np.inf), sides, strict=True)
+        if side.any()
+    ]
+    while against:
+        out = np.False_
+        found = [known.copy() for known in limits]
+        for labels, own in zip(x.factors, found, strict=True):
+            rows = slice(None) if kept is None else kept
+            codes = labels.codes[rows].astype(np.intp)
+            for limit, losing in against:
+                if (none := np.bincount(codes, losing[rows], len(own)) == 0).any():
+                    none &= np.bincount(codes, minlength=len(own)) > 0
+                    own[none], out = limit, out | none[labels.codes]
+        rest = ~out if kept is None else kept & ~out
+        if not out.any() or not rest.any():
+            break
+        kept, limits = rest, found
+    columns = []
+    for column, labels, own in zip(inputs.schema.factors, x.factors, limits, strict=True):
+        moves = column.reference is not None and own.any()
+        columns.append(
+            column._replace(reference=int(labels.codes[kept].min())) if moves else column
+        )
+    return inputs._replace(schema=inputs.schema.with_factors(columns), kept=kept), limits
+
+
+def _source(table: Table, rows: Any, layout: Layout, classes: int) -> Chunks:
+    """`rows` are those to fit, or None for all."""
+
+    def take(part: Any) -> Table:
+        chosen = part if rows is None else rows[part]
+        y, weights, offset = (a if a is None else np.asarray(a[chosen], float) for a in table[1:4])
+        clusters = None if table.clusters is None else table.clusters[chosen]
+        return Table(
+            layout.design(chosen),
+            y,
+            np.ones_like(y) if weights is None else weights,
+            offset,
+            clusters,
+        )
+
+    size, numeric = len(table.y if rows is None else rows), table.x.numeric
+    width = 1 if scipy.sparse.issparse(numeric) else numeric.shape[1] + 1
+    chunk = int(np.clip(_CHUNK_ENTRIES // (width + classes**2), *_CHUNK_ROWS))
+    # Each chunk also pays for its own Hessian, and for a pass over the cells.
+    chunk = max(
+        chunk,
+        min(
+            max(4 * layout.corner, layout.corner**2 // 8 * (width < 8), 16 * layout.cells),
+            -(-size // threads.cores()),
+        ),
+    )
+    free = (
+        layout.shares_memory and rows is None and table.y.dtype == float and table.weights is None
+    )
+    return Chunks(take, size, chunk, keep=size * width <= _KEPT_ENTRIES or (free and width > 8))
+
+
+def _start(inputs: Inputs, rows: Any, layout: Layout, intercept: bool) -> tuple[Any, float]:
+    """A point at the mean response, and the mean weight."""
+    family, start = inputs.family, np.zeros(len(layout.terms) * math.prod(inputs.family._shape))
+    y, weights, offset = (a if a is None or rows is None else a[rows] for a in inputs.table[1:4])
+    if intercept and not family._shape:
+        level = family._link(np.average(y, weights=weights).astype(float))
+        level -= 0 if offset is None else np.average(offset, weights=weights)
+        start[0] = level if np.isfinite(level) else 0
+    return start, 1.0 if weights is None else float(weights.mean())
+
+
+def _best_alpha(problem: Eager, source: Chunks, point: Any) -> float:
+    """The negative binomial's maximum likelihood, given the means."""
+
+    def slope(size: float, chunk: Table, live: None) -> Any:
+        _, eta, y, weights = problem.read(point, chunk, live)
+        mean = np.exp(eta)
+        each = (
+            digamma(y + size) - digamma(size) - np.log1p(mean / size) + (mean - y) / (mean + size)
+        )
+        return inner(weights, each)
+
+    def in_log_alpha(log_alpha: float) -> float:
+        return source.total(slope, math.exp(-log_alpha)) * math.exp(-log_alpha)
+
+    # The root is bracketed from near the last one, as the slope is mostly rounding at tiny α.
+    here, (low, high) = math.log(problem.family.alpha), np.log(_ALPHAS)  # type: ignore[attr-defined]
+    stride = -0.5 if (falling := in_log_alpha(here) > 0) else 0.5
+    while (there := np.clip(here + stride, low, high)) != here:
+        if (in_log_alpha(there) > 0) != falling:
+            return math.exp(scipy.optimize.brentq(in_log_alpha, here, there, xtol=1e-9))
+        here, stride = there, 2 * stride
+    return math.exp(here)
+
+
+def _with_alpha(
+    problem: Eager, source: Chunks, result: Result, stepper: Stepper, options: Options
+) -> tuple[Eager, Result]:
+    for _ in range(_ALPHA_ROUNDS):
+        if result.status not in (Status.CONVERGED, Status.UNBOUNDED):
+            return problem, result
+        alpha = _best_alpha(problem, source, result.point)
+        if math.isclose(alpha, problem.family.alpha, rel_tol=_ALPHA_TOLERANCE, abs_tol=_ALPHAS[0]):  # type: ignore[attr-defined]
+            return problem, result
+        problem, passes = (
+            dataclasses.replace(problem, family=negative_binomial(alpha)),
+            result.passes,
+        )
+        result = minimize(problem, source, result.point, stepper, options)
+        result = result._replace(passes=result.passes + passes)
+    return problem, result._replace(status=np.int32(Status.OUT_OF_BUDGET))
+
+
+def fit_eager(inputs: Inputs, l2: float, options: Options) -> tuple[Inputs, Estimate, Any]:
+    """The inputs as they were fitted, the estimate, and which terms run off."""
+    x, intercept, classes = inputs.table.x, options.intercept, math.prod(inputs.family._shape)
+    limits = [np.zeros(len(labels.levels)) for labels in x.factors]
+    if l2 == 0:
+        inputs, limits = _separate_levels(inputs)
+    table, schema, family, _, kept = inputs
+    rows, clusters = None if kept is None else np.flatnonzero(kept), 0
+    if table.clusters is not None:
+        distinct = np.unique(table.clusters if rows is None else table.clusters[rows])
+        if (clusters := len(distinct)) < 2:
+            raise ValueError("clusters must have at least two different values.")
+        table = table._replace(clusters=np.searchsorted(distinct, table.clusters))
+
+    places, by_factor = schema.places()
+    fitted = [
+        np.where((own >= 0) & (limit == 0), own + intercept, -1)
+        for own, limit in zip(by_factor, limits, strict=True)
+    ]
+    widths = [int((terms >= 0).sum()) for terms in fitted]
+    size = (intercept + len(places) + sum(widths)) * classes
+    bordered = (
+        classes == 1
+        and size > min(_MAX_COVARIANCE, options.max_dense)
+        and max(widths, default=0) > 1
+    )
+    checks.check_dense(size - bordered * max(widths, default=0), float, options.max_dense)
+    count, wanted = x.rows if rows is None else len(rows), max(SAMPLE_ROWS, 4 * len(places))
+    sample = np.arange(count) if count <= wanted else spread_rows(np.arange(wanted), count)  # type: ignore[arg-type]
+    sample = sample if rows is None else rows[sample]
+    if not np.isfinite(x.numeric[sample].sum()):
+        schema.require_finite(x, kept)
+    factors = [Factor(labels.codes, terms) for labels, terms in zip(x.factors, fitted, strict=True)]
+    layout = Layout(x.numeric, places + intercept, factors, sample, intercept, l2 > 0, bordered)
+
+    source, (start, weight) = (
+        _source(table, rows, layout, classes),
+        _start(inputs, rows, layout, intercept),
+    )
+    wide = len(places) >= ROUGH_HESSIAN_COLUMNS and not scipy.sparse.issparse(x.numeric)
+    kind = Scoring if bordered and not family._convex else Eager
+    problem = kind(
+        l2, weight, family, intercept, has_rough_hessian=wide and not bordered and classes == 1
+    )
+    cheap = classes == 1 and x.factors and len(places) < 8 and size <= _CHEAP_TERMS
+    stepper = BorderedNewton() if bordered else FreshNewton() if cheap else dense_stepper(size)
+    result = minimize(problem, source, start, stepper, options)
+    if result.status == Status.NON_FINITE:
+        schema.require_finite(x, kept)
+    if family is UNKNOWN_ALPHA:
+        problem, result = _with_alpha(problem, source, result, stepper, options)
+    estimate = describe(
+        problem, source, result, problem.for_each_class(layout.change), options, clusters
+    )
+
+    # Back to the model's terms, with the levels that were left out.
+    limit = np.zeros(intercept + len(schema.terms()))
+    for own, values in zip(by_factor, limits, strict=True):
+        limit[own[values != 0] + intercept] = values[values != 0]
+    running = limit != 0
+    running[layout.terms] = runaways(problem, source, result)
+    estimate = _in_order(
+        estimate,
+        (classes * layout.terms[:, None] + np.arange(classes)).ravel(),
+        limit.repeat(classes),
+    )
+    if limit.any() and result.status == Status.CONVERGED:
+        estimate = estimate._replace(result=result._replace(status=np.int32(Status.UNBOUNDED)))
+    return inputs._replace(family=problem.family), estimate, running
+
+
+def _in_order(estimate: Estimate, places: Any, limits: Any) -> Estimate:
+    def spread(values: Any, blank: Any) -> Any:
+        if values is None:
+            return None
+        whole = np.full((len(limits),) * values.ndim, blank)
+        whole[np.ix_(*[places] * values.ndim)] = values
+        return whole
+
+    return estimate._replace(
+        values=spread(estimate.values, 0.0) + limits,
+        errors=spread(estimate.errors, np.nan),
+        unidentified=spread(estimate.unidentified, False),
+        covariance=spread(estimate.covariance, np.nan),
+    )

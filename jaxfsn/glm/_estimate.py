@@ -1,0 +1,205 @@
+"""Solving a GLM on any source, and the statistics of its solution."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+from jax.tree_util import Partial
+
+from jaxfsn._core.backend import namespace
+from jaxfsn._core.types import Flag, Matrix, PerRow, Scalar, Vector
+from jaxfsn._data.source import Source
+from jaxfsn._fit import covariance
+from jaxfsn._fit.descent import Result
+from jaxfsn._fit.result import Status
+from jaxfsn._fit.solve import differentiable, solve
+from jaxfsn._fit.stepper import Settings, Stepper
+from jaxfsn._linalg.products import inner, product
+from jaxfsn.glm._builtin import Binary, NegativeBinomial
+from jaxfsn.glm._parts import Cells, SquareOf
+from jaxfsn.glm._problem import Linear, Rows, Table
+
+# Within 0.3% of a standard error even before the last step, which gains about two more digits.
+_TOLERANCE = 1e-5
+_SMALL_PROBLEM = 20_000  # entries of x up to which further digits cost next to nothing
+_RUNAWAY = 0.01  # of the largest move in a last step, from which a term counts as running off
+
+
+class Options(NamedTuple):
+    """The static arguments of `glm.fit`."""
+
+    intercept: bool
+    covariance: str | None
+    repeats: bool  # whether weights count rows
+    max_steps: int
+    max_dense: int
+    report: Callable[..., None] | None = None
+
+
+class Likelihood(NamedTuple):
+    log_likelihood: Scalar
+    deviance: Scalar
+    aic: Scalar
+
+
+class Estimate(NamedTuple):
+    """Flat, with the intercept first, in the order of the problem's terms."""
+
+    result: Result
+    values: Vector
+    errors: Vector | None
+    unidentified: Any
+    covariance: Matrix | None
+    dispersion: Scalar | None
+    likelihood: Likelihood | None
+
+
+def minimize(
+    problem: Linear, source: Source, start: Vector, stepper: Stepper, options: Options
+) -> Result:
+    small = (source.size or math.inf) * len(start) <= _SMALL_PROBLEM
+    settings = Settings(stepper, options.max_steps, options.report)
+    result = solve(problem, source, start, _TOLERANCE**2 if small else _TOLERANCE, settings)
+    return differentiable(problem, source, result, stepper)
+
+
+def _are_trials(rows: Rows, repeats: Flag) -> PerRow:
+    """Which rows are a whole number of successes, and of failures, in several trials."""
+    successes = rows.weights * rows.y
+    mixed = (successes > 0.5) & (successes < rows.weights - 0.5)
+    return repeats & mixed & (abs(successes - namespace(successes).round(successes)) < 1e-3)
+
+
+def _score_products(
+    problem: Linear, repeats: Flag, point: Vector, chunk: Table, live: PerRow
+) -> Any:
+    """V."""
+    x, eta, y, weights = rows = problem.read(point, chunk, live)
+    family, xp = problem.family, namespace(eta)
+    slopes = family._derivatives(eta, y)[1]
+    squares = slopes[:, :, None] * slopes[:, None] if family._shape else slopes**2
+    if isinstance(family, Binary):  # a group's trials differ from their mean
+        gap = family._derivatives(eta, 0 * y + 1)[1] - family._derivatives(eta, 0 * y)[1]
+        squares = squares + _are_trials(rows, repeats) * y * (1 - y) * gap**2
+    return problem.gram(x, xp.where(repeats, weights, weights**2), squares)
+
+
+def _cluster_scores(problem: Linear, count: int, point: Vector, chunk: Table, live: None) -> Any:
+    """Each cluster's gradient, as a row of a sparse matrix."""
+    x, eta, y, weights = problem.read(point, chunk, live)  # type: ignore[arg-type]
+    slopes = problem.family._derivatives(eta, y)[1].reshape(len(y), -1)
+    groups = Cells(chunk.clusters, np.arange(count)[None], count)
+    by_class = scipy.sparse.hstack([x.cross(weights * slope, groups) for slope in slopes.T], "csr")
+    return by_class[:, np.arange(len(point)).reshape(slopes.shape[1], -1).T.ravel()]
+
+
+def _counts(weights: PerRow, repeats: Flag) -> PerRow:
+    return namespace(weights).where(repeats, weights, weights > 0)
+
+
+def _pearson(problem: Linear, repeats: Flag, point: Vector, chunk: Table, live: PerRow) -> Any:
+    """The number of observations, and Pearson's χ² if the family estimates its dispersion."""
+    _, eta, y, weights = problem.read(point, chunk, live)
+    family, count = problem.family, _counts(weights, repeats).sum()
+    if not family.estimate_dispersion:
+        return count, 0 * count
+    return count, inner(weights, family._derivatives(eta, y)[1] ** 2 / family._information(eta))
+
+
+def _likelihood(
+    problem: Linear, repeats: Flag, dispersion: Scalar, point: Vector, chunk: Table, live: PerRow
+) -> Any:
+    """The log-likelihood and the deviance."""
+    _, eta, y, weights = rows = problem.read(point, chunk, live)
+    family, xp = problem.family, namespace(eta)
+    counts, precision = weights, 1 / dispersion
+    if family.estimate_dispersion and (xp is not np or not repeats):
+        counts = _counts(weights, repeats)
+        precision = precision * xp.where(repeats | (weights == 0), 1, weights)
+    deviances, densities = family._likelihood(eta, y, precision)
+    total = inner(counts, densities)
+    if isinstance(family, Binary) and (xp is not np or (weights > 1).any()):
+        total += xp.where(_are_trials(rows, repeats), family._log_orders(weights, y), 0).sum()
+    return total, inner(weights, deviances)
+
+
+def describe(
+    problem: Linear,
+    source: Source,
+    result: Result,
+    change: Matrix,
+    options: Options,
+    clusters: int = 0,
+) -> Estimate:
+    """`change` takes the point to the raw columns' terms. If it is smaller, H is bordered."""
+    xp, family, point = namespace(result.point), problem.family, result.point
+    repeats, bordered = np.bool_(options.repeats), len(change) < len(point)
+
+    def total(fn: Callable[..., Any], *args: Any) -> Any:
+        return source.total(Partial(fn, problem, *args), point)
+
+    # An iterator cannot be read again, so the filter's curvature must do, with no dispersion.
+    kind = options.covariance if source.rereadable or not family.estimate_dispersion else None
+    information = covariance.Information(result.factor, result.diagonal)
+    if kind and source.rereadable:
+        hessian = problem.information if kind == "model" else problem.hessian
+        information = covariance.measure(source, point, hessian, None)
+    if kind == "sandwich":
+        scores = (
+            SquareOf(total(_cluster_scores, clusters))
+            if clusters
+            else total(_score_products, repeats)
+        )
+        information = information._replace(score_products=scores)
+    spread, unidentified, rank = (covariance.variances if bordered else covariance.covariance)(
+        information, change
+    )
+
+    dispersion = scale = xp.ones(())
+    if source.rereadable and (family.estimate_dispersion or clusters):
+        count, chi_squared = total(_pearson, repeats)
+        freedom = xp.where(count > rank, count - rank, xp.nan)
+        if family.estimate_dispersion:
+            dispersion = chi_squared / freedom
+            # The normal likelihood is quoted at its own maximum.
+            scale = chi_squared / count if problem.quadratic else dispersion
+        if clusters:
+            spread = spread * clusters / (clusters - 1) * (count - 1) / freedom
+    spread = spread * dispersion if kind == "model" else spread
+    likelihood, fitted_alpha = None, isinstance(family, NegativeBinomial)
+    if source.rereadable and family._has_likelihood:
+        log_likelihood, deviance = total(_likelihood, repeats, scale)
+        likelihood = Likelihood(
+            log_likelihood, deviance, 2 * (rank + fitted_alpha - log_likelihood)
+        )
+    return Estimate(
+        result=result,
+        values=xp.concatenate([product(change, point[: len(change)]), point[len(change) :]]),
+        errors=xp.sqrt(spread if bordered else xp.diagonal(spread)) if kind else None,
+        unidentified=unidentified,
+        covariance=spread if kind and not bordered else None,
+        dispersion=xp.asarray(family.alpha)
+        if isinstance(family, NegativeBinomial)
+        else dispersion
+        if kind
+        else None,
+        likelihood=likelihood,
+    )
+
+
+def _column_squares(problem: Linear, point: Vector, chunk: Table, live: PerRow) -> Vector:
+    x, _, _, weights = problem.read(point, chunk, live)
+    return x.gram(weights).diagonal()
+
+
+def runaways(problem: Linear, source: Source, result: Result) -> Any:
+    """Which terms are running off to infinity: those that the next step would still move."""
+    terms = len(result.point) // math.prod(problem.family._shape)
+    if result.status != Status.UNBOUNDED or result.checkpoint is None:
+        return np.zeros(terms, bool)
+    sizes = source.total(Partial(_column_squares, problem), result.point) ** 0.5
+    step = result.factor.solve(result.checkpoint.sums.gradient)
+    moves = np.nan_to_num(abs(step).reshape(terms, -1).max(1) * sizes)
+    return moves > _RUNAWAY * moves.max()

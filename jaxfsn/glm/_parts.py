@@ -1,0 +1,148 @@
+"""Designs in NumPy: numeric, sparse and categorical columns, and those side by side."""
+
+import functools
+import itertools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from jaxfsn._linalg.bordered import Bordered
+from jaxfsn._linalg.dense import Dense
+
+_WIDE = 16  # columns, from which BLAS's symmetric product repays a square root
+
+
+class Part:
+    """Some columns, held as a `matrix` that is dense or sparse."""
+
+    matrix: Any
+
+    def __init__(self, matrix: Any) -> None:
+        self.matrix, self.width = matrix, matrix.shape[1]
+
+    def times(self, coefficients: Any) -> Any:
+        return self.matrix @ coefficients
+
+    def transposed_times(self, r: Any) -> Any:
+        return self.matrix.T @ r
+
+    @functools.cached_property
+    def _transposed(self) -> Any:
+        return scipy.sparse.csr_array(self.matrix.T)
+
+    def cross(self, weights: Any, other: "Part") -> Any:
+        """XᵀWZ, which is sparse if both are."""
+        rows = self._transposed
+        scaled = rows.data * weights[rows.indices], rows.indices, rows.indptr
+        return scipy.sparse.csr_array(scaled, rows.shape) @ other.matrix
+
+    def gram(self, weights: Any, rough: bool = False) -> Dense:
+        return Dense(self.cross(weights, self).toarray())
+
+
+class Numeric(Part):
+    def cross(self, weights: Any, other: Part) -> Any:
+        return other.transposed_times(weights[:, None] * self.matrix).T
+
+    def gram(self, weights: Any, rough: bool = False) -> Dense:
+        if self.width < _WIDE or weights.min() < 0:
+            return Dense(self.cross(weights, self))
+        root = self.matrix.astype(np.float32 if rough else float)
+        root *= np.sqrt(weights).astype(root.dtype)[:, None]
+        return Dense((root.T @ root).astype(float))
+
+
+class Cells(Part):
+    """Factors, through the cells of their cross-table, so that one count serves them all."""
+
+    def __init__(self, cells: Any, terms: Any, width: int) -> None:
+        """Row i is in `cells[i]`. Cell c has a 1 in each column `terms[:, c]` below `width`."""
+        self._cells, self._terms, self.width = cells, terms, width
+
+    @functools.cached_property
+    def matrix(self) -> Any:
+        factors, count = self._terms.shape
+        entries = np.ones(self._terms.size), self._terms.T.ravel(), factors * np.arange(count + 1)
+        return scipy.sparse.csr_array(entries, (count, self.width + 1))[:, :-1][self._cells]
+
+    def times(self, coefficients: Any) -> Any:
+        padded = np.concatenate([coefficients, np.zeros((1, *coefficients.shape[1:]))])
+        return padded[self._terms].sum(0).take(self._cells, 0)
+
+    def _tally(self, r: Any, places: Any, size: int) -> Any:
+        totals = np.bincount(self._cells, r, self._terms.shape[1])
+        return np.bincount(places.ravel(), np.broadcast_to(totals, places.shape).ravel(), size)
+
+    def transposed_times(self, r: Any) -> Any:
+        if r.ndim > 1:
+            return np.stack([self.transposed_times(column) for column in r.T], 1)
+        return self._tally(r, self._terms, self.width + 1)[:-1]
+
+    def gram(self, weights: Any, rough: bool = False) -> Dense:
+        size = self.width + 1
+        counts = self._tally(weights, size * self._terms[:, None] + self._terms, size * size)
+        return Dense(counts.reshape(size, size)[:-1, :-1])
+
+
+def _array(block: Any) -> Any:
+    return block.toarray() if scipy.sparse.issparse(block) else block
+
+
+class SideBySide:
+    """Numeric parts come first."""
+
+    def __init__(self, parts: Sequence[Part]) -> None:
+        ends = [0, *itertools.accumulate(part.width for part in parts)]
+        self.parts, self._spans = parts, [slice(*span) for span in itertools.pairwise(ends)]
+        self.width = ends[-1]
+
+    def times(self, coefficients: Any) -> Any:
+        each = (
+            p.times(coefficients[span]) for p, span in zip(self.parts, self._spans, strict=True)
+        )
+        return functools.reduce(np.add, each)
+
+    def transposed_times(self, r: Any) -> Any:
+        return np.concatenate([part.transposed_times(r) for part in self.parts])
+
+    def cross(self, weights: Any, other: Part) -> Any:
+        """ZᵀWX, sparse."""
+        blocks = [scipy.sparse.csr_array(part.cross(weights, other).T) for part in self.parts]
+        return scipy.sparse.hstack(blocks, "csr")
+
+    def gram(self, weights: Any, rough: bool = False) -> Any:
+        whole = np.empty((self.width, self.width))
+        for k, (part, span) in enumerate(zip(self.parts, self._spans, strict=True)):
+            whole[span, span] = part.gram(weights, rough).array
+            for other, across in zip(self.parts[k + 1 :], self._spans[k + 1 :], strict=True):
+                whole[span, across] = _array(part.cross(weights, other))
+                whole[across, span] = whole[span, across].T
+        return Dense(whole)
+
+
+class LastIsLarge(SideBySide):
+    """The last part is one factor, whose block of XᵀWX is diagonal and stays so."""
+
+    def gram(self, weights: Any, rough: bool = False) -> Bordered:
+        rest, factor = SideBySide(self.parts[:-1]), self.parts[-1]
+        return Bordered(
+            rest.gram(weights), rest.cross(weights, factor), factor.transposed_times(weights)
+        )
+
+
+class SquareOf(NamedTuple):
+    """SᵀS, for a sparse S."""
+
+    root: Any
+
+    @property
+    def array(self) -> Any:
+        return (self.root.T @ self.root).toarray()
+
+    def times(self, v: Any) -> Any:
+        return self.root.T @ (self.root @ v)
+
+    def diagonal(self) -> Any:
+        return self.root.multiply(self.root).sum(0)

@@ -19,6 +19,7 @@ from jax.extend import core
 
 from jaxfsn._core.backend import is_traced
 from jaxfsn._core.compiling import lenient
+from jaxfsn._core.fusing import fused
 from jaxfsn._core.pytrees import zero_tangent
 from jaxfsn._core.types import PyTree
 
@@ -212,6 +213,8 @@ class Program:
     code: _Code = dataclasses.field(metadata={"static": True})
     silent: bool = dataclasses.field(default=False, metadata={"static": True})
     """Whether to leave out `jax.debug.print` and `jax.debug.callback`."""
+    fusing: bool = dataclasses.field(default=False, metadata={"static": True})
+    """Whether to write out its tiny sums and products."""
 
     @classmethod
     def of(cls, fn: Callable[..., PyTree], *args: PyTree) -> "Program":
@@ -259,8 +262,15 @@ class Program:
             return _scan(bodies[0], inputs, **params)
         if bodies:
             return lax.switch(inputs[0], bodies, *inputs[1:])
+        if self.fusing and (result := fused(primitive.name, params, inputs)) is not None:
+            return [result]
         call = functools.partial(_bind, primitive, params)
         return (_with_forward_mode(call) if primitive.name == "custom_vjp_call" else call)(*inputs)
+
+
+def call_fused(fn: Callable[..., PyTree], *args: PyTree) -> PyTree:
+    """`fn(*args)` with its tiny sums and products written out, derivatives' included."""
+    return dataclasses.replace(Program.of(fn, *args), fusing=True)(*args)
 
 
 def _prints(instruction: Instruction) -> bool:

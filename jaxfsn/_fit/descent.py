@@ -66,7 +66,7 @@ class Checkpoint(NamedTuple):
 class Result(NamedTuple):
     point: Vector
     value: Scalar  # the mean loss
-    status: Count
+    status: Any  # the code of a `Status`
     passes: Count
     factor: Any  # of a Hessian near `point`, summed over the rows
     diagonal: Vector  # of the same Hessian

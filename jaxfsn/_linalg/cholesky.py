@@ -47,7 +47,11 @@ def _unrolled(a: Matrix) -> tuple[Matrix, Flag]:
                 rows[i][j] -= multiplier * rows[k][j]
             for j in range(k + 1, i + 1):
                 rest[i][j] -= multiplier * rest[j][k] * scale
-    return jnp.stack([jnp.stack(row) for row in rows]), positive
+    # Choosing each entry fuses better than stacking them does.
+    places, whitener = np.arange(a.size).reshape(a.shape), jnp.zeros_like(a)
+    for i, j in zip(*np.tril_indices(size), strict=True):
+        whitener = jnp.where(places == places[i, j], rows[i][j], whitener)
+    return whitener, positive
 
 
 def _vectorized(stack: Array) -> tuple[Array, Array]:
@@ -59,9 +63,9 @@ def _vectorized(stack: Array) -> tuple[Array, Array]:
         row = jnp.where(index == k, 1, a[k]) * scale
         multiplier = jnp.where(index > k, a[:, k] * scale, 0)
         below = jnp.where(index == k, 0, a) - multiplier[:, None] * row
-        return jnp.where(index[:, None] == k, row, below)
+        return lax.optimization_barrier(jnp.where(index[:, None] == k, row, below))
 
-    done = lax.fori_loop(0, len(index), eliminate, jnp.moveaxis(stack, 0, -1))
+    done = lax.fori_loop(0, len(index), eliminate, jnp.moveaxis(stack, 0, -1), unroll=2)
     return jnp.tril(jnp.moveaxis(done, -1, 0)), jnp.isfinite(done[-1, -1])
 
 

@@ -33,14 +33,14 @@ def inner(u: Array, v: Array) -> Array:
 
 
 def column_sums(a: Matrix) -> Vector:
-    return inner(namespace(a).ones(len(a), a.dtype), a)
+    return a.sum(0) if namespace(a) is np or len(a) > 16 else functools.reduce(operator.add, a)
 
 
 def diagonal(a: Matrix) -> Vector:
     """The diagonal, in a form that fuses where `jnp.diagonal` would gather."""
     if namespace(a) is np:
         return a.diagonal()
-    return column_sums(jnp.where(jnp.eye(len(a), dtype=bool), a, 0))
+    return a.ravel()[:: len(a) + 1]
 
 
 def add_diagonal(a: Matrix, entries: ArrayLike) -> Matrix:

@@ -86,9 +86,10 @@ def _score_products(
     return problem.gram(x, xp.where(repeats, weights, weights**2), squares)
 
 
-def _cluster_scores(problem: Linear, count: int, point: Vector, chunk: Table, live: None) -> Any:
+def _cluster_scores(problem: Linear, count: int, point: Vector, chunk: Table, live: Any) -> Any:
     """Each cluster's gradient, as a row of a sparse matrix."""
-    x, eta, y, weights = problem.read(point, chunk, live)  # type: ignore[arg-type]
+    x: Any
+    x, eta, y, weights = problem.read(point, chunk, live)
     slopes = problem.family._derivatives(eta, y)[1].reshape(len(y), -1)
     groups = Cells(chunk.clusters, np.arange(count)[None], count)
     by_class = scipy.sparse.hstack([x.cross(weights * slope, groups) for slope in slopes.T], "csr")

@@ -33,7 +33,8 @@ _NO_COUNTS = 0.1  # a mean weight below this hardly counts rows
 
 def _is_elsewhere(leaf: Any) -> bool:
     """Whether NumPy would have to fetch it."""
-    return isinstance(leaf, jax.Array) and [d.platform for d in leaf.sharding.device_set] != ["cpu"]
+    devices: Any = leaf.sharding.device_set if isinstance(leaf, jax.Array) else ()
+    return len(devices) > 1 or any(device.platform != "cpu" for device in devices)
 
 
 def _check_size(inputs: Inputs, options: Options, dense: bool) -> int:

@@ -113,7 +113,7 @@ class SideBySide:
         return scipy.sparse.hstack(blocks, "csr")
 
     def gram(self, weights: Any, rough: bool = False) -> Any:
-        whole = np.empty((self.width, self.width))
+        whole: Any = np.empty((self.width, self.width))
         for k, (part, span) in enumerate(zip(self.parts, self._spans, strict=True)):
             whole[span, span] = part.gram(weights, rough).array
             for other, across in zip(self.parts[k + 1 :], self._spans[k + 1 :], strict=True):

@@ -105,7 +105,7 @@ class Linear(Problem):
         xp, (size,) = namespace(factors), self.family._shape
         i, j = np.triu_indices(size)
         each = weights * factors[:, i, j].T
-        blocks = (
+        blocks: Any = (
             jax.vmap(x.gram)(each).array if xp is jnp else np.stack([x.gram(w).array for w in each])
         )
         places = np.zeros((size, size), int)

@@ -91,7 +91,7 @@ def _recode(labels: Labels, levels: Sequence[Hashable]) -> Labels:
 
 def levels_in_use(labels: Labels, kept: Any = None) -> list[Hashable]:
     codes = labels.codes if kept is None else labels.codes[kept]
-    return [labels.levels[k] for k in np.flatnonzero(np.bincount(codes))]
+    return [labels.levels[k] for k in np.flatnonzero(np.bincount(codes)).tolist()]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -139,7 +139,8 @@ class Schema:
         self, x: Features, kept: Any, intercept: bool, streamed: bool
     ) -> tuple["Schema", Features]:
         """Fix each factor's levels: those in the `kept` rows or, if `streamed`, those declared."""
-        columns, factors = [], []
+        columns: list[Column] = []
+        factors = []
         for column, labels in zip(self.factors, x.factors, strict=True):
             require_present(labels, "x", column.name, kept)
             if streamed and not labels.declared:

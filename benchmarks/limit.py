@@ -31,8 +31,12 @@ def sweep(x, y, start, indices, alpha=0.9, beta=0.2):
 
     def advance(carry, inputs):
         (theta, mu, sigma), (t, rows) = carry, inputs
+        # A loop of nothing but arithmetic becomes one kernel, which XLA vectorizes less well.
         t = jax.lax.sort(jnp.stack([t, t + 1]))[0]
-        batch = [tuple(column.at[row].get(mode="promise_in_bounds") for column in columns) for row in rows]
+        batch = [
+            tuple(column.at[row].get(mode="promise_in_bounds") for column in columns)
+            for row in rows
+        ]
 
         def mean(fn, p=theta):
             return sum(fn(u, v, u * p[0] + v * p[1] - w) for u, v, w in batch) / len(batch)
@@ -49,7 +53,9 @@ def sweep(x, y, start, indices, alpha=0.9, beta=0.2):
         mu, sigma = _where(t == 0, f, _times(sigma, way)), _where(t == 0, q, sigma)
 
         def loss(length):
-            return mean(lambda u, v, r: r * r / 2, [p - length * w for p, w in zip(theta, way, strict=True)])
+            return mean(
+                lambda u, v, r: r * r / 2, [p - length * w for p, w in zip(theta, way, strict=True)]
+            )
 
         length, slope = 1 / 16, -way[0] * f[0] - way[1] * f[1]
         for trial in 1 / 8, 1 / 4, 1 / 2, 1:

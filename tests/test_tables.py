@@ -325,3 +325,20 @@ def test_a_polynomial_of_degree_ten_gets_seven_digits():
     exact, errors = system[:, -1].astype(float), [fit.intercept_stderr, *fit.stderr]
     sizes = np.maximum(abs(exact), errors)  # a coefficient can be near zero by chance
     assert_allclose(([fit.intercept, *fit.coef] - exact) / sizes, 0, atol=3e-7)
+
+
+@pytest.mark.parametrize("family", ["binomial", "gamma"])
+def test_rows_that_repeat_give_the_same_fit(family):
+    rows = RNG.integers(400, size=30_000)
+    x, (y, theirs) = X.iloc[rows].reset_index(drop=True), CASES[family]
+    y, weights, offset = (
+        RNG.permutation(y.to_numpy()[rows]),
+        RNG.integers(3, size=30_000),
+        rows % 2 / 3,
+    )
+    kept = weights > 0
+    model = sm.GLM(
+        y[kept], expand(x)[kept], theirs, freq_weights=weights[kept], offset=offset[kept]
+    )
+    fit = glm.fit(x, y, family, weights=weights + 0.0, offset=offset)
+    assert_same(fit, model.fit(tol=1e-13))

@@ -16,6 +16,7 @@ import numpy as np
 import scipy.special
 from jax import lax
 from jax.custom_batching import custom_vmap
+from jax.extend.core import get_opaque_trace_state
 from jax.typing import ArrayLike
 
 from jaxfsn._core.types import Count, Flag, PyTree
@@ -112,7 +113,10 @@ def all_finite(*trees: PyTree) -> Flag:
 
 def must_compile(*inputs: PyTree) -> bool:
     """Whether the caller is under a JAX transformation, so that Python cannot drive its loops."""
-    return is_traced(_identity(0), *inputs)
+    with jax.ensure_compile_time_eval():
+        outside = get_opaque_trace_state()
+    # Only a call shows whether it is jit, and that call has to be compiled.
+    return is_traced(*inputs) or (get_opaque_trace_state() != outside and is_traced(_identity(0)))
 
 
 def is_traced(*trees: PyTree) -> bool:

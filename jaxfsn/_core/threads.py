@@ -1,8 +1,16 @@
 """Threads that share a pass over the rows."""
 
+import contextlib
 import functools
 import os
+import threading
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+
+from threadpoolctl import ThreadpoolController
+
+_libraries = functools.cache(ThreadpoolController)
+_limiting = threading.Lock()
 
 
 def cores() -> int:
@@ -17,3 +25,16 @@ def pool() -> ThreadPoolExecutor:
 def _pool(process: int) -> ThreadPoolExecutor:
     """One for each process, as a fork does not inherit threads."""
     return ThreadPoolExecutor(cores(), "jaxfsn")
+
+
+@contextlib.contextmanager
+def serial_blas() -> Iterator[None]:
+    """Keep BLAS to its caller's thread for a while. Its own would only compete with the pool's."""
+    if not _limiting.acquire(blocking=False):  # another pass has done it, and will undo it
+        yield
+        return
+    try:
+        with _libraries().limit(limits=1, user_api="blas"):
+            yield
+    finally:
+        _limiting.release()

@@ -42,8 +42,9 @@ class Chunks(Source):
         first, *rest = (
             range(k * count // shares, (k + 1) * count // shares) for k in range(shares)
         )
-        others = threads.pool().map(share, rest)
-        return functools.reduce(_add, others, share(first))
+        with threads.serial_blas():
+            others = threads.pool().map(share, rest)
+            return functools.reduce(_add, others, share(first))
 
     def sample(self, number: Count | int, rows: int, chunks: int = 0) -> "Chunks":
         numbers: Any = number * rows + np.arange(rows)

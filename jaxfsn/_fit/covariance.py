@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 from jax import Array
 
 from jaxfsn._core.backend import namespace
@@ -60,20 +61,22 @@ def covariance(
 def variances(information: Information, change: Any) -> tuple[Any, Any, Any]:
     """As `covariance`, but the diagonal alone, for a bordered H. `change` acts on its corner."""
     factor: BorderedFactor = information.factor
-    inverse, size, scores = factor.schur.inverse(), len(change), information.score_products
-    coupling = np.concatenate([change @ inverse, -(factor.quotient @ inverse)])  # U S⁻¹
+    whitener, size, scores = factor.schur.whitener, len(change), information.score_products
+    top = scipy.sparse.csr_array(change)
+    root = scipy.sparse.vstack([top, -factor.quotient], "csr") @ np.ascontiguousarray(
+        whitener.T
+    )  # U Wᵀ
     own = np.concatenate([np.zeros(size), factor.reciprocals])
-    through_corner = (
-        (change * coupling[:size]).sum(1),
-        -factor.quotient.multiply(coupling[size:]).sum(1),
-    )
-    result = own + np.concatenate(through_corner)
-    shift, untouched = factor.shift[:size], ~(information.diagonal > 0)
-    unidentified = untouched | (np.einsum("ij,ij,j->i", coupling, coupling, shift) > 0.5 * result)
-    rank = np.round(len(own) - untouched[size:].sum() - inverse.diagonal() @ shift)
+    result, untouched = own + np.vecdot(root, root), ~(information.diagonal > 0)
+    unidentified, rank = untouched, len(own) - untouched[size:].sum()
+    if factor.repaired:
+        moved = np.flatnonzero(factor.shift[:size])
+        shifted = whitener[:, moved] * np.sqrt(factor.shift[moved])
+        unidentified = untouched | (((root @ shifted) ** 2).sum(1) > 0.5 * result)
+        rank = np.round(rank - (shifted**2).sum())
     if scores is not None:
-        u = np.concatenate([np.eye(size), -factor.quotient.toarray()])
-        image = scores.times(u)
-        mixed = 2 * own[:, None] * image + coupling @ (u.T @ image)
-        result = own**2 * scores.diagonal() + np.einsum("ij,ij->i", coupling, mixed)
+        whitened = np.concatenate([whitener.T, root[size:]])
+        image = scores.times(whitened)
+        mixed = 2 * own[:, None] * image + root @ (whitened.T @ image)
+        result = own**2 * scores.diagonal() + np.vecdot(root, mixed)
     return np.where(unidentified, np.nan, result), unidentified, rank

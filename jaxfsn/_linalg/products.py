@@ -2,6 +2,7 @@
 
 import functools
 import operator
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +12,7 @@ from jax.typing import ArrayLike
 from jaxfsn._core.backend import namespace
 from jaxfsn._core.types import Matrix, Vector
 
-_MAX_UNROLLED_PRODUCT = 8  # measured on sweeps of 1000 trials
+_MAX_UNROLLED_PRODUCT, _MAX_UNROLLED_SUM = 8, 16  # measured on sweeps of 1000 trials
 _THREADED_DOT = 10_000
 
 
@@ -33,7 +34,11 @@ def inner(u: Array, v: Array) -> Array:
 
 
 def column_sums(a: Matrix) -> Vector:
-    return a.sum(0) if namespace(a) is np or len(a) > 16 else functools.reduce(operator.add, a)
+    return (
+        a.sum(0)
+        if namespace(a) is np or len(a) > _MAX_UNROLLED_SUM
+        else functools.reduce(operator.add, a)
+    )
 
 
 def diagonal(a: Matrix) -> Vector:
@@ -45,8 +50,11 @@ def diagonal(a: Matrix) -> Vector:
 
 def add_diagonal(a: Matrix, entries: ArrayLike) -> Matrix:
     """a + diag(entries), for a vector or a scalar."""
-    xp = namespace(a, entries)
-    return a + xp.where(xp.eye(len(a), dtype=bool), entries, 0)
+    if namespace(a, entries) is jnp:
+        return a + jnp.where(jnp.eye(len(a), dtype=bool), entries, 0)
+    result: Any = np.array(a)
+    result.flat[:: len(a) + 1] += entries
+    return result
 
 
 def congruence(m: Matrix, a: Matrix) -> Matrix:

@@ -177,7 +177,9 @@ class Objective:
         return self.ravel(self.given_gradient)
 
     def value_at(self, point: Vector) -> Scalar:
-        return (call_fused(self.loss, point) if len(point) <= MAX_FUSED else self.loss(point)).astype(point.dtype)
+        return (
+            call_fused(self.loss, point) if len(point) <= MAX_FUSED else self.loss(point)
+        ).astype(point.dtype)
 
     def value_and_gradient(self, point: Vector) -> tuple[Scalar, Vector]:
         return jax.value_and_grad(lambda at: self.loss(at).astype(at.dtype))(point)

@@ -63,9 +63,9 @@ class _Gaussian(_ClosedForm):
 
 
 def _log1p_unit(x: Array) -> Array:
-    """log(1 + x) on [0, 1], as 2 artanh(x / (2 + x)): XLA's log1p is not vectorized on a CPU."""
-    if namespace(x) is np:
-        return namespace(x).log1p(x)
+    """log(1 + x) on [0, 1], as 2 artanh(x / (2 + x)): log1p itself is not vectorized on a CPU."""
+    if namespace(x) is np:  # the second term is what rounding took from the sum
+        return namespace(x).log(total := 1 + x) + (x - (total - 1))
     z = x / (2 + x)
     square, series = z * z, 0.0 * z
     for power in reversed(range(17 if x.dtype == jnp.float64 else 8)):

@@ -17,12 +17,15 @@ from jaxfsn._fit.descent import Result
 from jaxfsn._fit.result import Status
 from jaxfsn._fit.stepper import Stepper
 from jaxfsn._linalg.products import inner
-from jaxfsn.glm._builtin import negative_binomial
+from jaxfsn.glm._builtin import gaussian, negative_binomial
 from jaxfsn.glm._estimate import Estimate, Options, describe, minimize, runaways
 from jaxfsn.glm._inputs import UNKNOWN_ALPHA, Inputs
 from jaxfsn.glm._layout import Factor, Layout
 from jaxfsn.glm._problem import ROUGH_HESSIAN_COLUMNS, SAMPLE_ROWS, Eager, Scoring, Table
+from jaxfsn.glm._repeats import find_repeats
+from jaxfsn.glm._schema import GLANCE
 
+_FEW_COLUMNS = 12  # numeric ones, beyond which rows hardly repeat, and a Hessian outweighs its pass
 _MAX_COVARIANCE = 1024  # terms; with more, the largest factor's block is left diagonal
 _CHUNK_ENTRIES = 2**18  # so that a chunk stays in cache, and BLAS leaves its products to one thread
 _CHUNK_ROWS = 2048, 32768  # at least, to outweigh Python; at most
@@ -42,17 +45,17 @@ def _separate_levels(inputs: Inputs) -> tuple[Inputs, list[Any]]:
         return inputs, limits
     # Which rows would lose by going to each side. Leaving some out can separate other levels.
     against = [
-        (limit, 1.0 - side)
-        for limit, side in zip((-np.inf, np.inf), sides, strict=True)
-        if side.any()
+        (limit, ~side) for limit, side in zip((-np.inf, np.inf), sides, strict=True) if side.any()
     ]
     while against:
         out = np.False_
         found = [known.copy() for known in limits]
         for labels, own in zip(x.factors, found, strict=True):
             rows = slice(None) if kept is None else kept
-            codes = labels.codes[rows].astype(np.intp)
+            codes = labels.codes[rows]
             for limit, losing in against:
+                if np.bincount(codes[:GLANCE], losing[rows][:GLANCE], len(own)).all():
+                    continue
                 if (none := np.bincount(codes, losing[rows], len(own)) == 0).any():
                     none &= np.bincount(codes, minlength=len(own)) > 0
                     own[none], out = limit, out | none[labels.codes]
@@ -99,6 +102,30 @@ def _source(table: Table, rows: Any, layout: Layout, classes: int) -> Chunks:
         layout.shares_memory and rows is None and table.y.dtype == float and table.weights is None
     )
     return Chunks(take, size, chunk, keep=size * width <= _KEPT_ENTRIES or (free and width > 8))
+
+
+def _merged(inputs: Inputs, rows: Any, layout: Layout) -> Chunks | None:
+    """The rows with each group of equal ones as one, if that saves much."""
+    (x, y, weights, offset, _), family = inputs.table, inputs.family
+    linear = family._has_likelihood and not family._shape and family is not gaussian
+    if not linear or scipy.sparse.issparse(x.numeric) or x.numeric.shape[1] > _FEW_COLUMNS:
+        return None
+    columns = [
+        *x.numeric.T,
+        *(labels.codes for labels in x.factors),
+        *([] if offset is None else [offset]),
+    ]
+    if not columns or not (
+        found := find_repeats(columns if rows is None else [a[rows] for a in columns])
+    ):
+        return None
+    first, groups = found
+    if rows is not None:
+        first, y, weights = rows[first], y[rows], None if weights is None else weights[rows]
+    means, totals = np.zeros((2, x.rows))
+    totals[first] = np.bincount(groups, weights)
+    means[first] = np.bincount(groups, y if weights is None else weights * y) / totals[first]
+    return _source(Table(x, means, totals, offset), np.sort(first), layout, 1)
 
 
 def _start(inputs: Inputs, rows: Any, layout: Layout, intercept: bool) -> tuple[Any, float]:
@@ -198,9 +225,13 @@ def fit_eager(inputs: Inputs, l2: float, options: Options) -> tuple[Inputs, Esti
     problem = kind(
         l2, weight, family, intercept, has_rough_hessian=wide and not bordered and classes == 1
     )
-    cheap = classes == 1 and x.factors and len(places) < 8 and size <= _CHEAP_TERMS
+    cheap = classes == 1 and x.factors and len(places) <= _FEW_COLUMNS and size <= _CHEAP_TERMS
     stepper = BorderedNewton() if bordered else FreshNewton() if cheap else dense_stepper(size)
-    result = minimize(problem, source, start, stepper, options)
+    if merged := _merged(inputs, rows, layout):
+        weight *= source.size / merged.size
+    result = minimize(
+        dataclasses.replace(problem, mean_weight=weight), merged or source, start, stepper, options
+    )
     if result.status == Status.NON_FINITE:
         schema.require_finite(x, kept)
     if family is UNKNOWN_ALPHA:

@@ -144,7 +144,8 @@ def describe(
     # An iterator cannot be read again, so the filter's curvature must do, with no dispersion.
     kind = options.covariance if source.rereadable or not family.estimate_dispersion else None
     information = covariance.Information(result.factor, result.diagonal)
-    if kind and source.rereadable:
+    known = bordered and problem.quadratic  # its Hessian is costly, and the same everywhere
+    if kind and source.rereadable and not known:
         hessian = problem.information if kind == "model" else problem.hessian
         information = covariance.measure(source, point, hessian, None)
     if kind == "sandwich":

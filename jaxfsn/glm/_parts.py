@@ -43,6 +43,11 @@ class Part:
 
 
 class Numeric(Part):
+    def times(self, coefficients: Any) -> Any:
+        if coefficients.ndim == 1 and self.width >= _WIDE and self.matrix.flags.c_contiguous:
+            return np.vecdot(self.matrix, coefficients)  # BLAS is slower on short rows
+        return self.matrix @ coefficients if self.width > 1 else self.matrix.dot(coefficients)
+
     def cross(self, weights: Any, other: Part) -> Any:
         return other.transposed_times(weights[:, None] * self.matrix).T
 

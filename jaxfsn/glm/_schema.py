@@ -12,6 +12,7 @@ from jaxfsn._core.backend import namespace
 from jaxfsn.glm._columns import Days, Labels, is_frame, read_column, read_frame, require_present
 
 _IDENTIFIER = 0.9  # levels for each row, from which a column says only which row it is
+GLANCE = 1024  # rows, which often settle a question about a factor with few levels
 _FEW_ROWS = 10  # in which that can be chance
 
 
@@ -91,7 +92,11 @@ def _recode(labels: Labels, levels: Sequence[Hashable]) -> Labels:
 
 def levels_in_use(labels: Labels, kept: Any = None) -> list[Hashable]:
     codes = labels.codes if kept is None else labels.codes[kept]
-    return [labels.levels[k] for k in np.flatnonzero(np.bincount(codes)).tolist()]
+    counts = np.bincount(codes[:GLANCE], minlength=len(labels.levels))
+    return [
+        labels.levels[k]
+        for k in np.flatnonzero(counts if counts.all() else np.bincount(codes)).tolist()
+    ]
 
 
 @dataclasses.dataclass(frozen=True)

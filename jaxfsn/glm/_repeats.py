@@ -1,0 +1,47 @@
+"""Rows with the same x. The loss is linear in y, so each such group can be fitted as one row."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+_SAMPLE = 4096  # rows, in which groups of the size that repays merging give many pairs
+_MIN_GROUP = 4  # rows on average
+_ODD = np.uint64(0x9E3779B97F4A7C15)
+
+
+def _hashes(columns: Sequence[Any], rows: Any) -> Any:
+    hashes = np.uint64(0)
+    for column in columns:
+        values = column[rows]
+        bits = (
+            values.astype(float).view(np.uint64)
+            if values.dtype.kind == "f"
+            else values.astype(np.uint64)
+        )
+        bits ^= hashes
+        bits ^= bits >> np.uint64(32)
+        hashes = np.multiply(bits, _ODD, out=bits)
+    return hashes
+
+
+def find_repeats(columns: Sequence[Any]) -> tuple[Any, Any] | None:
+    """A row of each group, and each row's group; or None if too few rows repeat."""
+    size = len(columns[0])
+    if size < 4 * _SAMPLE:
+        return None
+    sample = np.random.default_rng(0).choice(size, _SAMPLE, replace=False)
+    if _SAMPLE - len(np.unique(_hashes(columns, sample))) < _MIN_GROUP * _SAMPLE**2 / (2 * size):
+        return None
+    # With its row in the low bits of each hash, a plain sort does the work of a slower argsort.
+    low = np.uint64(size.bit_length())
+    keys = np.sort(_hashes(columns, slice(None)) >> low << low | np.arange(size, dtype=np.uint64))
+    hashes = keys >> low
+    order, starts = (
+        (keys - (hashes << low)).view(np.int64),
+        np.append(True, hashes[1:] != hashes[:-1]),
+    )
+    first, groups = order[starts], np.empty(size, np.intp)
+    groups[order] = np.cumsum(starts) - 1
+    alike = all(np.array_equal(column[first].take(groups), column) for column in columns)
+    return (first, groups) if alike else None

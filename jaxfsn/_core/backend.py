@@ -113,7 +113,7 @@ def all_finite(*trees: PyTree) -> Flag:
 
 def must_compile(*inputs: PyTree) -> bool:
     """Whether the caller is under a JAX transformation, so that Python cannot drive its loops."""
-    with jax.ensure_compile_time_eval():
+    with jax.core.eval_context():
         outside = get_opaque_trace_state()
     # Only a call shows whether it is jit, and that call has to be compiled.
     return is_traced(*inputs) or (get_opaque_trace_state() != outside and is_traced(_identity(0)))

@@ -1,6 +1,7 @@
 """The inverse Cholesky factor W = L⁻¹, in the arrangement that is fastest for its size."""
 
 import functools
+import itertools
 from typing import Any
 
 import jax
@@ -49,7 +50,7 @@ def _unrolled(a: Matrix) -> tuple[Matrix, Flag]:
                 rest[i][j] -= multiplier * rest[j][k] * scale
     # Choosing each entry fuses better than stacking them does.
     places, whitener = np.arange(a.size).reshape(a.shape), jnp.zeros_like(a)
-    for i, j in zip(*np.tril_indices(size), strict=True):
+    for j, i in itertools.combinations_with_replacement(range(size), 2):
         whitener = jnp.where(places == places[i, j], rows[i][j], whitener)
     return whitener, positive
 

@@ -1,11 +1,13 @@
 """Monte Carlo sweeps of Algorithm 2, and the cost of one step."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import jaxfsn
-from benchmarks import plain, problems
+from benchmarks import limit, plain, problems
 from benchmarks.harness import race, speedup, table
 from examples import paper
 
@@ -34,29 +36,34 @@ def sweeps():
     for size in (2, 4, 8, 16, 64):
         inputs = _inputs(size)
         sweepers = {"jaxfsn": _sweep, "jax": jax.jit(plain.jax_sweep), "numpy": plain.numpy_sweep}
+        sweepers |= {"limit": limit.sweep} if size == 2 else {}
         timings = race({name: lambda f=f, a=inputs: f(*a) for name, f in sweepers.items()})
         for timing in timings.values():
             np.testing.assert_allclose(timing.result, timings["numpy"].result, atol=1e-8)
-        ratios = timings["jax"].warm / timings["jaxfsn"].warm, speedup(timings)
-        rows.append([size, len(inputs[-1]), *timings.values(), *(f"{r:.1f}×" for r in ratios)])
-    header = "d", "trials", "jaxfsn", "plain JAX", "batched NumPy", "vs plain JAX", "vs the faster"
+        by_hand = timings.pop("limit", "")
+        rows.append([size, len(inputs[-1]), *timings.values(), f"{speedup(timings):.1f}×", by_hand])
+    header = "d", "trials", "jaxfsn", "plain JAX", "batched NumPy", "vs the faster", "the limit"
     return table(header, rows)
 
 
 def step():
-    problem = problems.correlated_logistic(1024, 99)
-    batch, params = jax.device_put(problem.standardized().data), jnp.zeros(100)
+    problem = problems.correlated_logistic(100 * 1024, 99)
+    batches = jax.tree.map(lambda a: a.reshape(100, 1024, *a.shape[1:]), problem.data)
+    batches = list(zip(*jax.device_put(batches), strict=True))
 
     def stepper(optimizer):
         @jax.jit
-        def update(state, params, batch):
+        def update(params, state, batch):
             def value_fn(p):
                 return problem.loss(p, batch)
 
-            return optimizer.update(jax.grad(value_fn)(params), state, params, value_fn=value_fn)
+            updates, state = optimizer.update(
+                jax.grad(value_fn)(params), state, params, value_fn=value_fn
+            )
+            return params + updates, state
 
-        _, state = update(optimizer.init(params), params, batch)
-        return lambda: [jax.block_until_ready(update(state, params, batch)) for _ in range(100)][-1]
+        start = jnp.zeros(100), optimizer.init(jnp.zeros(100))
+        return lambda: functools.reduce(lambda carry, batch: update(*carry, batch), batches, start)
 
     names = "stochastic_newton", "filtered_newton", "tracking_newton"
     timings = race({name: stepper(getattr(jaxfsn, name)()) for name in names}, seconds=6)

@@ -2,6 +2,8 @@ import os
 
 # Before NumPy loads: the idle BLAS threads of one test worker would spin and slow the others.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Most of the time goes to compiling programs that run once.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 
 import jax
 import matplotlib

@@ -1,3 +1,4 @@
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -6,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxfsn
-from tests.support import split, synthetic
+from tests.support import VARIANTS, split, synthetic
 
 PROBLEM = synthetic("gaussian", 400)
 BATCHES = split(PROBLEM.data, 20)
@@ -108,3 +109,41 @@ def test_refusals():
     }.items():
         with pytest.raises(ValueError, match=message):
             call()
+
+
+@pytest.mark.parametrize("name", ["filtered", "robust_free", "tracking"])
+def test_a_large_sweep_of_a_tiny_problem_equals_its_single_runs(name):
+    """These run entry by entry. Some batches are singular, and some are not finite."""
+    x, y = synthetic("poisson", 30, 2).data
+    x[:12, 1], y[29] = 0, np.nan
+
+    def loss(p, batch):
+        return (
+            jaxfsn.glm.poisson.loss(jnp.append(p["b"], p["w"]), batch) + jnp.sum(p["w"] ** 2) / 1e9
+        )
+
+    def trial(key, start):
+        batches = jaxfsn.draw_batches(key, (x, y), 4, 6)
+        path = jaxfsn.run(VARIANTS[name](), loss, {"b": start, "w": jnp.zeros(1)}, batches)
+        return path.params, path.info.skipped
+
+    inputs = jax.random.split(jax.random.key(0), 64), np.linspace(0, 1, 64)
+    swept, single = jax.jit(jax.vmap(trial))(*inputs), jax.lax.map(lambda a: trial(*a), inputs)
+    assert 0 < swept[1].mean() < 0.3
+    chex.assert_trees_all_close(swept, single, rtol=1e-5, atol=1e-6)
+
+
+def test_derivatives_through_such_a_sweep():
+    problem = synthetic("gaussian", 50, 2)
+
+    def total(alpha):
+        def trial(key):
+            batches = jaxfsn.draw_batches(key, problem.data, 5, 4)
+            return jaxfsn.run(
+                jaxfsn.filtered_newton(alpha), problem.loss, np.ones(2), batches
+            ).params
+
+        return jax.vmap(trial)(jax.random.split(jax.random.key(0), 64)).sum()
+
+    both = jax.jit(jax.value_and_grad(total))
+    assert_allclose(both(0.8)[1], (both(0.8 + 1e-7)[0] - both(0.8 - 1e-7)[0]) / 2e-7, rtol=1e-5)

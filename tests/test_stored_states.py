@@ -1,7 +1,9 @@
 """States saved by a release must load in every later one. Never regenerate these files."""
 
+import dataclasses
 import json
 import pickle
+import shutil
 
 import chex
 import flax.serialization
@@ -89,3 +91,50 @@ def test_pickled_results_of_format_1(float32):
     assert_allclose(saved["solution"].params, solution.params, atol=1e-4)
     assert_allclose(saved["solution"].covariance, solution.covariance, rtol=1e-3)
     assert "Converged" in repr(jax.device_put(saved["solution"]))
+
+
+def results():
+    x, y = NEXT[0].reshape(-1, 2), NEXT[1].ravel()
+    solution = jaxfsn.minimize(LOSS, np.zeros(2), (x, y), covariance="model")
+    return {"solution": solution, "fit": jaxfsn.glm.fit(x[:, 1:], y, "poisson")}
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning:orbax")
+def test_results_of_format_1_in_orbax(tmp_path, float32):
+    import orbax.checkpoint as ocp
+
+    shutil.unpack_archive(FOLDER / "orbax.zip", tmp_path)
+    expected = results()
+    expected["fit"] = dataclasses.replace(expected["fit"], details=None)
+    with ocp.StandardCheckpointer() as checkpointer:
+        restored = checkpointer.restore(tmp_path, jax.tree.map(np.zeros_like, expected))
+    assert restored["fit"].converged and restored["fit"].aic is None
+    for name, fields in {"solution": ("params", "covariance"), "fit": ("coef", "stderr")}.items():
+        for field in fields:
+            assert_allclose(getattr(restored[name], field), getattr(expected[name], field), 1e-3)
+
+
+SECOND = ROOT / "tests" / "states" / "format2"
+
+
+def test_kronecker_state_of_format_2(float32):
+    saved, optimizer = (
+        pickle.loads((SECOND / "all.pickle").read_bytes()),
+        jaxfsn.kronecker_newton(40),
+    )
+    like = optimizer.init(saved["grads"])
+    flaxed = flax.serialization.from_bytes(like, (SECOND / "kronecker.msgpack").read_bytes())
+    chex.assert_trees_all_equal(flaxed, saved["state"])
+    chex.assert_trees_all_equal_shapes_and_dtypes(like, saved["state"])
+    chex.assert_trees_all_close(
+        optimizer.update(saved["grads"], flaxed)[0], saved["next"], atol=1e-4
+    )
+
+
+def test_pickled_results_of_format_2():
+    saved = pickle.loads((SECOND / "all.pickle").read_bytes())
+    assert_allclose(saved["solution"].aux, 6, rtol=1e-5)
+    fit = saved["fit"]
+    assert fit.classes == ("no", "yes") and fit.names == ("x0[b]",)
+    assert_allclose(fit.predict(["b", "a"]), [2 / 3, 1 / 3])
+    assert_allclose(fit.log_likelihood, 2 * np.log(4 / 27))

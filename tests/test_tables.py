@@ -1,5 +1,6 @@
 """Tables as people bring them to `glm.fit`, with statsmodels on expanded columns as the judge."""
 
+import copy
 import datetime
 import decimal
 import fractions
@@ -123,7 +124,7 @@ def test_grouped_trials_equal_their_rows(family):
         1e-6,
     )
     expected = sm.GLM(
-        np.c_[share * trials, (1 - share) * trials], expand(x), CASES[family][1]
+        np.c_[share * trials, (1 - share) * trials], expand(x), copy.copy(CASES[family][1])
     ).fit()
     assert_allclose([grouped.log_likelihood, grouped.deviance], [expected.llf, expected.deviance])
 

@@ -19,7 +19,6 @@ from jax.extend import core
 
 from jaxfsn._core.backend import is_traced
 from jaxfsn._core.compiling import lenient
-from jaxfsn._core.fusing import fused
 from jaxfsn._core.pytrees import zero_tangent
 from jaxfsn._core.types import PyTree
 
@@ -108,7 +107,7 @@ class _Reader:
                 inner = params["branches"] if kind == "cond" and len(params) == 1 else ()
                 bodies = tuple(map(self.block, [params["jaxpr"]] if kind == "scan" else inner))
                 if bodies:
-                    params = _scan_params(params) if kind == "scan" else {}
+                    params = scan_params(params) if kind == "scan" else {}
                 if kind in _CUSTOM_CALLS:
                     known = _rule_keys.setdefault(jaxpr, {})
                     if (place := (number, self._rule_depth)) not in known:
@@ -123,7 +122,7 @@ class _Reader:
         return tuple(map(name, jaxpr.outvars))
 
 
-def _scan_params(params: dict[str, Any]) -> dict[str, Any]:
+def scan_params(params: dict[str, Any]) -> dict[str, Any]:
     if "ft_in" in params:  # newer JAX
         fixed, carried, _ = map(len, params["ft_in"].unpack())
     else:
@@ -158,7 +157,7 @@ def _rule_key(equation: Any, depth: int) -> Hashable:
 
     def pulled(*args: Array) -> PyTree:
         fixed = equation.params["num_consts"]
-        call = functools.partial(_bind, equation.primitive, equation.params, *args[:fixed])
+        call = functools.partial(bind, equation.primitive, equation.params, *args[:fixed])
         results, pull = jax.vjp(call, *args[fixed:])
         return results, pull([zero_tangent(result) for result in results])
 
@@ -169,7 +168,7 @@ def _rule_key(equation: Any, depth: int) -> Hashable:
         return primal
 
 
-def _bind(primitive: core.Primitive, params: dict[str, Any], *inputs: Array) -> list[Array]:
+def bind(primitive: core.Primitive, params: dict[str, Any], *inputs: Array) -> list[Array]:
     results = primitive.bind(*inputs, **primitive.get_bind_params(params))
     return list(results) if primitive.multiple_results else [results]
 
@@ -213,8 +212,6 @@ class Program:
     code: _Code = dataclasses.field(metadata={"static": True})
     silent: bool = dataclasses.field(default=False, metadata={"static": True})
     """Whether to leave out `jax.debug.print` and `jax.debug.callback`."""
-    fusing: bool = dataclasses.field(default=False, metadata={"static": True})
-    """Whether to write out its tiny sums and products."""
 
     @classmethod
     def of(cls, fn: Callable[..., PyTree], *args: PyTree) -> "Program":
@@ -259,25 +256,18 @@ class Program:
         primitive, params, _, blocks = instruction
         bodies = [functools.partial(self._run, block) for block in blocks]
         if primitive.name == "scan":
-            return _scan(bodies[0], inputs, **params)
+            return scan(bodies[0], inputs, **params)
         if bodies:
             return lax.switch(inputs[0], bodies, *inputs[1:])
-        if self.fusing and (result := fused(primitive.name, params, inputs)) is not None:
-            return [result]
-        call = functools.partial(_bind, primitive, params)
+        call = functools.partial(bind, primitive, params)
         return (_with_forward_mode(call) if primitive.name == "custom_vjp_call" else call)(*inputs)
-
-
-def call_fused(fn: Callable[..., PyTree], *args: PyTree) -> PyTree:
-    """`fn(*args)` with its tiny sums and products written out, derivatives' included."""
-    return dataclasses.replace(Program.of(fn, *args), fusing=True)(*args)
 
 
 def _prints(instruction: Instruction) -> bool:
     return instruction.primitive.name in ("debug_print", "debug_callback")
 
 
-def _scan(body: Any, inputs: list[Array], fixed: int, carried: int, **settings: Any) -> list[Array]:
+def scan(body: Any, inputs: list[Array], fixed: int, carried: int, **settings: Any) -> list[Array]:
     def advance(carry: list[Array], row: list[Array]) -> tuple[list[Array], list[Array]]:
         results = body(*inputs[:fixed], *carry, *row)
         return results[:carried], results[carried:]

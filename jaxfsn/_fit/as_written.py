@@ -20,7 +20,7 @@ from jaxfsn._linalg.products import inner
 _WHOLE_TOLERANCE = 1e-3  # of the usual: with no rows to judge by, a step more is cheap insurance
 
 
-def _compare(whole: Form, result: Result) -> tuple[Flag, Flag]:
+def _compare(rows: Form, whole: Form, result: Result) -> tuple[Flag, Flag]:
     """Whether the real call has the value that the rows gave, and whether it confirms the end."""
     assert result.checkpoint
     point, sums, slack = result.checkpoint
@@ -29,6 +29,15 @@ def _compare(whole: Form, result: Result) -> tuple[Flag, Flag]:
     same_value = abs(sums.rows * value - sums.value) <= epsilon**0.5 * sums.magnitude + slack
     gap = result.factor.whiten(sums.rows * gradient - sums.gradient)
     same_slope = inner(gap, gap) <= slack + 1e4 * epsilon**2 * sums.magnitude
+    if epsilon > 1e-10:
+        # In float32 the real call's one long sum can be the less accurate of the two. If that may
+        # explain the gap, compare the two forms on small groups of rows instead.
+        doubtful = inner(gap, gap) <= 1e3 * sums.rows * epsilon**2 * sums.magnitude
+        same_slope = when(
+            same_value & ~same_slope & doubtful,
+            lambda _: constant(rows.source.total(rows.problem.mismatch, point)) == 0,
+            same_slope,
+        )
     return same_value, same_value & (same_slope | (result.status != Status.CONVERGED.value))
 
 
@@ -43,7 +52,7 @@ def _solve(
     if not whole:
         return result
     if rows:
-        close, confirmed = _compare(whole, result)
+        close, confirmed = _compare(rows, whole, result)
 
         def go_on(result: Result) -> Result:
             end = solve_whole(select(close, result.point, start))

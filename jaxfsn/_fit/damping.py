@@ -77,7 +77,7 @@ def flat_ways(hessian: Dense, point: Vector) -> tuple[Vectors, Vector]:
     xp = namespace(point)
     root = xp.sqrt(positive_scale(hessian.diagonal()))
     values, vectors = _spectrum(hessian, root)
-    flat = vectors * (values < 1000 * resolution(point))
+    flat = vectors * (values < max(1000 * resolution(point), 1e-6))
     mixtures = np.random.default_rng(0).normal(size=(_FLAT_WAYS, len(point))).astype(point.dtype)
     ways = xp.concatenate([flat[:, :1].T, mixtures @ flat.T]) / root
     return ways, flat @ ((point * root) @ flat) / root

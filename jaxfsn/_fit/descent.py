@@ -120,6 +120,7 @@ def descend(
         creep=count,
         idle=count,
         nonconvex=no,
+        kicked=no,
         least_noise=zero,
         memory=None,
         steps=count,

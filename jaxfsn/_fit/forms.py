@@ -56,7 +56,7 @@ def _by_rows(loss_fn: LossFn, params: Params, source: Arrays, whole: WholeLoss) 
     if whole.program.prints:  # which is meant to show each step
         return None
     try:
-        problem = RowLoss.of(loss_fn, params, source.data, checked=False)
+        problem = RowLoss.of(loss_fn, params, source.data, checked=whole.program.epsilon > 1e-10)
     except Exception:  # the real call works, so only the split is at fault
         return None
     holds_rows = any(source.size in array.shape for array in problem.program.arrays)

@@ -4,12 +4,11 @@ import dataclasses
 import enum
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxfsn._core.backend import is_traced
 from jaxfsn._core.display import brief
-from jaxfsn._core.saving import serializable
+from jaxfsn._core.saving import saveable
 from jaxfsn._core.types import Count, Matrix, Params, PyTree, Scalar
 
 
@@ -97,8 +96,7 @@ class Outcome:
         return " ".join(f"{n} of {self.code.size}: {Status(c).message}" for c, n in outcomes)
 
 
-@serializable
-@jax.tree_util.register_dataclass
+@saveable
 @dataclasses.dataclass(frozen=True, repr=False)
 class Solution(Outcome):
     """The result of `minimize`. Check `converged`; `status` and `message` say why if not."""

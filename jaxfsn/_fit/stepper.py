@@ -27,6 +27,7 @@ class Search(NamedTuple):
     creep: Count  # steps that bent the curvature, since the last that converged quickly
     idle: Count  # up 2 for a step that improves nothing, down 1 for one that does
     nonconvex: Flag  # whether negative curvature has been met
+    kicked: Flag  # whether it has been sent uphill once, to test a degenerate minimum
     least_noise: Scalar  # a lower bound on tr(H⁻¹V), if the stepper has found one
     memory: Any  # the stepper's own
     steps: Count

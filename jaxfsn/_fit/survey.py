@@ -14,6 +14,7 @@ from jaxfsn._fit.result import Status
 from jaxfsn._fit.stepper import RUNNING, Search, Stepper, Task
 
 _RUNGS = 16
+_KICK = 0.03  # of the loss, at most
 _NEARBY = 4.0 ** np.arange(-10, _RUNGS - 10)  # times the parameters' own size; 1 is among them
 
 
@@ -98,8 +99,13 @@ def leave_saddle(task: Task, stepper: Stepper, search: Search, max_steps: int) -
 
         def leave(search: Search) -> Search:
             values = xp.nan_to_num(_values(task, point, ways, _NEARBY), nan=np.inf)
-            way, rung = xp.divmod(xp.argmin(values), _RUNGS)
             lower = values.min() < sums.value - visible - 2 * search.decrement
+            # A way down can be curved, as from a mixture whose parts coincide. If the loss rises
+            # only slowly, start again from a little way up: a true minimum is found again.
+            rises = values - sums.value
+            rises = xp.where((rises > visible) & (rises < _KICK * sums.magnitude), rises, 0)[:-1]
+            kick = ~lower & ~search.kicked & search.nonconvex & rises.any()
+            way, rung = xp.divmod(select(kick, xp.argmax(rises), xp.argmin(values)), _RUNGS)
             step = xp.asarray(_NEARBY, point.dtype)[rung] * ways[way]
             status = select(
                 search.steps > max_steps, np.int32(Status.OUT_OF_BUDGET), np.int32(RUNNING)
@@ -109,9 +115,11 @@ def leave_saddle(task: Task, stepper: Stepper, search: Search, max_steps: int) -
                 stretch=xp.ones_like(search.stretch),
                 idle=0 * search.idle,
                 status=status,
-                decrement=sums.value - values.min(),
+                decrement=abs(sums.value - values[way, rung]),
+                kicked=search.kicked | kick,
+                sums=sums._replace(value=sums.value + 2 * kick * rises.max()),  # so that it passes
             )
-            return select(lower, onward, search)._replace(passes=search.passes + 1)
+            return select(lower | kick, onward, search)._replace(passes=search.passes + 1)
 
         return when(ways.any(), leave, search)
 

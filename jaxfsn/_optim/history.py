@@ -25,7 +25,7 @@ _SKETCH_FORGETTING = 2.5  # a diagonal overstates what is known where columns ar
 _RANK = 10  # columns that are not centred put much of the curvature in a few directions
 _ROUNDS = 30  # with doubling lengths, enough for any exponential
 _EARLY = 8  # batches that get a second round where d exceeds their rows; more gained nothing
-_EXPLORE_EVERY = 16  # batches, once the sketch has settled
+_EXPLORE_EVERY = 16  # batches, once the sketch has settled, where d exceeds their rows
 _SEARCH_STEPS, _NEGLIGIBLE = 12, 0.01  # for negative curvature, in the first batch
 _LEVEL_FLOOR = 30  # times the mean curvature, if some is found
 
@@ -186,7 +186,7 @@ class SketchedHistory(History):
 
     def plus(self, loss: Curved, point: Vector, batch: Place) -> tuple[Self, Preconditioned]:
         times, (count, rows, earlier) = loss.hessian_map(point), batch
-        explore = is_due(count, _EXPLORE_EVERY)
+        explore = is_due(count, _EXPLORE_EVERY) | (len(point) <= rows)
         share = rows / jnp.maximum(earlier, rows)
         total, added = self.operator.plus(lambda v: rows * times(v), count, share, explore)
         exact = Preconditioned(lambda v: rows * times(v) + self.operator.times(v), total)

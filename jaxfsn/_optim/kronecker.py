@@ -25,7 +25,7 @@ _NARROW = 32  # a wider layer gets shorter steps, as its weights are smaller
 
 
 class KroneckerNewtonState(NamedTuple):
-    """State of `scale_by_kronecker_newton`. Each pytree has the parameters' structure."""
+    """State of `scale_by_kronecker_newton`. μ and Σ are shaped after the parameters."""
 
     count: Array  # type: ignore[assignment]
     """Batches used so far."""
@@ -33,8 +33,8 @@ class KroneckerNewtonState(NamedTuple):
     """μ, the filtered gradient, in the eigenbasis."""
     variance: Params
     """The gradient's second moment in the eigenbasis. Σ is its square root."""
-    bases: PyTree
-    """For each array, a tuple with a basis for each axis."""
+    bases: tuple[kronecker.Bases, ...]
+    """For each array in order, a basis for each axis. Flax NNX cannot hold them in a pytree."""
     skipped: Array
     """Whether the last batch was not finite, and was passed over."""
 
@@ -70,8 +70,8 @@ class _Filter(NamedTuple):
 def _step(grads: Params, state: KroneckerNewtonState) -> tuple[Params, KroneckerNewtonState]:
     structure: Any
     leaves, structure = jax.tree.flatten(grads)
-    parts = map(structure.flatten_up_to, (state.bases, state.mean, state.variance))
-    filters = list(map(_Filter, *parts))
+    parts = map(structure.flatten_up_to, (state.mean, state.variance))
+    filters = list(map(_Filter, state.bases, *parts))
     wide = [g.astype(f.mean.dtype) for g, f in zip(leaves, filters, strict=True)]
     squares = [jnp.sum(g * g) for g in wide]
     usable = jnp.isfinite(sum(squares, 0.0))
@@ -93,9 +93,9 @@ def _step(grads: Params, state: KroneckerNewtonState) -> tuple[Params, Kronecker
     bases = when(usable & is_due(count, _OBSERVE_EVERY), observe, [f.bases for f in filters])
     filters = [f._replace(bases=b) for f, b in zip(filters, bases, strict=True)]
     filters = when(usable & is_due(count, _REFRESH_EVERY), refresh, filters)
-    bases, mean, variance = (structure.unflatten([f[k] for f in filters]) for k in range(3))
+    mean, variance = (structure.unflatten([f[k] for f in filters]) for k in (1, 2))
     return structure.unflatten(directions), KroneckerNewtonState(
-        count, mean, variance, bases, ~usable
+        count, mean, variance, tuple(f.bases for f in filters), ~usable
     )
 
 
@@ -132,7 +132,7 @@ def scale_by_kronecker_newton() -> optax.GradientTransformation:
     def init(params: Params) -> KroneckerNewtonState:
         pytrees.check_floating(params)
         mean, variance = (jax.tree.map(zeros, params) for _ in range(2))
-        bases = jax.tree.map(lambda a: kronecker.first_bases(a.shape, a.dtype), mean)
+        bases = tuple(kronecker.first_bases(a.shape, a.dtype) for a in jax.tree.leaves(mean))
         count = jnp.zeros((), jnp.int32)
         return KroneckerNewtonState(count, mean, variance, bases, jnp.array(False))
 

@@ -14,11 +14,9 @@ from jax import Array
 
 from jaxfsn._core import checks, pytrees
 from jaxfsn._core.compiling import Static, after_reading, compile_once, lenient, precise
-from jaxfsn._core.program import Program, call_fused
+from jaxfsn._core.program import Program
 from jaxfsn._core.types import LinearMap, Matrix, OptState, Params, PyTree, Scalar, Vector
 from jaxfsn._linalg.dense import Dense, dense_hessian
-
-MAX_FUSED = 4
 
 _USAGE = """{missing} missing. A Newton step needs the loss itself, not only its gradient:
 
@@ -177,12 +175,10 @@ class Objective:
         return self.ravel(self.given_gradient)
 
     def value_at(self, point: Vector) -> Scalar:
-        return (
-            call_fused(self.loss, point) if len(point) <= MAX_FUSED else self.loss(point)
-        ).astype(point.dtype)
+        return self.loss(point).astype(point.dtype)
 
     def value_and_gradient(self, point: Vector) -> tuple[Scalar, Vector]:
-        return jax.value_and_grad(lambda at: self.loss(at).astype(at.dtype))(point)
+        return jax.value_and_grad(self.value_at)(point)
 
     def hessian_map(self, point: Vector) -> LinearMap:
         if self.curvature:

@@ -13,9 +13,12 @@ from jax import Array, lax
 from jaxfsn._core import checks, pytrees
 from jaxfsn._core.compiling import after_reading, lenient
 from jaxfsn._core.display import progress_bar, show_fields
+from jaxfsn._core.entries import by_entries_under_vmap
 from jaxfsn._core.pytrees import count_rows
 from jaxfsn._core.types import Batch, LossFn, OptState, Params, PyTree
 from jaxfsn._data.batches import Batches
+
+_MAX_BY_ENTRIES = 3  # parameters; with more, compiling takes longer than many sweeps
 
 
 class StepInfo(NamedTuple):
@@ -107,7 +110,7 @@ def run(
     """
     if keep not in ("all", "last"):
         raise ValueError(f'keep must be "all" or "last"; got {keep!r}.')
-    pytrees.layout(params)
+    size, _ = pytrees.layout(params)
     params = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), params)
     update = _with_keywords(optimizer)
     lazy = isinstance(batches, Batches)
@@ -142,14 +145,16 @@ def run(
 
     state = optimizer.init(params) if state is None else state
 
-    # A new function each time, so that JAX frees its compiled code afterwards.
-    @jax.jit
     def scan(params: Params, state: OptState, batches: Batches | Batch) -> Any:
         start = params, state, batches._first_order() if lazy else None
         inputs = jnp.arange(steps), batches.indices if lazy else batches
         return lax.scan(functools.partial(advance, batches if lazy else None), start, inputs)
 
+    # A new function each time, so that JAX frees its compiled code afterwards.
+    compiled = jax.jit(
+        functools.partial(by_entries_under_vmap, scan) if size <= _MAX_BY_ENTRIES else scan
+    )
     with progress_bar(progress, "step", steps) as report:
         inputs = params, state, batches
-        (params, state, _), (iterates, info, recorded) = after_reading(inputs, scan(*inputs))
+        (params, state, _), (iterates, info, recorded) = after_reading(inputs, compiled(*inputs))
     return Path(iterates if keep == "all" else params, info, state, recorded)

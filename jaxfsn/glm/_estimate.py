@@ -38,12 +38,6 @@ class Options(NamedTuple):
     report: Callable[..., None] | None = None
 
 
-class Likelihood(NamedTuple):
-    log_likelihood: Scalar
-    deviance: Scalar
-    aic: Scalar
-
-
 class Estimate(NamedTuple):
     """Flat, with the intercept first, in the order of the problem's terms."""
 
@@ -53,7 +47,7 @@ class Estimate(NamedTuple):
     unidentified: Any
     covariance: Matrix | None
     dispersion: Scalar | None
-    likelihood: Likelihood | None
+    likelihood: tuple[Scalar, ...]  # with the deviance and AIC, if they are known
 
 
 def minimize(
@@ -170,12 +164,11 @@ def describe(
         if clusters:
             spread = spread * clusters / (clusters - 1) * (count - 1) / freedom
     spread = spread * dispersion if kind == "model" else spread
-    likelihood, fitted_alpha = None, isinstance(family, NegativeBinomial)
+    likelihood: tuple[Scalar, ...] = ()
+    fitted_alpha = isinstance(family, NegativeBinomial)
     if source.rereadable and family._has_likelihood:
         log_likelihood, deviance = total(_likelihood, repeats, scale)
-        likelihood = Likelihood(
-            log_likelihood, deviance, 2 * (rank + fitted_alpha - log_likelihood)
-        )
+        likelihood = (log_likelihood, deviance, 2 * (rank + fitted_alpha - log_likelihood))
     return Estimate(
         result=result,
         values=xp.concatenate([product(change, point[: len(change)]), point[len(change) :]]),

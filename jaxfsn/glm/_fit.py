@@ -25,7 +25,7 @@ from jaxfsn.glm._estimate import Estimate, Options
 from jaxfsn.glm._families import Family
 from jaxfsn.glm._inputs import Inputs
 from jaxfsn.glm._problem import Table
-from jaxfsn.glm._result import Fit
+from jaxfsn.glm._result import Details, Fit
 
 _WEIGHT_TYPES = "frequency", "variance", "sampling"
 _NO_COUNTS = 0.1  # a mean weight below this hardly counts rows
@@ -98,9 +98,7 @@ def _package(inputs: Inputs, estimate: Estimate, running: Any, intercept: bool, 
 
     constant, coef = split(estimate.values)
     intercept_stderr, stderr = (None, None) if estimate.errors is None else split(estimate.errors)
-    separated = (
-        () if running is None else tuple(names[k] for k in np.flatnonzero(running[intercept:]))
-    )
+    separated = np.zeros(len(names), bool) if running is None else running[intercept:]
     return Fit(
         code=estimate.result.status,
         passes=estimate.result.passes,
@@ -114,9 +112,8 @@ def _package(inputs: Inputs, estimate: Estimate, running: Any, intercept: bool, 
         identified=~estimate.unidentified.reshape(len(names) + intercept, -1).any(1),
         family=inputs.family,
         names=names,
-        likelihood=estimate.likelihood,
+        details=Details(separated, *estimate.likelihood),
         classes=inputs.classes,
-        separated=separated,
         schema=inputs.schema,
         has_offset=inputs.table.offset is not None,
     )

@@ -143,7 +143,9 @@ def read(
         if classes is None:
             raise ValueError("The classes cannot be counted here. Pass glm.multinomial(classes).")
         family = _builtin.multinomial(len(classes))
-    if classes and len(classes) != (expected := (family._shape or (1,))[0] + 1):
+    expected = (family._shape or (1,))[0] + 1
+    classes = classes or (tuple(range(expected)) if labelled else None)
+    if classes and len(classes) != expected:
         raise ValueError(f"The {family.name} family needs {expected} classes; y has {classes[:9]}.")
     offset = per_row(given.offset, "offset", rows, family._shape)
     if not traced:

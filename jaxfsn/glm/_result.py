@@ -2,29 +2,34 @@
 
 import dataclasses
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxfsn._core import checks
-from jaxfsn._core.backend import must_compile, namespace, special
+from jaxfsn._core.backend import is_traced, must_compile, namespace, special
 from jaxfsn._core.compiling import lenient, precise
 from jaxfsn._core.display import brief
-from jaxfsn._core.saving import serializable
+from jaxfsn._core.saving import saveable
 from jaxfsn._fit.result import Outcome
 from jaxfsn.glm import _inputs
 from jaxfsn.glm._columns import is_frame
-from jaxfsn.glm._estimate import Likelihood
 from jaxfsn.glm._families import Family
 from jaxfsn.glm._schema import Column, Schema
 
 _NAMES_SHOWN = 8
 
 
-@serializable
-@jax.tree_util.register_dataclass
+class Details(NamedTuple):
+    separated: Any  # for each of `names`
+    log_likelihood: Any = None
+    deviance: Any = None
+    aic: Any = None
+
+
+@saveable
 @dataclasses.dataclass(frozen=True, repr=False)
 class Fit(Outcome):
     """The result of `glm.fit`: float64 NumPy arrays, or JAX arrays under a transformation."""
@@ -49,12 +54,10 @@ class Fit(Outcome):
     family: Family = dataclasses.field(metadata={"static": True})
     names: tuple[str, ...] = dataclasses.field(metadata={"static": True})
     """Of `coef`: a frame's columns, or x0, x1, …; a factor's levels read `column[level]`."""
-    likelihood: Likelihood | None = None
-    """What `log_likelihood`, `deviance` and `aic` read."""
+    details: Details | None = None
+    """What `log_likelihood`, `deviance`, `aic` and `separated` read."""
     classes: tuple | None = dataclasses.field(default=None, metadata={"static": True})
-    """The sorted labels, if y had any. The last of two is the one whose chance is predicted."""
-    separated: tuple[str, ...] = dataclasses.field(default=(), metadata={"static": True})
-    """The terms that have no finite estimate, as their rows are fitted best at infinity."""
+    """The sorted labels, if there are any. Of two, `predict` gives the chance of the last."""
     schema: Schema | None = dataclasses.field(default=None, metadata={"static": True})
     has_offset: bool = dataclasses.field(default=False, metadata={"static": True})
 
@@ -74,9 +77,19 @@ class Fit(Outcome):
         )
 
     @property
+    def separated(self) -> tuple[str, ...]:
+        """The names of the terms that have no finite estimate."""
+        self._require_single()
+        return (
+            tuple(self.names[k] for k in np.flatnonzero(self.details.separated))
+            if self.details
+            else ()
+        )
+
+    @property
     def message(self) -> str:
         """What happened and what to do about it, with the names of any separated terms."""
-        if not self.separated:
+        if np.ndim(self.code) or is_traced(self.code) or not self.separated:
             return super().message
         shown = ", ".join(self.separated[:_NAMES_SHOWN])
         if more := len(self.separated[_NAMES_SHOWN:]):
@@ -89,17 +102,17 @@ class Fit(Outcome):
     @property
     def log_likelihood(self) -> Any:
         """Without any penalty. None for a custom family, and after one pass."""
-        return self.likelihood and self.likelihood.log_likelihood
+        return self.details and self.details.log_likelihood
 
     @property
     def deviance(self) -> Any:
         """Twice the loss above that of a perfect fit; None likewise."""
-        return self.likelihood and self.likelihood.deviance
+        return self.details and self.details.deviance
 
     @property
     def aic(self) -> Any:
         """It counts the identified terms, and a negative binomial's α; None likewise."""
-        return self.likelihood and self.likelihood.aic
+        return self.details and self.details.aic
 
     @property
     def pvalues(self) -> Any:

@@ -77,7 +77,10 @@ def test_forward_derivatives_match_finite_differences(name):
 
 @pytest.mark.parametrize("name", ["filtered", "radius"])
 def test_second_derivatives_match_finite_differences(name):
-    slope = jax.jit(jax.value_and_grad(jax.grad(lambda s: DIFFERENTIABLE[name](s).sum())))
+    def fn(at):
+        return DIFFERENTIABLE[name](at).sum()
+
+    slope = jax.jit(lambda at: jax.jacfwd(lambda s: (jax.grad(fn)(s),) * 2, has_aux=True)(at)[::-1])
     assert_allclose(slope(0.9)[1], (slope(0.9 + 1e-6)[0] - slope(0.9 - 1e-6)[0]) / 2e-6, rtol=1e-4)
 
 

@@ -30,11 +30,10 @@ def _compare(rows: Form, whole: Form, result: Result) -> tuple[Flag, Flag]:
     gap = result.factor.whiten(sums.rows * gradient - sums.gradient)
     same_slope = inner(gap, gap) <= slack + 1e4 * epsilon**2 * sums.magnitude
     if epsilon > 1e-10:
-        # In float32 the real call's one long sum can be the less accurate of the two. If that may
-        # explain the gap, compare the two forms on small groups of rows instead.
-        doubtful = inner(gap, gap) <= 1e3 * sums.rows * epsilon**2 * sums.magnitude
+        # In float32 the real call's one long sum can be the less accurate of the two. So if only
+        # the slopes differ, compare the two forms on small groups of rows instead.
         same_slope = when(
-            same_value & ~same_slope & doubtful,
+            same_value & ~same_slope,
             lambda _: constant(rows.source.total(rows.problem.mismatch, point)) == 0,
             same_slope,
         )

@@ -79,5 +79,6 @@ def flat_ways(hessian: Dense, point: Vector) -> tuple[Vectors, Vector]:
     values, vectors = _spectrum(hessian, root)
     flat = vectors * (values < max(1000 * resolution(point), 1e-6))
     mixtures = np.random.default_rng(0).normal(size=(_FLAT_WAYS, len(point))).astype(point.dtype)
-    ways = xp.concatenate([flat[:, :1].T, mixtures @ flat.T]) / root
+    ends = xp.stack([flat[:, 0], flat[:, xp.maximum(flat.any(0).sum() - 1, 0)]])
+    ways = xp.concatenate([ends, mixtures @ flat.T]) / root
     return ways, flat @ ((point * root) @ flat) / root

@@ -105,7 +105,8 @@ def leave_saddle(task: Task, stepper: Stepper, search: Search, max_steps: int) -
             rises = values - sums.value
             rises = xp.where((rises > visible) & (rises < _KICK * sums.magnitude), rises, 0)[:-1]
             kick = ~lower & ~search.kicked & search.nonconvex & rises.any()
-            way, rung = xp.divmod(select(kick, xp.argmax(rises), xp.argmin(values)), _RUNGS)
+            nearest = xp.argmax(rises[xp.argmax(rises.any(1))]) + _RUNGS * xp.argmax(rises.any(1))
+            way, rung = xp.divmod(select(kick, nearest, xp.argmin(values)), _RUNGS)
             step = xp.asarray(_NEARBY, point.dtype)[rung] * ways[way]
             status = select(
                 search.steps > max_steps, np.int32(Status.OUT_OF_BUDGET), np.int32(RUNNING)

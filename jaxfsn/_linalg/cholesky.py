@@ -115,6 +115,9 @@ _large = custom_vmap(lenient()(_lapack))
 @_large.def_vmap
 @lenient()
 def _of_trials(trials: int, batched: Any, stack: Array) -> Any:
+    if not batched[0]:  # only its tangent is, where older JAX has lost `whiten`'s own rule
+        return _lapack(stack), (False, False)
+
     # Two batched LAPACK calls that run at once can deadlock XLA's CPU thread pool, each waiting
     # for the other's thread. So on a CPU no batched call is ever made, nested vmaps included.
     @custom_vmap

@@ -93,8 +93,12 @@ def leave_saddle(task: Task, stepper: Stepper, search: Search, max_steps: int) -
 
     def look(search: Search) -> Search:
         ways, inward = stepper.doubts(task, search)
-        reach = xp.max(abs(ways) / xp.where(point == 0, 1, abs(point)), 1, keepdims=True)
-        ways /= xp.where(reach > 0, reach, 1)
+        ways /= xp.where(point == 0, 1, abs(point))
+        # A parameter with no curvature at all swamps a way, so try some without their largest part.
+        trimmed = xp.where(abs(ways[:2]) == abs(ways[:2]).max(1, keepdims=True), 0, ways[:2])
+        ways = xp.concatenate([trimmed, ways])
+        reach = abs(ways).max(1, keepdims=True)
+        ways *= xp.where(point == 0, 1, abs(point)) / xp.where(reach > 0, reach, 1)
         ways = xp.concatenate([ways, -ways, -inward[None]])
 
         def leave(search: Search) -> Search:

@@ -27,7 +27,7 @@ from jaxfsn.glm._schema import GLANCE
 
 _FEW_COLUMNS = 12  # numeric ones, beyond which rows hardly repeat, and a Hessian outweighs its pass
 _MAX_COVARIANCE = 1024  # terms; with more, the largest factor's block is left diagonal
-_CHUNK_ENTRIES = 2**18  # so that a chunk stays in cache, and BLAS leaves its products to one thread
+_CHUNK_ENTRIES = 2**20  # so that a chunk stays in cache, and threads seldom wait for Python
 _CHUNK_ROWS = 2048, 32768  # at least, to outweigh Python; at most
 _KEPT_ENTRIES = 2**23  # up to which a centred copy of x is kept between passes
 _CHEAP_TERMS = (

@@ -48,6 +48,10 @@ class Numeric(Part):
             return np.vecdot(self.matrix, coefficients)  # BLAS is slower on short rows
         return self.matrix @ coefficients if self.width > 1 else self.matrix.dot(coefficients)
 
+    def transposed_times(self, r: Any) -> Any:
+        # For a small result `@` keeps Python's lock. `dot` frees it, but copies a strided array.
+        return self.matrix.T.dot(r) if self.matrix.flags.forc else self.matrix.T @ r
+
     def cross(self, weights: Any, other: Part) -> Any:
         return other.transposed_times(weights[:, None] * self.matrix).T
 

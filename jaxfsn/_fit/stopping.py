@@ -11,6 +11,7 @@ from jaxfsn._fit.stepper import RUNNING, Search
 from jaxfsn._linalg.products import inner
 
 _IDLE_LIMIT = 8  # four useless steps in a row
+_LONG_CRAWL = 200  # steps
 _PROGRESS = 0.7  # of the last decrement; the flattest minima that Newton reaches leave under 0.45
 _QUICK = 0.05  # likewise; separation leaves 1/e, and Newton near a minimum far less
 
@@ -47,6 +48,10 @@ def judge(before: Search, search: Search, converged: Flag, max_steps: int) -> Se
     idle = select(improved, xp.maximum(before.idle - 1, 0), before.idle + 2)
     slow = search.decrement > _QUICK * before.decrement
     creep = select(slow, before.creep + (sums.bent_rows > 0), np.int32(0))
+    # Redundant columns settle at once. A long crawl on a singular Hessian follows a direction that
+    # float32 cannot resolve, and a small decrement there is only chance.
+    coarse = jnp.finfo(search.point.dtype).eps > 1e-10
+    converged &= ~(search.factor.repaired & (search.steps > _LONG_CRAWL) & coarse)
     outcomes = {  # the first that holds
         Status.UNBOUNDED: ~first & (sums.value == -jnp.inf),
         Status.NON_FINITE: ~all_finite(sums.value, sums.gradient, search.step),

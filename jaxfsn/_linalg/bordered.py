@@ -30,8 +30,8 @@ class BorderedFactor(NamedTuple):
 
     def solve(self, b: Any) -> Any:
         head, tail = np.split(b, [self.quotient.shape[1]])
-        head = self.schur.solve(head - tail @ self.quotient)
-        return np.concatenate([head, self.reciprocals * tail - self.quotient @ head])
+        solved = self.schur.solve(head - tail @ self.quotient)
+        return np.concatenate([solved, self.reciprocals * tail - self.quotient @ solved])
 
 
 class Bordered(NamedTuple):
@@ -41,7 +41,7 @@ class Bordered(NamedTuple):
 
     def times(self, v: Any) -> Any:
         """For a vector, or the columns of a matrix."""
-        head, tail = np.split(v, [self.border.shape[1]])
+        head, tail = v[: self.border.shape[1]], v[self.border.shape[1] :]
         lower = self.border @ head + (self.entries * tail.T).T
         return np.concatenate([self.corner.times(head) + self.border.T @ tail, lower])
 

@@ -145,7 +145,7 @@ def require(allowed: Any, values: Any, rule: str, column: str = "", kept: Any = 
     """Refuse values that break a rule in the `kept` rows, saying where and how many."""
     if allowed.all():
         return
-    broken = ~np.asarray(allowed).reshape(len(allowed), -1).all(1)
+    broken: Any = ~np.asarray(allowed).reshape(len(allowed), -1).all(1)
     if len(rows := np.flatnonzero(broken if kept is None else broken & kept)):
         value = "a missing value" if values is None else values[rows[0]]
         place = f"row {rows[0]}" + (f", column {column}" if column else "")

@@ -23,7 +23,8 @@ class Factor(NamedTuple):
 
 def _orthogonalizing(sample: Any, rounding: Any) -> Any:
     """R⁻¹ of the columns that are independent beyond `rounding`, or None if they need none."""
-    r, kept = np.linalg.qr(sample, "r"), np.arange(sample.shape[1])
+    r: Any = np.linalg.qr(sample, "r")
+    kept = np.arange(sample.shape[1])
     sizes = np.linalg.norm(r, axis=0)
     kept, r = kept[sizes > rounding], r[:, sizes > rounding]
     while len(kept) > 1:

@@ -111,6 +111,11 @@ def all_finite(*trees: PyTree) -> Flag:
     return finite
 
 
+def is_coarse(epsilon: Any) -> bool:
+    """Whether this rounding error is that of float32 or worse."""
+    return bool(epsilon > 1e-10)
+
+
 def must_compile(*inputs: PyTree) -> bool:
     """Whether the caller is under a JAX transformation, so that Python cannot drive its loops."""
     with jax.core.eval_context():

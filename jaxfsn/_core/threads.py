@@ -2,12 +2,16 @@
 
 import contextlib
 import functools
+import operator
 import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 
+import jax
 from threadpoolctl import ThreadpoolController
+
+from jaxfsn._core.types import PyTree
 
 _libraries = functools.cache(ThreadpoolController)
 _limiting = threading.Lock()
@@ -25,6 +29,16 @@ def pool() -> ThreadPoolExecutor:
 def _pool(process: int) -> ThreadPoolExecutor:
     """One for each process, as a fork does not inherit threads."""
     return ThreadPoolExecutor(cores(), "jaxfsn")
+
+
+def add_up(parts: Iterable[PyTree]) -> PyTree:
+    return functools.reduce(functools.partial(jax.tree.map, operator.add), parts)
+
+
+def add_shares(share: Callable[[int], PyTree], count: int) -> PyTree:
+    """share(0) + … + share(count − 1), each on a thread: the first on the caller's."""
+    others = pool().map(share, range(1, count))
+    return add_up([share(0), *others])
 
 
 @contextlib.contextmanager

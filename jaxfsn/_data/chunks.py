@@ -1,8 +1,7 @@
 """Rows summed in NumPy, for a problem whose closed forms need no compiler."""
 
 import functools
-import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,8 +10,6 @@ import numpy as np
 from jaxfsn._core import threads
 from jaxfsn._core.types import Batch, Count, PyTree
 from jaxfsn._data.source import Pass, Source, spread_rows
-
-_add = functools.partial(jax.tree.map, operator.add)
 
 
 class Chunks(Source):
@@ -31,20 +28,18 @@ class Chunks(Source):
         return self._size
 
     def total(self, fn: Pass, *args: PyTree) -> PyTree:
-        def share(numbers: Sequence[int]) -> PyTree:
-            with np.errstate(all="ignore"), jax.enable_x64():  # both are set for each thread
-                return functools.reduce(_add, (fn(*args, self._fetch(k), None) for k in numbers))
-
         count = len(self._slices)
         if count == 1:
             return fn(*args, self._fetch(0), None)
         shares = min(threads.cores(), count)
-        first, *rest = (
-            range(k * count // shares, (k + 1) * count // shares) for k in range(shares)
-        )
+
+        def share(index: int) -> PyTree:
+            numbers = range(index * count // shares, (index + 1) * count // shares)
+            with np.errstate(all="ignore"), jax.enable_x64():  # both are set for each thread
+                return threads.add_up(fn(*args, self._fetch(k), None) for k in numbers)
+
         with threads.serial_blas():
-            others = threads.pool().map(share, rest)
-            return functools.reduce(_add, others, share(first))
+            return threads.add_shares(share, shares)
 
     def sample(self, number: Count | int, rows: int, chunks: int = 0) -> "Chunks":
         numbers: Any = number * rows + np.arange(rows)

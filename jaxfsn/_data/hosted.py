@@ -55,8 +55,7 @@ class HostedArrays(Source):
         if (kind := as_pytree(fn).func) not in self._compiled:  # or each thread would compile it
             self._compiled.add(kind)
             call(0, *args, compile_only=True)
-        others = threads.pool().map(share, range(1, self._shares))
-        return functools.reduce(functools.partial(jax.tree.map, np.add), others, share(0))
+        return threads.add_shares(share, self._shares)
 
     def sample(self, number: Count | int, rows: int, chunks: int = 0) -> "HostedArrays":
         return HostedArrays(

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfsn._core import pytrees
-from jaxfsn._core.backend import constant, select, when
+from jaxfsn._core.backend import constant, is_coarse, select, when
 from jaxfsn._core.types import Flag, Params, Scalar, Vector
 from jaxfsn._fit import covariance
 from jaxfsn._fit.descent import Result
@@ -29,7 +29,7 @@ def _compare(rows: Form, whole: Form, result: Result) -> tuple[Flag, Flag]:
     same_value = abs(sums.rows * value - sums.value) <= epsilon**0.5 * sums.magnitude + slack
     gap = result.factor.whiten(sums.rows * gradient - sums.gradient)
     same_slope = inner(gap, gap) <= slack + 1e4 * epsilon**2 * sums.magnitude
-    if epsilon > 1e-10:
+    if is_coarse(epsilon):
         # In float32 the real call's one long sum can be the less accurate of the two. So if only
         # the slopes differ, compare the two forms on small groups of rows instead.
         same_slope = when(

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfsn._core.backend import all_finite, loop_for, namespace, select
+from jaxfsn._core.backend import all_finite, is_coarse, loop_for, namespace, select
 from jaxfsn._core.types import Count, Flag, Scalar, Vector
 from jaxfsn._data.source import Pass
 from jaxfsn._fit.problem import Sums
@@ -84,7 +84,7 @@ def descend(
     """
     xp = namespace(start)
     epsilon = jnp.finfo(start.dtype).eps
-    task = task._replace(tolerance=xp.maximum(task.tolerance, 100 * epsilon * (epsilon > 1e-10)))
+    task = task._replace(tolerance=xp.maximum(task.tolerance, 100 * epsilon * is_coarse(epsilon)))
     guess = task.guess
 
     def iterate(before: Search) -> Search:

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from jaxfsn._core import pytrees
+from jaxfsn._core.backend import is_coarse
 from jaxfsn._core.types import Batch, LossFn, Params
 from jaxfsn._data import leaves
 from jaxfsn._data.arrays import Arrays, to_device
@@ -56,7 +57,7 @@ def _by_rows(loss_fn: LossFn, params: Params, source: Arrays, whole: WholeLoss) 
     if whole.program.prints:  # which is meant to show each step
         return None
     try:
-        problem = RowLoss.of(loss_fn, params, source.data, checked=whole.program.epsilon > 1e-10)
+        problem = RowLoss.of(loss_fn, params, source.data, checked=is_coarse(whole.program.epsilon))
     except Exception:  # the real call works, so only the split is at fault
         return None
     holds_rows = any(source.size in array.shape for array in problem.program.arrays)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxfsn._core.backend import all_finite, loop_for, namespace, select, when
+from jaxfsn._core.backend import all_finite, is_coarse, loop_for, namespace, select, when
 from jaxfsn._core.pytrees import Shape
 from jaxfsn._core.types import Count, Flag, LinearMap, Scalar, Vector, Vectors
 from jaxfsn._data.source import Pass, Source
@@ -146,7 +146,7 @@ class QuasiNewton:
             search = when(unknown, functools.partial(_measure_noise, task), search)
         (run, preconditioner), epsilon = search.memory, jnp.finfo(search.point.dtype).eps
         target = task.tolerance * xp.maximum(noise, search.least_noise)
-        polishes = (self.cheap and epsilon < 1e-10) & (run.iterations < _POLISH_WITHIN)
+        polishes = (self.cheap and not is_coarse(epsilon)) & (run.iterations < _POLISH_WITHIN)
         target = target * select(polishes, _POLISH, 1) / 4
         floor = inner(abs(search.diagonal), (epsilon * search.point) ** 2)
         begun = run.iterations

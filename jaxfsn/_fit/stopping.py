@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfsn._core.backend import all_finite, namespace, select
+from jaxfsn._core.backend import all_finite, is_coarse, namespace, select
 from jaxfsn._core.types import Flag, Scalar, Vector
 from jaxfsn._fit.problem import Problem
 from jaxfsn._fit.result import Status
@@ -50,7 +50,7 @@ def judge(before: Search, search: Search, converged: Flag, max_steps: int) -> Se
     creep = select(slow, before.creep + (sums.bent_rows > 0), np.int32(0))
     # Redundant columns settle at once. A long crawl on a singular Hessian follows a direction that
     # float32 cannot resolve, and a small decrement there is only chance.
-    coarse = jnp.finfo(search.point.dtype).eps > 1e-10
+    coarse = is_coarse(jnp.finfo(search.point.dtype).eps)
     converged &= ~(search.factor.repaired & (search.steps > _LONG_CRAWL) & coarse)
     outcomes = {  # the first that holds
         Status.UNBOUNDED: ~first & (sums.value == -jnp.inf),

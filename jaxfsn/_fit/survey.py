@@ -52,9 +52,9 @@ def check_bounded(task: Task, search: Search, start: Vector) -> Search:
         allowed = values[0] <= earlier[0] + slack + search.decrement / 4
         separated = creeping & flat & (allowed | (lengths > 0.1 / tiny**0.5)).all()
         if task.problem.knows_limits:
-            separated &= (
-                task.source.total(task.problem.resisting_rows, search.point, search.step) == 0
-            )
+            search = search._replace(passes=search.passes + separated)
+            count = task.problem.resisting_rows, search.point, search.step
+            separated = when(separated, lambda _: task.source.total(*count) == 0, separated)
         # Without convexity, a loss that levels off one way may still have a minimum elsewhere.
         bottomless = values[:, -1] < values[:, -2] - abs(sums.magnitude) * epsilon**0.5
         unbounded = select(

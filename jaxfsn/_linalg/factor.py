@@ -19,6 +19,7 @@ from jaxfsn._core.types import Flag, Matrix, Scalar, Vector
 from jaxfsn._linalg.cholesky import MAX_UNROLLED, inverse_factor
 from jaxfsn._linalg.products import (
     add_diagonal,
+    column_squares,
     column_sums,
     congruence,
     diagonal,
@@ -60,8 +61,8 @@ def reaches(a: Matrix, bound: Scalar) -> Flag:
     if len(a) <= MAX_UNROLLED:
         return by_factoring()
     # A Rayleigh quotient and Gershgorin's discs bracket the top eigenvalue, and often settle it.
-    above = jnp.any(column_sums(a**2) >= bound * diagonal(a))
-    below = jnp.all(column_sums(jnp.abs(a)) < bound)
+    above = jnp.any(column_squares(a) >= bound * diagonal(a))
+    below = jnp.all(column_sums(a, abs) < bound)
     return when(~above & ~below, by_factoring, above)
 
 
@@ -89,7 +90,7 @@ def _eigh_jvp(primals: Any, tangents: Any) -> Any:
 
 def inflation(a: Matrix, whitener: Matrix) -> Vector:
     """A_ii (A⁻¹)_ii, the variance inflation factors: a condition number with no units."""
-    return column_sums(whitener**2) * diagonal(a)
+    return column_squares(whitener) * diagonal(a)
 
 
 def resolution(a: Array) -> float:

@@ -14,7 +14,7 @@ from jaxfsn._linalg.cg import conjugate_gradient
 from jaxfsn._linalg.dense import Dense
 from jaxfsn._linalg.diagonal import DiagonalFactor
 from jaxfsn._linalg.probes import estimate_diagonals, random_signs
-from jaxfsn._linalg.products import positive_scale
+from jaxfsn._linalg.products import column_squares, positive_scale
 
 _JITTER = 1e-3  # lets the sketch find directions that it does not span yet
 _PROBES = 3  # with two, the noise in the diagonal costs sparse problems their lead
@@ -32,7 +32,7 @@ class LowRank(NamedTuple):
         return self.entries * v + (self.vectors @ v) @ self.vectors
 
     def diagonal(self) -> Vector:
-        return self.entries + _squares(self.vectors)
+        return self.entries + column_squares(self.vectors)
 
     def shifted(self, entries: ArrayLike) -> "LowRank":
         return self._replace(entries=self.entries + entries)
@@ -74,7 +74,7 @@ class LowRank(NamedTuple):
         rest = functools.reduce(operator.add, rest) / _PROBES
         # Errors of either sign must be let in to cancel, but the entries must stay positive.
         rest = jnp.where(self.entries > 0, jnp.maximum(rest, -_MAX_FALL * self.entries), abs(rest))
-        return LowRank(self.entries + rest, vectors), rest + _squares(captured)
+        return LowRank(self.entries + rest, vectors), rest + column_squares(captured)
 
 
 class Preconditioned(NamedTuple):
@@ -94,11 +94,6 @@ class Preconditioned(NamedTuple):
 def _overlaps(a: Vectors, b: Vectors) -> Matrix:
     """ABᵀ, a row at a time: on a CPU, XLA's product of two long, thin matrices is far slower."""
     return jax.lax.map(lambda vector: b @ vector, a)
-
-
-def _squares(vectors: Vectors) -> Vector:
-    """The diagonal of UᵀU. Written out it is one loop, where XLA's sum over axis 0 is slow."""
-    return functools.reduce(operator.add, (vector**2 for vector in vectors))
 
 
 def _nystrom(core: Matrix, image: Vectors) -> Vectors:

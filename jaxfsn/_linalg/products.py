@@ -2,6 +2,7 @@
 
 import functools
 import operator
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -33,12 +34,16 @@ def inner(u: Array, v: Array) -> Array:
     return functools.reduce(operator.add, (rows[k] * v[k] for k in range(len(v))))
 
 
-def column_sums(a: Matrix) -> Vector:
-    return (
-        a.sum(0)
-        if namespace(a) is np or len(a) > _MAX_UNROLLED_SUM
-        else functools.reduce(operator.add, a)
-    )
+def column_sums(a: Matrix, of: Callable[[Any], Any]) -> Vector:
+    """of(a).sum(0). Written out it is one loop, where XLA's sum over axis 0 is slow."""
+    if namespace(a) is np or len(a) > _MAX_UNROLLED_SUM:
+        return of(a).sum(0)
+    return functools.reduce(operator.add, (of(a[k]) for k in range(len(a))))
+
+
+def column_squares(a: Matrix) -> Vector:
+    """The diagonal of AᵀA."""
+    return column_sums(a, lambda entries: entries * entries)
 
 
 def diagonal(a: Matrix) -> Vector:

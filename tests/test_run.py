@@ -133,7 +133,35 @@ def test_a_large_sweep_of_a_tiny_problem_equals_its_single_runs(name):
     chex.assert_trees_all_close(swept, single, rtol=1e-5, atol=1e-6)
 
 
-def test_derivatives_through_such_a_sweep():
+def test_a_sweep_in_groups_equals_its_single_runs(monkeypatch):
+    """These 67 trials make three groups of 23, and two places in the last are padding."""
+    monkeypatch.setattr(jaxfsn._core.threads, "cores", lambda: 1)
+    problem = synthetic("gaussian", 200, 24)
+
+    def trial(key, start):
+        batches = jaxfsn.draw_batches(key, problem.data, 50, 3)
+        return jaxfsn.run(jaxfsn.stochastic_newton(), problem.loss, start * np.ones(24), batches)
+
+    inputs = jax.random.split(jax.random.key(0), 67), np.linspace(0, 1, 67)
+    swept = jax.jit(jax.vmap(trial)).trace(*inputs)
+    assert "f64[23,24,24]" in str(swept.jaxpr)
+    single = jax.lax.map(lambda a: trial(*a), inputs)
+    chex.assert_trees_all_close(swept.lower().compile()(*inputs), single, atol=1e-9)
+
+
+@pytest.mark.parametrize("size", [2, 24])
+def test_trials_that_share_a_loss_by_the_name_of_their_axis(size):
+    def loss(p, batch):
+        return jnp.sum((p - jax.lax.pmean(batch.mean(), "trials")) ** 2) / 2
+
+    def trial(batches):
+        return jaxfsn.run(optax.sgd(1), loss, np.zeros(size), batches, keep="last").params
+
+    ends = jax.vmap(trial, axis_name="trials")(np.arange(201.0).reshape(201, 1, 1))
+    assert_allclose(ends, 100)
+
+
+def test_derivatives_through_a_sweep_by_entries():
     problem = synthetic("gaussian", 50, 2)
 
     def total(alpha):

@@ -7,23 +7,18 @@ fuse. The arithmetic is the function's own, read from its jaxpr.
 
 import functools
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
 from jax.extend import core
 
-from jaxfsn._core.compiling import precise
-from jaxfsn._core.program import bind, scan, scan_params
-from jaxfsn._core.types import PyTree
+from jaxfsn._core.equations import FOLDS, MOVES, bind, evaluate, scan, scan_params
 
-# Crossovers, measured on sweeps.
-_MAX_ENTRIES = 32
-_MIN_TRIALS = 64
+_MAX_ENTRIES = 32  # a larger array runs faster whole
 
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
 _ELEMENTWISE = frozenset(
@@ -31,7 +26,6 @@ _ELEMENTWISE = frozenset(
     log1p logistic lt max min mul ne neg not or pow rsqrt select_n sign sqrt square stop_gradient
     sub tanh""".split()  # noqa: SIM905
 )
-_FOLDED = {"add": np.add, "eq": np.equal}  # enough to know an identity matrix
 _REDUCTIONS = {"reduce_sum": lax.add_p, "reduce_and": lax.and_p, "reduce_or": lax.or_p}
 
 # Either an array, or its entries: a NumPy array of objects, each a JAX or a NumPy scalar.
@@ -78,10 +72,8 @@ def _unpack(parts: Sequence[Any], avals: Sequence[Any]) -> list[Value]:
 def _scalar(primitive: core.Primitive, params: dict[str, Any], *args: Any) -> Any:
     """One operation, skipping the ones and zeros of the basis that `jax.hessian` multiplies by."""
     name, known = primitive.name, [isinstance(a, np.generic) for a in args]
-    if all(known) and name in _FOLDED:
-        return _FOLDED[name](*args)
-    if known[0] and name == "convert_element_type":
-        return args[0].astype(params["new_dtype"])
+    if all(known) and name in FOLDS:
+        return FOLDS[name](*args, **params)
     if known[0] and name == "select_n":
         return args[1 + int(args[0])]
     if name in ("add", "mul") and any(known):
@@ -123,45 +115,17 @@ def _product(a: Value, b: Value, dimension_numbers: Any) -> Value:
 def _by_entries(equation: Any, inputs: list[Value]) -> list[Value] | None:
     """The results, in any shapes of the right sizes, if the operation is one that this knows."""
     primitive, params, name = equation.primitive, equation.params, equation.primitive.name
-    shape, dtype = equation.outvars[0].aval.shape, equation.outvars[0].aval.dtype
-    rules: dict[str, Callable[..., Value]] = {
-        "iota": lambda: _split(np.indices(shape, dtype)[params["dimension"]]),
-        "squeeze": lambda x: x,
-        "reshape": lambda x: (
-            x if params["dimensions"] is None else x.transpose(params["dimensions"])
-        ),
-        "transpose": lambda x: x.transpose(params["permutation"]),
-        "broadcast_in_dim": lambda x: np.broadcast_to(
-            np.expand_dims(x, tuple(set(range(len(shape))) - set(params["broadcast_dimensions"]))),
-            shape,
-        ),
-        "slice": lambda x: x[
-            *map(
-                slice,
-                params["start_indices"],
-                params["limit_indices"],
-                params["strides"] or [1] * x.ndim,
-            ),
-            ...,
-        ],
-        "concatenate": lambda *xs: np.concatenate(xs, params["dimension"]),
-        "stack": lambda *xs: np.stack(xs, params["axis"]),
-    }
-    if name == "split":
-        return np.split(_split(inputs[0]), np.cumsum(params["sizes"])[:-1], params["axis"])
-    if name == "unstack":
-        return np.split(_split(inputs[0]), len(equation.outvars), params["axis"])
+    dtype = equation.outvars[0].aval.dtype
+    if name in MOVES:
+        return MOVES[name](*map(_split, inputs), **params)
     if name in _ELEMENTWISE:
-        rules[name] = functools.partial(_each, primitive, params)
+        return [_each(primitive, params, *map(_split, inputs))]
     if name in _REDUCTIONS:
-        rules[name] = lambda x: _fold(_REDUCTIONS[name], x, params["axes"])
-    if (
-        name == "dot_general"
-        and all(v.aval.dtype == dtype for v in equation.invars)
-        and dtype.itemsize >= 4
-    ):
-        rules[name] = lambda a, b: _product(a, b, params["dimension_numbers"])
-    return [rules[name](*map(_split, inputs))] if name in rules else None
+        return [_fold(_REDUCTIONS[name], _split(inputs[0]), params["axes"])]
+    plain = dtype.itemsize >= 4 and all(v.aval.dtype == dtype for v in equation.invars)
+    if name == "dot_general" and plain:
+        return [_product(_split(inputs[0]), _split(inputs[1]), params["dimension_numbers"])]
+    return None
 
 
 def _control(
@@ -208,73 +172,23 @@ def _control(
     return _unpack(results[:carried], avals[:carried]) + results[carried:]
 
 
+def _apply(equation: Any, inputs: list[Value]) -> list[Value]:
+    name, params = equation.primitive.name, equation.params
+    avals = [var.aval for var in equation.outvars]
+    if name in _CALLS:
+        return _run(params[_CALLS[name]], inputs)
+    if name in ("while", "scan") or (name == "cond" and len(params) == 1):
+        return _control(name, params, inputs, avals)
+    small = avals and all(_is_small(v.aval) for v in (*equation.invars, *equation.outvars))
+    if small and (found := _by_entries(equation, inputs)):
+        return [x.reshape(aval.shape) for x, aval in zip(found, avals, strict=True)]
+    return bind(equation.primitive, params, *map(_whole, inputs))
+
+
 def _run(closed: Any, arguments: Sequence[Value]) -> list[Value]:
-    jaxpr = closed.jaxpr
-    values = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*closed.consts, *arguments), strict=True))
-
-    def read(atom: Any) -> Value:
-        value = atom.val if isinstance(atom, core.Literal) else values[atom]
-        return (
-            value
-            if isinstance(value, jax.Array) or _is_split(value)
-            else np.asarray(value, atom.aval.dtype)
-        )
-
-    for equation in jaxpr.eqns:
-        name, params, inputs = (
-            equation.primitive.name,
-            equation.params,
-            list(map(read, equation.invars)),
-        )
-        avals = [var.aval for var in equation.outvars]
-        if name in _CALLS:
-            results = _run(params[_CALLS[name]], inputs)
-        elif name in ("while", "scan") or (name == "cond" and len(params) == 1):
-            results = _control(name, params, inputs, avals)
-        elif (
-            avals
-            and all(_is_small(v.aval) for v in (*equation.invars, *equation.outvars))
-            and (found := _by_entries(equation, inputs))
-        ):
-            results = [x.reshape(aval.shape) for x, aval in zip(found, avals, strict=True)]
-        else:
-            results = bind(equation.primitive, params, *map(_whole, inputs))
-        values.update(zip(equation.outvars, results, strict=True))
-    return list(map(read, jaxpr.outvars))
+    return evaluate(closed, arguments, _apply)
 
 
-def by_entries_under_vmap(fn: Callable[..., PyTree], *args: PyTree) -> PyTree:
-    """`fn(*args)`. Derivatives are taken of the function as it is."""
-    closed, shapes = jax.make_jaxpr(fn, return_shape=True)(*args)
-    count = len(closed.consts)
-
-    def opened(run: Callable[..., Any], *inputs: Array) -> list[Array]:
-        return run(core.ClosedJaxpr(closed.jaxpr, inputs[:count]), inputs[count:])
-
-    plain = functools.partial(opened, lambda closed, inputs: core.jaxpr_as_fun(closed)(*inputs))
-    split = functools.partial(opened, lambda *call: [jnp.asarray(_whole(x)) for x in _run(*call)])
-    either = custom_vmap(lambda *inputs: plain(*inputs))
-
-    @either.def_vmap
-    @precise()
-    def of_trials(trials: int, batched: list[bool], *inputs: Array) -> tuple[PyTree, PyTree]:
-        on_a_mesh = any(not jax.typeof(x).sharding.mesh.empty for x in inputs)
-        suits = trials >= _MIN_TRIALS and jax.default_backend() == "cpu" and not on_a_mesh
-        results = jax.vmap(split if suits else plain, [0 if flag else None for flag in batched])(
-            *inputs
-        )
-        return results, [True] * len(results)
-
-    def differentiate(primals: Any, tangents: Any) -> PyTree:
-        zero = jax.custom_derivatives.SymbolicZero
-        moved = {k: t for k, t in enumerate(tangents) if not isinstance(t, zero)}
-        return jax.jvp(
-            lambda moved: plain(*(moved.get(k, x) for k, x in enumerate(primals))),
-            ({k: primals[k] for k in moved},),
-            (moved,),
-        )
-
-    call = jax.custom_jvp(lambda *inputs: either(*inputs))
-    call.defjvp(differentiate, symbolic_zeros=True)
-    results = (plain if closed.effects else call)(*closed.consts, *jax.tree.leaves(args))
-    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+def by_entries(closed: Any, *arguments: Array) -> list[Array]:
+    """The results of a jaxpr."""
+    return [jnp.asarray(_whole(x)) for x in _run(closed, arguments)]

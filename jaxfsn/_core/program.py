@@ -19,11 +19,13 @@ from jax.extend import core
 
 from jaxfsn._core.backend import is_traced
 from jaxfsn._core.compiling import lenient
+from jaxfsn._core.equations import bind, of_moved, scan, scan_params
 from jaxfsn._core.pytrees import zero_tangent
 from jaxfsn._core.types import PyTree
 
 _CUSTOM_CALLS = ("custom_jvp_call", "custom_vjp_call")
 _RULE_DEPTH = 2  # a rule may call a function that has a rule of its own, and Hessians use both
+_SHORT_SUM = 48  # terms
 _rule_keys: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
 
 # A value is named by (kind, place): the result of an instruction, a constant, or a literal.
@@ -122,16 +124,6 @@ class _Reader:
         return tuple(map(name, jaxpr.outvars))
 
 
-def scan_params(params: dict[str, Any]) -> dict[str, Any]:
-    if "ft_in" in params:  # newer JAX
-        fixed, carried, _ = map(len, params["ft_in"].unpack())
-    else:
-        fixed, carried = params["num_consts"], params["num_carry"]
-    return {"fixed": fixed, "carried": carried} | {
-        k: params[k] for k in ("length", "reverse", "unroll")
-    }
-
-
 def _freeze(value: Any, rule_depth: int) -> Hashable:
     """A key for one of an equation's parameters, exact in every number that it holds."""
     if isinstance(value, dict | tuple | list):
@@ -168,27 +160,19 @@ def _rule_key(equation: Any, depth: int) -> Hashable:
         return primal
 
 
-def bind(primitive: core.Primitive, params: dict[str, Any], *inputs: Array) -> list[Array]:
-    results = primitive.bind(*inputs, **primitive.get_bind_params(params))
-    return list(results) if primitive.multiple_results else [results]
-
-
 def _with_forward_mode(call: Callable[..., list[Array]]) -> Callable[..., list[Array]]:
     """A `custom_vjp` function whose forward derivative is the transpose of its rule."""
 
-    def push(primals: Any, tangents: dict[int, Array]) -> PyTree:
-        def of_moved(moved: dict[int, Array]) -> list[Array]:
-            return call(*(moved.get(place, value) for place, value in enumerate(primals)))
-
-        results, pull = jax.vjp(of_moved, {place: primals[place] for place in tangents})
-        _, transposed = jax.vjp(pull, [zero_tangent(result) for result in results])
-        return results, transposed((tangents,))[0]
-
     @lenient()
     def rule(primals: Any, tangents: Any) -> PyTree:
-        zero = jax.custom_derivatives.SymbolicZero
-        moved = {place: t for place, t in enumerate(tangents) if not isinstance(t, zero)}
+        def push(primals: Any, moved: dict[int, Array]) -> PyTree:
+            fn, at, _ = of_moved(call, primals, tangents)
+            results, pull = jax.vjp(fn, at)
+            _, transposed = jax.vjp(pull, [zero_tangent(result) for result in results])
+            return results, transposed((moved,))[0]
+
         # The rule may call the function again, so it needs the same treatment.
+        _, _, moved = of_moved(call, primals, tangents)
         return Program.of(push, primals, moved)(primals, moved)
 
     wrapped = jax.custom_jvp(lambda *args: call(*args))
@@ -212,6 +196,8 @@ class Program:
     code: _Code = dataclasses.field(metadata={"static": True})
     silent: bool = dataclasses.field(default=False, metadata={"static": True})
     """Whether to leave out `jax.debug.print` and `jax.debug.callback`."""
+    swept: bool = dataclasses.field(default=False, metadata={"static": True})
+    """Whether to write out short sums. Under vmap they then fuse, and a reduction does not."""
 
     @classmethod
     def of(cls, fn: Callable[..., PyTree], *args: PyTree) -> "Program":
@@ -259,19 +245,16 @@ class Program:
             return scan(bodies[0], inputs, **params)
         if bodies:
             return lax.switch(inputs[0], bodies, *inputs[1:])
+        if self.swept and primitive is lax.reduce_sum_p and _is_short(*inputs) and params["axes"]:
+            return [functools.reduce(lax.add, jnp.unstack(inputs[0]))]
         call = functools.partial(bind, primitive, params)
         return (_with_forward_mode(call) if primitive.name == "custom_vjp_call" else call)(*inputs)
 
 
+def _is_short(terms: Array) -> bool:
+    exact = terms.dtype in (np.float32, np.float64) and jax.typeof(terms).sharding.mesh.empty
+    return exact and terms.ndim == 1 and 1 < len(terms) <= _SHORT_SUM
+
+
 def _prints(instruction: Instruction) -> bool:
     return instruction.primitive.name in ("debug_print", "debug_callback")
-
-
-def scan(body: Any, inputs: list[Array], fixed: int, carried: int, **settings: Any) -> list[Array]:
-    def advance(carry: list[Array], row: list[Array]) -> tuple[list[Array], list[Array]]:
-        results = body(*inputs[:fixed], *carry, *row)
-        return results[:carried], results[carried:]
-
-    start, rows = inputs[fixed : fixed + carried], inputs[fixed + carried :]
-    carry, stacked = lax.scan(advance, start, rows, **settings)
-    return [*carry, *stacked]

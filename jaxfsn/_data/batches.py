@@ -38,11 +38,12 @@ class Batches:
         return None if self.replace else jnp.arange(count_rows(self.data))
 
     @lenient()
-    def _take(self, order: Any, step: Array, given: Any) -> tuple[Array | None, Batch]:
-        """The order, and this step's batch. `given` is the step's row of `indices`, if any."""
+    def _take(self, order: Any, step: Array) -> tuple[Array | None, Batch]:
+        """The order, and this step's batch."""
         size, key = count_rows(self.data), self.key
         if key is None:
-            rows = given
+            # Scanning over them would first transpose all trials' indices.
+            rows = lax.dynamic_index_in_dim(self.indices, step, keepdims=False)
         elif self.replace:
             step_key = jax.random.fold_in(key, step)
             rows = jax.random.randint(step_key, (self.batch_size,), 0, size, jnp.int32)

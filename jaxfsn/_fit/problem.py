@@ -9,7 +9,8 @@ from jax import Array, lax
 
 from jaxfsn._core.backend import select
 from jaxfsn._core.types import Batch, Count, PerRow, Scalar, Vector, Vectors
-from jaxfsn._linalg.dense import Dense, dense_hessian
+from jaxfsn._linalg.dense import Dense
+from jaxfsn._linalg.hessian import dense_hessian
 from jaxfsn._linalg.probes import estimate_diagonals, random_signs
 
 # A row counts as bent if its curvature changes by this share along a step.

@@ -21,6 +21,9 @@ _MAX_VECTORIZED = 15
 _MAX_BLOCKED = 64
 # At these sizes BLAS would start threads that gain nothing and hold up XLA's own.
 _SPLIT_INVERSE = range(32, 125)
+# Two eliminations to a round spare a copy. Older XLA ignores the barrier between them, and would
+# take three times as long.
+_UNROLL = 2 if jax.__version_info__ >= (0, 12) else 1
 
 _times = functools.partial(jnp.matmul, precision="highest")
 
@@ -40,14 +43,15 @@ def _unrolled(a: Matrix) -> tuple[Matrix, Flag]:
     positive = jnp.ones((), bool)
     for k in range(size):
         positive &= rest[k][k] > 0
-        scale = 1 / jnp.sqrt(rest[k][k])
-        rows[k][: k + 1] = [entry * scale for entry in rows[k][: k + 1]]
+        reciprocal = 1 / rest[k][k]
         for i in range(k + 1, size):
-            multiplier = rest[i][k] * scale
+            multiplier = rest[i][k] * reciprocal
             for j in range(k + 1):
                 rows[i][j] -= multiplier * rows[k][j]
             for j in range(k + 1, i + 1):
-                rest[i][j] -= multiplier * rest[j][k] * scale
+                rest[i][j] -= multiplier * rest[j][k]
+        scale = jnp.sqrt(rest[k][k]) * reciprocal
+        rows[k][: k + 1] = [entry * scale for entry in rows[k][: k + 1]]
     # Choosing each entry fuses better than stacking them does.
     places, whitener = np.arange(a.size).reshape(a.shape), jnp.zeros_like(a)
     for j, i in itertools.combinations_with_replacement(range(size), 2):
@@ -66,7 +70,7 @@ def _vectorized(stack: Array) -> tuple[Array, Array]:
         below = jnp.where(index == k, 0, a) - multiplier[:, None] * row
         return lax.optimization_barrier(jnp.where(index[:, None] == k, row, below))
 
-    done = lax.fori_loop(0, len(index), eliminate, jnp.moveaxis(stack, 0, -1), unroll=2)
+    done = lax.fori_loop(0, len(index), eliminate, jnp.moveaxis(stack, 0, -1), unroll=_UNROLL)
     return jnp.tril(jnp.moveaxis(done, -1, 0)), jnp.isfinite(done[-1, -1])
 
 

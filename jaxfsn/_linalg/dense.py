@@ -1,11 +1,7 @@
-"""A (d, d) matrix as an operator, and the dense Hessian of eq. 2b."""
+"""A (d, d) matrix as an operator."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import lax
 from jax.typing import ArrayLike
 
 from jaxfsn._core.backend import namespace
@@ -13,23 +9,6 @@ from jaxfsn._core.types import Count, Flag, Matrix, Scalar, Vector
 from jaxfsn._linalg import products
 from jaxfsn._linalg.factor import DenseFactor, factor, reaches, whiten
 from jaxfsn._linalg.operator import Curved, Factor
-
-_COLUMNS_AT_ONCE = 128  # each needs its own copy of the loss's temporaries
-
-
-def dense_hessian(fn: Callable[[Vector], Scalar], point: Vector) -> Matrix:
-    """`jax.hessian`, a block of columns at a time so that its temporaries stay small."""
-    size = len(point)
-    if size <= _COLUMNS_AT_ONCE:
-        return jax.hessian(fn)(point)
-    blocks = -(-size // _COLUMNS_AT_ONCE)
-    width = -(-size // blocks)
-    _, times = jax.linearize(jax.grad(fn), point)
-    columns = lax.map(
-        lambda index: jax.vmap(times)(jax.nn.one_hot(index, size, dtype=point.dtype)),
-        jnp.arange(blocks * width).reshape(blocks, width),
-    )
-    return columns.reshape(-1, size)[:size]
 
 
 class Dense(NamedTuple):

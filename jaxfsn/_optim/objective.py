@@ -16,7 +16,8 @@ from jaxfsn._core import checks, pytrees
 from jaxfsn._core.compiling import Static, after_reading, compile_once, lenient, precise
 from jaxfsn._core.program import Program
 from jaxfsn._core.types import LinearMap, Matrix, OptState, Params, PyTree, Scalar, Vector
-from jaxfsn._linalg.dense import Dense, dense_hessian
+from jaxfsn._linalg.dense import Dense
+from jaxfsn._linalg.hessian import dense_hessian
 
 _USAGE = """{missing} missing. A Newton step needs the loss itself, not only its gradient:
 
@@ -175,7 +176,7 @@ class Objective:
         return self.ravel(self.given_gradient)
 
     def value_at(self, point: Vector) -> Scalar:
-        return self.loss(point).astype(point.dtype)
+        return dataclasses.replace(self.loss, swept=True)(point).astype(point.dtype)
 
     def value_and_gradient(self, point: Vector) -> tuple[Scalar, Vector]:
         return jax.value_and_grad(self.value_at)(point)

@@ -13,12 +13,10 @@ from jax import Array, lax
 from jaxfsn._core import checks, pytrees
 from jaxfsn._core.compiling import after_reading, lenient
 from jaxfsn._core.display import progress_bar, show_fields
-from jaxfsn._core.entries import by_entries_under_vmap
 from jaxfsn._core.pytrees import count_rows
+from jaxfsn._core.sweeps import sweepable
 from jaxfsn._core.types import Batch, LossFn, OptState, Params, PyTree
 from jaxfsn._data.batches import Batches
-
-_MAX_BY_ENTRIES = 3  # parameters; with more, compiling takes longer than many sweeps
 
 
 class StepInfo(NamedTuple):
@@ -120,7 +118,7 @@ def run(
         params, state, order = carry
         index, batch = inputs
         if batches:
-            order, batch = batches._take(order, index, batch)
+            order, batch = batches._take(order, index)
         # Scalars, such as a penalty that changes with the step, have no rows to count.
         arrays = jax.tree.map(lambda leaf: leaf if leaf.ndim else None, batch)
         batch_size = count_rows(arrays, "batch") if jax.tree.leaves(arrays) else 1
@@ -147,13 +145,11 @@ def run(
 
     def scan(params: Params, state: OptState, batches: Batches | Batch) -> Any:
         start = params, state, batches._first_order() if lazy else None
-        inputs = jnp.arange(steps), batches.indices if lazy else batches
+        inputs = jnp.arange(steps), None if lazy else batches
         return lax.scan(functools.partial(advance, batches if lazy else None), start, inputs)
 
     # A new function each time, so that JAX frees its compiled code afterwards.
-    compiled = jax.jit(
-        functools.partial(by_entries_under_vmap, scan) if size <= _MAX_BY_ENTRIES else scan
-    )
+    compiled = jax.jit(functools.partial(sweepable, scan, size))
     with progress_bar(progress, "step", steps) as report:
         inputs = params, state, batches
         (params, state, _), (iterates, info, recorded) = after_reading(inputs, compiled(*inputs))

@@ -1,0 +1,80 @@
+"""How a CPU runs many trials of a small optimization, in place of what vmap would make of it."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+from jax.extend import core
+
+from jaxfsn._core import threads
+from jaxfsn._core.compiling import precise
+from jaxfsn._core.entries import by_entries
+from jaxfsn._core.equations import of_moved
+from jaxfsn._core.types import PyTree
+
+_MIN_TRIALS = 64  # fewer gain too little to pay for the compiling
+_MAX_BY_ENTRIES = 3  # parameters; with more, compiling takes longer than many sweeps
+# Trials run in groups whose d × d matrices stay in cache, with this many entries for each core.
+_GROUP_ENTRIES = 2**14
+_GROUPED = range(10, 25)  # parameters; smaller and larger matrices gain nothing
+
+
+def _in_groups(
+    fn: Callable[..., list[Array]], inputs: Sequence[Array], batched: list[bool], most: int
+) -> list[Array]:
+    """`fn(*inputs)` on at most `most` trials at a time. The first few fill up the last group."""
+    trials = len(inputs[batched.index(True)])
+    count = -(-trials // most)
+    if count == 1:
+        return fn(*inputs)
+    width = -(-trials // count)
+
+    def grouped(x: Array) -> Array:
+        return jnp.concatenate([x, x[: count * width - trials]]).reshape(count, width, *x.shape[1:])
+
+    results = lax.map(
+        lambda group: fn(*(group.get(place, x) for place, x in enumerate(inputs))),
+        {place: grouped(x) for place, x in enumerate(inputs) if batched[place]},
+    )
+    return [x.reshape(count * width, *x.shape[2:])[:trials] for x in results]
+
+
+def sweepable(fn: Callable[..., PyTree], size: int, *args: PyTree) -> PyTree:
+    """`fn(*args)`, which has `size` parameters. Derivatives are taken of the function as it is."""
+    if size > _MAX_BY_ENTRIES and size not in _GROUPED:
+        return fn(*args)
+    closed, shapes = jax.make_jaxpr(fn, return_shape=True)(*args)
+    count = len(closed.consts)
+
+    def opened(run: Callable[..., list[Array]], *inputs: Array) -> list[Array]:
+        return run(core.ClosedJaxpr(closed.jaxpr, inputs[:count]), *inputs[count:])
+
+    plain = functools.partial(opened, lambda closed, *inputs: core.jaxpr_as_fun(closed)(*inputs))
+    either = custom_vmap(lambda *inputs: plain(*inputs))
+
+    @either.def_vmap
+    @precise()
+    def of_trials(trials: int, batched: list[bool], *inputs: Array) -> tuple[PyTree, PyTree]:
+        axes = [0 if flag else None for flag in batched]
+        on_a_mesh = any(not jax.typeof(x).sharding.mesh.empty for x in inputs)
+        if trials < _MIN_TRIALS or jax.default_backend() != "cpu" or on_a_mesh:
+            results = jax.vmap(plain, axes)(*inputs)
+        elif size <= _MAX_BY_ENTRIES:
+            results = jax.vmap(functools.partial(opened, by_entries), axes)(*inputs)
+        else:
+            most = threads.cores() * _GROUP_ENTRIES // size**2
+            results = _in_groups(jax.vmap(plain, axes), inputs, list(batched), most)
+        return results, [True] * len(results)
+
+    def differentiate(primals: Any, tangents: Any) -> PyTree:
+        fn, at, moved = of_moved(plain, primals, tangents)
+        return jax.jvp(fn, (at,), (moved,))
+
+    call = jax.custom_jvp(lambda *inputs: either(*inputs))
+    call.defjvp(differentiate, symbolic_zeros=True)
+    results = (plain if closed.effects else call)(*closed.consts, *jax.tree.leaves(args))
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)

@@ -1,9 +1,17 @@
+import importlib.metadata
 import os
 
 # Before NumPy loads: the idle BLAS threads of one test worker would spin and slow the others.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Most of the time goes to compiling programs that run once.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+os.environ.setdefault(
+    "XLA_FLAGS",
+    "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true "
+    "--xla_cpu_parallel_codegen_split_count=1"
+    # This one is gone from later versions, and XLA aborts on a flag that it does not know.
+    + " --xla_cpu_use_fusion_emitters=false"
+    * importlib.metadata.version("jaxlib").startswith("0.10."),
+)
 
 import jax
 import matplotlib

@@ -44,7 +44,7 @@ def add_shares(share: Callable[[int], PyTree], count: int) -> PyTree:
 @contextlib.contextmanager
 def serial_blas() -> Iterator[None]:
     """Keep BLAS to its caller's thread for a while. Its own would only compete with the pool's."""
-    if not _limiting.acquire(blocking=False):  # another pass has done it, and will undo it
+    if not _limiting.acquire(blocking=False):  # whoever holds it will undo it
         yield
         return
     try:

@@ -55,7 +55,7 @@ class Bordered(NamedTuple):
     def factor(self) -> BorderedFactor:
         mended = positive_scale(self.entries)
         quotient = self.border.multiply(1 / mended[:, None]).tocsr()
-        schur = self.corner.array - (self.border.T @ quotient).toarray()
+        schur = self.corner.array - (self.border.T @ quotient).T.toarray()
         spanned = schur.diagonal() < _SPANNED * self.corner.diagonal()
         schur[spanned], schur[:, spanned] = 0, 0
         extra = spanned * _SPANNED * self.corner.diagonal()

@@ -1,5 +1,6 @@
 """A GLM on a table in memory, in NumPy alone."""
 
+import contextlib
 import dataclasses
 import math
 from typing import Any
@@ -19,6 +20,7 @@ from jaxfsn._fit.stepper import Stepper
 from jaxfsn._linalg.products import inner
 from jaxfsn.glm._builtin import gaussian, negative_binomial
 from jaxfsn.glm._estimate import Estimate, Options, describe, minimize, runaways
+from jaxfsn.glm._families import Family
 from jaxfsn.glm._inputs import UNKNOWN_ALPHA, Inputs
 from jaxfsn.glm._layout import Factor, Layout
 from jaxfsn.glm._problem import ROUGH_HESSIAN_COLUMNS, SAMPLE_ROWS, Eager, Scoring, Table
@@ -30,9 +32,8 @@ _MAX_COVARIANCE = 1024  # terms; with more, the largest factor's block is left d
 _CHUNK_ENTRIES = 2**20  # so that a chunk stays in cache, and threads seldom wait for Python
 _CHUNK_ROWS = 2048, 32768  # at least, to outweigh Python; at most
 _KEPT_ENTRIES = 2**23  # up to which a centred copy of x is kept between passes
-_CHEAP_TERMS = (
-    200  # up to which the Hessian of a few numbers and some factors adds little to a pass
-)
+_CHEAP_TERMS = 200  # up to which the Hessian of a few numbers and some factors adds little
+_SERIAL_TERMS = 2048  # up to which NumPy's and SciPy's BLAS threads only spin against each other
 _ALPHAS = 1e-6, 1e6  # at the first, the negative binomial is a Poisson
 _ALPHA_ROUNDS, _ALPHA_TOLERANCE = 50, 1e-7  # it is orthogonal to the terms, so a few will do
 
@@ -181,13 +182,42 @@ def _with_alpha(
     return problem, result._replace(status=np.int32(Status.OUT_OF_BUDGET))
 
 
+def _fit_layout(
+    inputs: Inputs, rows: Any, layout: Layout, l2: float, options: Options, clusters: int
+) -> tuple[Family, Estimate, Any]:
+    """The family as fitted, the estimate and which terms run off, both in the layout's order."""
+    (table, schema, family, _, kept), x = inputs, inputs.table.x
+    classes, numbers = math.prod(family._shape), x.numeric.shape[1]
+    size, bordered = classes * len(layout.terms), layout.corner < len(layout.terms)
+    source = _source(table, rows, layout, classes)
+    start, weight = _start(inputs, rows, layout, options.intercept)
+    wide = numbers >= ROUGH_HESSIAN_COLUMNS and not scipy.sparse.issparse(x.numeric)
+    kind = Scoring if bordered and not family._convex else Eager
+    problem = kind(l2, weight, family, options.intercept, wide and not bordered and classes == 1)
+    cheap = classes == 1 and x.factors and numbers <= _FEW_COLUMNS and size <= _CHEAP_TERMS
+    cheap = cheap and not problem.quadratic  # whose one Hessian serves throughout
+    stepper = BorderedNewton() if bordered else FreshNewton() if cheap else dense_stepper(size)
+    if merged := _merged(inputs, rows, layout):
+        weight *= source.size / merged.size
+    result = minimize(
+        dataclasses.replace(problem, mean_weight=weight), merged or source, start, stepper, options
+    )
+    if result.status == Status.NON_FINITE:
+        schema.require_finite(x, kept)
+    if family is UNKNOWN_ALPHA:
+        problem, result = _with_alpha(problem, source, result, stepper, options)
+    change = problem.for_each_class(layout.change)
+    estimate = describe(problem, source, result, change, options, clusters)
+    return problem.family, estimate, runaways(problem, source, result)
+
+
 def fit_eager(inputs: Inputs, l2: float, options: Options) -> tuple[Inputs, Estimate, Any]:
     """The inputs as they were fitted, the estimate, and which terms run off."""
     x, intercept, classes = inputs.table.x, options.intercept, math.prod(inputs.family._shape)
     limits = [np.zeros(len(labels.levels)) for labels in x.factors]
     if l2 == 0:
         inputs, limits = _separate_levels(inputs)
-    table, schema, family, _, kept = inputs
+    table, schema, _, _, kept = inputs
     rows, clusters = None if kept is None else np.flatnonzero(kept), 0
     if table.clusters is not None:
         distinct = np.unique(table.clusters if rows is None else table.clusters[rows])
@@ -207,7 +237,8 @@ def fit_eager(inputs: Inputs, l2: float, options: Options) -> tuple[Inputs, Esti
         and size > min(_MAX_COVARIANCE, options.max_dense)
         and max(widths, default=0) > 1
     )
-    checks.check_dense(size - bordered * max(widths, default=0), float, options.max_dense)
+    dense = size - bordered * max(widths, default=0)
+    checks.check_dense(dense, float, options.max_dense)
     count, wanted = x.rows if rows is None else len(rows), max(SAMPLE_ROWS, 4 * len(places))
     sample = np.arange(count) if count <= wanted else spread_rows(np.arange(wanted), count)  # type: ignore[arg-type]
     sample = sample if rows is None else rows[sample]
@@ -216,44 +247,25 @@ def fit_eager(inputs: Inputs, l2: float, options: Options) -> tuple[Inputs, Esti
     factors = [Factor(labels.codes, terms) for labels, terms in zip(x.factors, fitted, strict=True)]
     layout = Layout(x.numeric, places + intercept, factors, sample, intercept, l2 > 0, bordered)
 
-    source, (start, weight) = (
-        _source(table, rows, layout, classes),
-        _start(inputs, rows, layout, intercept),
-    )
-    wide = len(places) >= ROUGH_HESSIAN_COLUMNS and not scipy.sparse.issparse(x.numeric)
-    kind = Scoring if bordered and not family._convex else Eager
-    problem = kind(
-        l2, weight, family, intercept, has_rough_hessian=wide and not bordered and classes == 1
-    )
-    cheap = classes == 1 and x.factors and len(places) <= _FEW_COLUMNS and size <= _CHEAP_TERMS
-    stepper = BorderedNewton() if bordered else FreshNewton() if cheap else dense_stepper(size)
-    if merged := _merged(inputs, rows, layout):
-        weight *= source.size / merged.size
-    result = minimize(
-        dataclasses.replace(problem, mean_weight=weight), merged or source, start, stepper, options
-    )
-    if result.status == Status.NON_FINITE:
-        schema.require_finite(x, kept)
-    if family is UNKNOWN_ALPHA:
-        problem, result = _with_alpha(problem, source, result, stepper, options)
-    estimate = describe(
-        problem, source, result, problem.for_each_class(layout.change), options, clusters
-    )
+    with threads.serial_blas() if dense <= _SERIAL_TERMS else contextlib.nullcontext():
+        family, estimate, runs_off = _fit_layout(
+            inputs._replace(table=table), rows, layout, l2, options, clusters
+        )
 
     # Back to the model's terms, with the levels that were left out.
     limit = np.zeros(intercept + len(schema.terms()))
     for own, values in zip(by_factor, limits, strict=True):
         limit[own[values != 0] + intercept] = values[values != 0]
     running = limit != 0
-    running[layout.terms] = runaways(problem, source, result)
+    running[layout.terms] = runs_off
     estimate = _in_order(
         estimate,
         (classes * layout.terms[:, None] + np.arange(classes)).ravel(),
         limit.repeat(classes),
     )
-    if limit.any() and result.status == Status.CONVERGED:
+    if limit.any() and (result := estimate.result).status == Status.CONVERGED:
         estimate = estimate._replace(result=result._replace(status=np.int32(Status.UNBOUNDED)))
-    return inputs._replace(family=problem.family), estimate, running
+    return inputs._replace(family=family), estimate, running
 
 
 def _in_order(estimate: Estimate, places: Any, limits: Any) -> Estimate:

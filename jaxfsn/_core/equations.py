@@ -86,6 +86,18 @@ def scan(body: Any, inputs: list[Array], fixed: int, carried: int, **settings: A
     return [*carry, *stacked]
 
 
+def while_loop(
+    test: Any, body: Any, inputs: list[Any], cond_nconsts: int, body_nconsts: int
+) -> list[Any]:
+    """`lax.while_loop` on flat lists, as its equation has them."""
+    fixed = cond_nconsts + body_nconsts
+    return lax.while_loop(
+        lambda carry: test(*inputs[:cond_nconsts], *carry)[0],
+        lambda carry: body(*inputs[cond_nconsts:fixed], *carry),
+        inputs[fixed:],
+    )
+
+
 def of_moved(
     fn: Callable[..., Any], primals: Sequence[Array], tangents: Sequence[Any]
 ) -> tuple[Callable[[dict[int, Array]], Any], dict[int, Array], dict[int, Array]]:

@@ -18,9 +18,9 @@ from jax import Array, lax
 from jax.extend import core
 
 from jaxfsn._core.backend import is_traced
-from jaxfsn._core.compiling import lenient
-from jaxfsn._core.equations import bind, of_moved, scan, scan_params
+from jaxfsn._core.equations import bind, scan, scan_params, while_loop
 from jaxfsn._core.pytrees import zero_tangent
+from jaxfsn._core.reverse_rules import with_forward_mode
 from jaxfsn._core.types import PyTree
 
 _CUSTOM_CALLS = ("custom_jvp_call", "custom_vjp_call")
@@ -36,7 +36,7 @@ class Instruction(NamedTuple):
     primitive: core.Primitive
     params: dict[str, Any]
     inputs: tuple[Name, ...]
-    bodies: tuple["Block", ...]  # of a scan or a cond
+    bodies: tuple["Block", ...]  # of a loop or a cond
 
 
 class Block(NamedTuple):
@@ -59,10 +59,13 @@ class _Reader:
         self.arrays: list[Any] = []
         self.floats: dict[str, list[Any]] = {}  # by dtype, so that each dtype is one argument
         self.key: list[Hashable] = []
-        self.dtypes: set[Any] = set()
+        self.types: set[Any] = set()  # of all results
         self._rule_depth = rule_depth
 
     def _constant(self, value: Any, aval: Any, lift: bool = True) -> Name:
+        if aval.dtype == jax.dtypes.float0:  # the tangent of an integer
+            self.key.append(aval)
+            return "literal", np.zeros(aval.shape, aval.dtype)
         if aval.ndim or is_traced(value) or jnp.issubdtype(aval.dtype, jax.dtypes.extended):
             self.key.append(aval)
             self.arrays.append(value if isinstance(value, jax.Array) else np.asarray(value))
@@ -106,10 +109,8 @@ class _Reader:
             if kind == "jit":
                 results = self._inline(params["jaxpr"], inputs, into, places)
             else:
-                inner = params["branches"] if kind == "cond" and len(params) == 1 else ()
-                bodies = tuple(map(self.block, [params["jaxpr"]] if kind == "scan" else inner))
-                if bodies:
-                    params = scan_params(params) if kind == "scan" else {}
+                inner, params = _bodies(kind, params)
+                bodies = tuple(map(self.block, inner))
                 if kind in _CUSTOM_CALLS:
                     known = _rule_keys.setdefault(jaxpr, {})
                     if (place := (number, self._rule_depth)) not in known:
@@ -120,8 +121,18 @@ class _Reader:
                 into.append(Instruction(equation.primitive, params, inputs, bodies))
                 results = tuple(("result", next(places)) for _ in equation.outvars)
             names.update(zip(equation.outvars, results, strict=True))
-            self.dtypes.update(v.aval.dtype for v in equation.outvars if hasattr(v.aval, "dtype"))
+            self.types.update(v.aval for v in equation.outvars if hasattr(v.aval, "dtype"))
         return tuple(map(name, jaxpr.outvars))
+
+
+def _bodies(kind: str, params: dict[str, Any]) -> tuple[Sequence[Any], dict[str, Any]]:
+    """The jaxprs that an equation of control flow runs, and its other parameters."""
+    if kind == "scan":
+        return [params["jaxpr"]], scan_params(params)
+    if kind == "while":
+        counts = {name: params[name] for name in ("cond_nconsts", "body_nconsts")}
+        return [params["cond_jaxpr"], params["body_jaxpr"]], counts
+    return (params["branches"], {}) if kind == "cond" and len(params) == 1 else ((), params)
 
 
 def _freeze(value: Any, rule_depth: int) -> Hashable:
@@ -146,6 +157,9 @@ def _rule_key(equation: Any, depth: int) -> Hashable:
     primal = _freeze(equation.params["call_jaxpr"], 0)
     if not depth:
         return primal
+    if equation.params["symbolic_zeros"]:
+        # JAX remembers a trial run of such a rule, and may then fail on the real one.
+        return _freeze(equation.params, 0)
 
     def pulled(*args: Array) -> PyTree:
         fixed = equation.params["num_consts"]
@@ -160,32 +174,12 @@ def _rule_key(equation: Any, depth: int) -> Hashable:
         return primal
 
 
-def _with_forward_mode(call: Callable[..., list[Array]]) -> Callable[..., list[Array]]:
-    """A `custom_vjp` function whose forward derivative is the transpose of its rule."""
-
-    @lenient()
-    def rule(primals: Any, tangents: Any) -> PyTree:
-        def push(primals: Any, moved: dict[int, Array]) -> PyTree:
-            fn, at, _ = of_moved(call, primals, tangents)
-            results, pull = jax.vjp(fn, at)
-            _, transposed = jax.vjp(pull, [zero_tangent(result) for result in results])
-            return results, transposed((moved,))[0]
-
-        # The rule may call the function again, so it needs the same treatment.
-        _, _, moved = of_moved(call, primals, tangents)
-        return Program.of(push, primals, moved)(primals, moved)
-
-    wrapped = jax.custom_jvp(lambda *args: call(*args))
-    wrapped.defjvp(rule, symbolic_zeros=True)
-    return wrapped
-
-
 @dataclasses.dataclass(frozen=True)
 class _Code:
     key: tuple[Hashable, ...]
     results: Any  # their pytree structure
     block: Block = dataclasses.field(compare=False)
-    dtypes: set[Any] = dataclasses.field(compare=False)
+    types: set[Any] = dataclasses.field(compare=False)
 
 
 @jax.tree_util.register_dataclass
@@ -210,14 +204,18 @@ class Program:
         return cls(
             reader.arrays,
             floats,
-            _Code(tuple(reader.key), jax.tree.structure(shapes), block, reader.dtypes),
+            _Code(tuple(reader.key), jax.tree.structure(shapes), block, reader.types),
         )
 
     @property
     def epsilon(self) -> float:
         """The rounding error of the coarsest type that it computes in."""
-        floats = (dtype for dtype in self.code.dtypes if jnp.issubdtype(dtype, jnp.floating))
+        floats = {t.dtype for t in self.code.types if jnp.issubdtype(t.dtype, jnp.floating)}
         return max(float(jnp.finfo(dtype).eps) for dtype in (*floats, np.float64))
+
+    def has_axis(self, length: int) -> bool:
+        """Whether it holds or computes any array with an axis of that length."""
+        return any(length in array.shape for array in (*self.arrays, *self.code.types))
 
     @property
     def prints(self) -> bool:
@@ -243,12 +241,15 @@ class Program:
         bodies = [functools.partial(self._run, block) for block in blocks]
         if primitive.name == "scan":
             return scan(bodies[0], inputs, **params)
+        if primitive.name == "while":
+            return while_loop(bodies[0], bodies[1], inputs, **params)
         if bodies:
             return lax.switch(inputs[0], bodies, *inputs[1:])
         if self.swept and primitive is lax.reduce_sum_p and _is_short(*inputs) and params["axes"]:
             return [functools.reduce(lax.add, jnp.unstack(inputs[0]))]
-        call = functools.partial(bind, primitive, params)
-        return (_with_forward_mode(call) if primitive.name == "custom_vjp_call" else call)(*inputs)
+        if primitive.name == "custom_vjp_call":
+            return with_forward_mode(primitive, params, Program.of)(*inputs)
+        return bind(primitive, params, *inputs)
 
 
 def _is_short(terms: Array) -> bool:

@@ -11,7 +11,9 @@ import scipy.optimize
 import scipy.sparse
 import statsmodels.api as sm
 from jax.experimental import sparse
+from jax.experimental.ode import odeint
 from numpy.testing import assert_allclose
+from statsmodels.discrete.conditional_models import ConditionalLogit
 
 from benchmarks.problems import gaussian_loss
 from jaxfsn import Status, minimize
@@ -189,3 +191,155 @@ def test_custom_rules_see_the_current_closure(kind):
             fn = jax.custom_vjp(lambda p: distance(p))
             fn.defvjp(lambda p: (distance(p), p), lambda p, g: (g * slope(p),))
         assert_allclose(minimize(fn, np.zeros(2)).params, target)
+
+
+def test_the_parameters_of_an_ode():
+    """The adjoint's rule cannot be transposed, so derivatives come from the forward solve."""
+    times = np.linspace(0, 4, 9)
+
+    def loss(p):
+        path = odeint(lambda y, t, p: p[0] * y * (1 - y / p[1]), 1.0, times, p)
+        return jnp.sum((path - 5 / (1 + 4 * np.exp(-1.3 * times))) ** 2)
+
+    solution = minimize(loss, np.array([0.5, 3.0]))
+    assert solution.converged
+    assert_allclose(solution.params, [1.3, 5], rtol=1e-5)
+
+
+def test_a_custom_rule_inside_a_loop_that_has_its_own():
+    sine = jax.custom_vjp(jnp.sin)
+    sine.defvjp(lambda x: (jnp.sin(x), x), lambda x, g: (g * jnp.cos(x),))
+
+    def settle(step, start):
+        def advance(carry):
+            return carry[1], step(carry[1])
+
+        first = start, step(start)
+        return jax.lax.while_loop(lambda c: abs(c[0] - c[1]) > 1e-13, advance, first)[1]
+
+    anomaly = jax.custom_vjp(lambda mean: settle(lambda e: mean + sine(e) / 2, mean))
+    anomaly.defvjp(
+        lambda mean: (anomaly(mean),) * 2,
+        lambda e, g: (settle(lambda u: g + u * jnp.cos(e) / 2, g),),
+    )
+    solution = minimize(lambda mean: jnp.cosh(anomaly(mean) - 2), 0.3)
+    assert solution.converged
+    assert_allclose(solution.params, 2 - np.sin(2) / 2, rtol=1e-6)
+
+
+def test_a_conditional_logit_whose_single_rows_have_no_finite_loss():
+    rng = np.random.default_rng(0)
+    x, groups = rng.normal(size=(120, 2)), np.arange(120) // 4
+    chosen = np.eye(4)[(x @ [1, -1] + rng.gumbel(size=120)).reshape(30, 4).argmax(1)].ravel()
+
+    def loss(p, data):
+        x, chosen, groups = data
+        return jnp.log(jax.ops.segment_sum(jnp.exp(x @ p), groups, 30)).sum() - chosen @ x @ p
+
+    solution = minimize(loss, np.zeros(2), (x, chosen, groups))
+    assert solution.converged
+    expected = ConditionalLogit(chosen, x, groups=groups).fit(method="newton", disp=False)
+    assert_allclose(solution.params, expected.params, rtol=1e-5)
+
+
+@pytest.mark.parametrize("transform", [lambda fn: fn, jax.jit], ids=["eager", "jit"])
+def test_a_minimum_of_the_rows_that_is_a_saddle_of_the_real_call(transform):
+    """A single row has no variance. At zero, the two have the same value and gradient."""
+    x = np.random.default_rng(0).normal(size=(200, 2)) * [2, 0.5]
+
+    def loss(p, x):
+        return p @ p + (p @ p) ** 2 - jnp.var(x @ p)
+
+    solution = transform(lambda x: minimize(loss, np.zeros(2), x))(x)
+    assert solution.converged
+    assert_allclose(solution.value, -((np.linalg.eigvalsh(np.cov(x.T, ddof=0))[-1] - 1) ** 2) / 4)
+
+
+def test_a_parameter_for_each_row():
+    """By rows, each pass would take n² operations."""
+    y = np.random.default_rng(0).normal(size=50_000)
+    solution = minimize(lambda p, y: jnp.mean((p - y) ** 2 + p**2), np.zeros(len(y)), y)
+    assert solution.converged
+    assert_allclose(solution.params, y / 2, atol=1e-4)
+
+
+def _factorization(rng):
+    matrix = rng.normal(size=(8, 2)) @ rng.normal(size=(2, 6)) + rng.normal(size=(8, 6)) / 10
+    return rng.normal(size=28) * rng.integers(2), matrix
+
+
+def _factorization_loss(p, matrix):
+    return jnp.sum((p[:16].reshape(8, 2) @ p[16:].reshape(2, 6) - matrix) ** 2)
+
+
+def _network(rng):
+    x = rng.normal(size=(100, 2))
+    return rng.normal(size=21) * rng.integers(2), (x, np.sin(2 * x[:, 0]) + x[:, 1] ** 2 / 2)
+
+
+def _network_loss(p, data):
+    hidden = jnp.tanh(data[0] @ p[:10].reshape(2, 5) + p[10:15])
+    return jnp.mean((hidden @ p[15:20] + p[20] - data[1]) ** 2) + p @ p / 1000
+
+
+def _raw_mixture(rng):
+    y = rng.normal(size=300) + 4 * rng.integers(2, size=300) + 10 * rng.normal()
+    return np.zeros(6), y * 10 ** rng.uniform(-1, 1)
+
+
+def _mixture_loss(p, y):
+    densities = jax.scipy.stats.norm.logpdf(y[:, None], p[2:4], jnp.exp(p[4:]))
+    return -jax.nn.logsumexp(jax.nn.log_softmax(p[:2]) + densities, 1).mean()
+
+
+def _free_scale(rng):
+    z = rng.normal(size=(300, 9))
+    x = np.column_stack([np.ones(300), z * 10 ** rng.uniform(-1, 2, 9) + 10 * rng.normal(size=9)])
+    return np.zeros(20), (x, z.sum(1) + np.exp(z[:, 0] / 2) * rng.normal(size=300))
+
+
+def _free_scale_loss(p, data):
+    log_scale = data[0] @ p[10:]
+    return jnp.mean(log_scale + ((data[1] - data[0] @ p[:10]) * jnp.exp(-log_scale)) ** 2 / 2)
+
+
+@pytest.mark.parametrize(
+    ("draw", "loss", "settings"),
+    [
+        (_factorization, _factorization_loss, {}),
+        (_network, _network_loss, {}),
+        (_network, _network_loss, {"hessian_free": True}),
+        (_raw_mixture, _mixture_loss, {}),
+        (_free_scale, _free_scale_loss, {"hessian_free": True}),
+    ],
+)
+def test_models_with_symmetries_end_at_a_minimum_and_say_so(draw, loss, settings):
+    derivatives = jax.jit(jax.value_and_grad(loss)), jax.jit(jax.hessian(loss))
+    for seed in range(6):
+        start, data = draw(np.random.default_rng(seed))
+        solution = minimize(loss, start, data, **settings)
+        assert solution.converged
+        best = scipy.optimize.minimize(derivatives[0], solution.params, (data,), jac=True)
+        assert solution.value < best.fun + 1e-6 * abs(best.fun)
+        curvatures = np.linalg.eigvalsh(derivatives[1](solution.params, data))
+        assert curvatures[0] > -1e-6 * curvatures[-1]
+
+
+def test_a_kink_is_not_called_converged_without_hessians():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(200, 8)) + rng.normal(size=(200, 1))
+    data = x, x[:, :3].sum(1) + rng.normal(size=200)
+
+    def lasso(p, data):
+        return jnp.mean((data[0] @ p - data[1]) ** 2) + abs(p).sum() / 2
+
+    assert not minimize(lasso, np.zeros(8), data, hessian_free=True, max_steps=15).converged
+
+
+def test_an_exact_fit_ends_soon_without_hessians():
+    def rosenbrock(p):
+        return jnp.sum(100 * (p[1::2] - p[::2] ** 2) ** 2 + (1 - p[::2]) ** 2)
+
+    solution = minimize(rosenbrock, np.zeros(1100))
+    assert solution.converged and solution.value >= 0 and solution.passes < 1500
+    assert_allclose(solution.params, 1)

@@ -7,26 +7,43 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfsn._core import pytrees
-from jaxfsn._core.backend import constant, is_coarse, select, when
+from jaxfsn._core.backend import all_finite, constant, is_coarse, namespace, select, when
 from jaxfsn._core.types import Flag, Params, Scalar, Vector
 from jaxfsn._fit import covariance
 from jaxfsn._fit.descent import Result
 from jaxfsn._fit.forms import Form
 from jaxfsn._fit.result import Solution, Status
 from jaxfsn._fit.solve import differentiable, solve
-from jaxfsn._fit.stepper import Settings
-from jaxfsn._linalg.products import inner
+from jaxfsn._fit.stepper import Settings, Stepper
+from jaxfsn._linalg.products import inner, positive_scale
 
 _WHOLE_TOLERANCE = 1e-3  # of the usual: with no rows to judge by, a step more is cheap insurance
+_PROBE_RISE = 1e6  # times the negligible decrement: a standard error or so
 
 
-def _compare(rows: Form, whole: Form, result: Result) -> tuple[Flag, Flag]:
-    """Whether the real call has the value that the rows gave, and whether it confirms the end."""
+def _beside(result: Result) -> Vector:
+    """A random point near the end. At the end itself, such as 0, unlike losses can agree."""
     assert result.checkpoint
-    point, sums, slack = result.checkpoint
+    point, _, slack = result.checkpoint
+    xp, way = namespace(point), np.random.default_rng(0).normal(size=len(point))
+    rise = select(slack > 0, _PROBE_RISE * slack, jnp.finfo(point.dtype).eps) / len(point)
+    distances = xp.nan_to_num(xp.sqrt(rise / positive_scale(result.diagonal)), posinf=0)
+    return point + (way * distances).astype(point.dtype)
+
+
+def _compare(rows: Form, whole: Form, result: Result, stepper: Stepper) -> tuple[Flag, Flag]:
+    """Whether the real call has the value that the rows give, and whether it confirms the end."""
+    assert result.checkpoint
+    (_, sums, slack), point = result.checkpoint, _beside(result)
+    if rows.source.compiled:
+        value, gradient = constant(rows.source.total(rows.problem.value_and_gradient, point))
+        sums = sums._replace(value=value, gradient=gradient, magnitude=sums.magnitude + abs(value))
+    else:  # this pass is compiled already
+        sums = rows.source.total(stepper.measure(rows.problem), point, 0 * point)
     value, gradient = constant(whole.source.total(whole.problem.value_and_gradient, point))
     epsilon = whole.problem.program.epsilon
     same_value = abs(sums.rows * value - sums.value) <= epsilon**0.5 * sums.magnitude + slack
+    same_value &= all_finite(sums.value)
     gap = result.factor.whiten(sums.rows * gradient - sums.gradient)
     same_slope = inner(gap, gap) <= slack + 1e4 * epsilon**2 * sums.magnitude
     if is_coarse(epsilon):
@@ -51,13 +68,13 @@ def _solve(
     if not whole:
         return result
     if rows:
-        close, confirmed = _compare(rows, whole, result)
+        close, confirmed = _compare(rows, whole, result, settings.stepper)
 
         def go_on(result: Result) -> Result:
             end = solve_whole(select(close, result.point, start))
             return end._replace(passes=end.passes + result.passes)
 
-        result = when(~confirmed, go_on, result._replace(passes=result.passes + 1))
+        result = when(~confirmed, go_on, result._replace(passes=result.passes + 2))
     return differentiable(*whole, result, settings.stepper)
 
 

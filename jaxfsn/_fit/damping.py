@@ -17,6 +17,9 @@ from jaxfsn._linalg.factor import eigh, resolution
 from jaxfsn._linalg.products import inner, positive_scale
 
 _FIRST_LEVEL = 1.0  # as much as the scaled diagonal: the model has just proved unsound
+# Curvatures, in units of the loss over the square of a parameter's size, which is at least 1.
+UNSEEN = 1e-6  # below this, the parameter counts as having none
+_ANCHOR = 1e-2  # what it is then given, so that it moves by about its size at most
 _FLAT_WAYS = 2  # random mixtures; a product of four zeros falls along half of them
 
 
@@ -43,7 +46,8 @@ def _next_level(before: Search, search: Search) -> Scalar:
     # The damped model's least value is at the end of the step, where it has fallen by this much.
     predicted = (slope - before.memory.level * inner(before.memory.scale, way**2)) / 2
     ratio = xp.clip(select(hidden, (slope + end_slope) / 2, change) / predicted, 0, 1)
-    length = xp.minimum(slope / inner(before.sums.gradient, before.step), 1)
+    length = slope / inner(before.sums.gradient, before.step)
+    ratio = select(length > 1.1, 1, ratio)  # a step that could be stretched was damped too much
     factor = select(length < 0.9, 4.0, xp.maximum(1 / 3, 1 - (2 * ratio - 1) ** 3))
     return before.memory.level * select(xp.isfinite(factor), factor, 1)
 
@@ -58,8 +62,11 @@ def damp(before: Search, search: Search, hessian: Dense) -> Search:
     def damped(search: Search) -> Search:
         level = select(before.nonconvex, _next_level(before, search), _FIRST_LEVEL)
         level = xp.maximum(level, jnp.finfo(scale.dtype).eps ** 2).astype(scale.dtype)
-        root = xp.sqrt(positive_scale(scale))
-        values, vectors = _spectrum(hessian, root)
+        # A parameter that has shown no curvature has shown no units, and rounding would fling it.
+        unit = search.sums.magnitude / xp.maximum(abs(search.point), 1) ** 2
+        anchor = xp.where(scale < UNSEEN * unit, _ANCHOR * unit, 0)
+        root = xp.sqrt(positive_scale(scale + anchor))
+        values, vectors = _spectrum(hessian.shifted(anchor), root)
         noise = select(search.factor.repaired, resolution(root), 0)
         step = -(vectors @ ((gradient / root) @ vectors / (abs(values) + level + noise))) / root
         # Where the loss cannot show a gain any more, λ has nothing to follow.

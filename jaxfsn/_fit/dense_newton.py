@@ -68,7 +68,7 @@ class ReusingNewton:
     ) -> tuple[Search, Flag]:
         search = _newton_step(search)
         trusted = search.exact & (search.sums.bent_rows == 0) & (before.steps > 0)
-        done = trusted & (search.decrement <= task.tolerance * noise)
+        done = trusted & (search.decrement <= task.tolerance * noise) & ~search.factor.indefinite
         slow = (before.steps == 0) | ~(search.decrement < _REUSE_RATIO * before.decrement)
         doubtful = ~trusted & (search.decrement <= noise)
         stale = (

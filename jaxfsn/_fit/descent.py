@@ -121,6 +121,7 @@ def descend(
         idle=count,
         nonconvex=no,
         kicked=no,
+        departure=zero + jnp.inf,
         least_noise=zero,
         memory=None,
         steps=count,
@@ -134,7 +135,9 @@ def descend(
     # The step already planned is free, and the rule has just shown that it can be trusted.
     converged = search.status == Status.CONVERGED.value
     point = select(converged, search.point + search.step, search.point)
-    value = (search.sums.value - select(converged, search.decrement, 0) / 2) / search.sums.rows
+    # Rounding must not take a sum of squares below zero.
+    gain = xp.minimum(select(converged, search.decrement, 0) / 2, search.sums.magnitude)
+    value = (search.sums.value - gain) / search.sums.rows
     noise = task.problem.yardstick(measure_dispersion(task.problem, search))
     slack = task.tolerance * xp.maximum(noise, search.least_noise) + 100 * rounding_floor(
         search, start

@@ -60,8 +60,8 @@ def _by_rows(loss_fn: LossFn, params: Params, source: Arrays, whole: WholeLoss) 
         problem = RowLoss.of(loss_fn, params, source.data, checked=is_coarse(whole.program.epsilon))
     except Exception:  # the real call works, so only the split is at fault
         return None
-    holds_rows = any(source.size in array.shape for array in problem.program.arrays)
-    return None if holds_rows else problem
+    # With a weight or a parameter for each row, one row would only be broadcast against them all.
+    return None if problem.program.has_axis(source.size) else problem
 
 
 def in_memory(

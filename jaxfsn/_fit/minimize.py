@@ -6,7 +6,6 @@ from collections.abc import Callable
 from typing import Any, cast
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxfsn._core import checks, pytrees
@@ -29,13 +28,9 @@ _HESSIAN_FREE_ABOVE = 1000  # about where the two forms break even; see the cros
 _STEPS, _CHEAP_STEPS = 200, 2000  # a curved valley can take a thousand
 _CHEAP = 10**7  # entries of the data × parameters, up to which a step takes milliseconds
 _CHEAP_PASS = 2**20  # entries of the data, up to which a pass takes about a millisecond
-_INDEX_COST = 4  # in entries: an integer is likely to be gathered by, and scattered to
+_CHEAP_READING = 2**27  # entries in all such passes: well under a second
 
 _compiled_fit = compile_once(fit)
-
-
-def _cost(array: jax.Array) -> int:
-    return array.size * (_INDEX_COST if jnp.issubdtype(array.dtype, jnp.integer) else 1)
 
 
 def _hosted(form: Form | None) -> Form | None:
@@ -127,11 +122,12 @@ def minimize(
         taken, whole, entries = None, None, math.inf
     else:
         taken, rows, whole = in_memory(loss, params, data, covariance is not None)
-        entries = max(size, sum(map(_cost, jax.tree.leaves(whole.problem))))
+        entries = max(size, sum(array.size for array in jax.tree.leaves(whole.problem)))
     cheap = size * entries <= _CHEAP
     stepper: Stepper = dense_stepper(size)
     if hessian_free:
-        stepper = QuasiNewton(pytrees.Unravel.like(params).shapes, entries <= _CHEAP_PASS)
+        iterations = int(_CHEAP_READING / entries) if entries <= _CHEAP_PASS else 0
+        stepper = QuasiNewton(pytrees.Unravel.like(params).shapes, iterations)
     traced = must_compile(rows and rows.problem, whole, params, tolerance)
     refuse_if_traced(stream, traced)
     if not traced and not stream:

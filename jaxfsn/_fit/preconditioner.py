@@ -14,6 +14,8 @@ from jaxfsn._core.types import Count, Flag, Vector
 from jaxfsn._fit.stepper import Search, Task
 from jaxfsn._linalg.products import positive_scale
 
+_REACH = 1000  # times its size, the furthest that a parameter without curvature is sent
+
 
 class Preconditioner(Protocol):
     """A positive definite M near H. It is a pytree."""
@@ -57,6 +59,7 @@ class ProbedDiagonal:
         passes = 1 + 2 * (search.steps == 1)
         _, new = loop_for(entries)(lambda carry: carry[0] < passes, improve, (xp.int32(0), entries))
         mean = (new + select(search.steps > 1, xp.minimum(entries, 2 * new), new)) / 2
+        mean = xp.maximum(mean, abs(search.sums.gradient) / (_REACH * (1 + abs(search.point))))
         entries = xp.concatenate([_levelled(a).ravel() for a in pytrees.split(mean, self.shapes)])
         return type(self)(entries, self.shapes), entries, passes.astype(np.int32)
 

@@ -29,6 +29,7 @@ _SLOW = 12  # iterations, after which a better preconditioner is worth a second 
 _MAX_CG_STEPS = 2000  # for implicit derivatives; each is a pass
 _DOUBT_STEPS = 6  # passes spent looking for negative curvature at the end
 _POLISH, _POLISH_WITHIN = 1e-4, 200  # of the tolerance, and iterations, where they cost little
+_MISJUDGED = 100  # how far the preconditioner may understate a curvature; or d times, if more
 _TRIALS, _SHRINK = 30, 0.2
 
 
@@ -68,9 +69,8 @@ def _iterate(task: Task, precondition: LinearMap, rounding: Scalar, run: _Run) -
     slope = inner(run.gradient, step)
 
     def attempt(length: Scalar, trial: Count) -> tuple[Flag, Any]:
-        value, gradient = task.source.total(
-            task.problem.value_and_gradient, run.point + length * step
-        )
+        point = run.point + length * step
+        value, gradient = task.source.total(task.problem.value_and_gradient, point)
         change, end_slope = value - run.value, inner(gradient, step)
         # On a parabola the slopes give the change, and say where the minimum is.
         modelled = length * (slope + end_slope) / 2
@@ -80,7 +80,8 @@ def _iterate(task: Task, precondition: LinearMap, rounding: Scalar, run: _Run) -
         lower = descends(change, length, slope, end_slope, rounding)
         gain = select(parabola, -stretch * length * slope / 2, -change)
         found = select(parabola, stretch, 1), gain, value, gradient, trial
-        return lower | parabola, found
+        lost = (point == run.point).all()  # in rounding, as any shorter step would be
+        return lower | parabola | lost, select(lost, (*unmoved[:-1], trial), found)
 
     zero = slope.dtype.type(0)
     unmoved = zero, zero, run.value, run.gradient, np.int32(_TRIALS - 1)
@@ -96,14 +97,19 @@ def _iterate(task: Task, precondition: LinearMap, rounding: Scalar, run: _Run) -
     recent = select(
         run.iterations > 0, run.recent + (recent - run.recent) / (run.window / 3), recent
     )
+    # After a failure, the same memory would give the same direction again.
+    blank = ((0 * s, 0 * s),) * _PAIRS, zero + 1
+    memory = select(stretch > 0, (run.pairs, run.scale * (1 + 3 * length)), blank)
+    learnt = (pair, *run.pairs[:-1]), curvature / inner(y, precondition(y))
+    pairs, scale = select(curved, learnt, memory)
     return _Run(
         point=run.point + s,
         value=run.value - gain,
         gradient=run.gradient + y,
-        pairs=select(curved, (pair, *run.pairs[:-1]), run.pairs),
-        scale=select(curved, curvature / inner(y, precondition(y)), run.scale * (1 + 3 * length)),
+        pairs=pairs,
+        scale=scale,
         gain=run.gain + gain,
-        recent=(recent * (length > 0)).astype(s.dtype),
+        recent=(recent * (stretch > 0)).astype(s.dtype),
         peak=xp.maximum(run.peak, gain),
         iterations=run.iterations + 1,
         passes=run.passes + (trial + 1) * (slope < 0),
@@ -113,7 +119,7 @@ def _iterate(task: Task, precondition: LinearMap, rounding: Scalar, run: _Run) -
 @dataclasses.dataclass(frozen=True)
 class QuasiNewton:
     shapes: tuple[Shape, ...]
-    cheap: bool  # whether a pass takes only about a millisecond
+    cheap_iterations: int  # which cost so little that they may go beyond the tolerance
 
     history = SketchedHistory
     uses_guess = sees_saddles = False
@@ -139,14 +145,16 @@ class QuasiNewton:
         left = run.scale * inner(sums.gradient, preconditioner.solve(sums.gradient))
         far = left > _FAR * sums.magnitude
         stale = going & (first | (sums.bent_rows > 0) & (far | (run.iterations >= 3 * _SLOW)))
+        stale |= far & (run.recent == 0) & all_finite(sums.value)  # the last search failed
         search = when(stale, functools.partial(_refresh, task), search)
-        if task.problem.has_rows and not self.cheap:
+        cheap = run.iterations < self.cheap_iterations
+        if task.problem.has_rows:
             # Far from the minimum, gradients are much noisier than at it.
-            unknown = going & ~first & ~far & (stale | (search.least_noise == 0))
+            unknown = going & ~first & ~far & ~cheap & (stale | (search.least_noise == 0))
             search = when(unknown, functools.partial(_measure_noise, task), search)
         (run, preconditioner), epsilon = search.memory, jnp.finfo(search.point.dtype).eps
         target = task.tolerance * xp.maximum(noise, search.least_noise)
-        polishes = (self.cheap and not is_coarse(epsilon)) & (run.iterations < _POLISH_WITHIN)
+        polishes = cheap & (run.iterations < _POLISH_WITHIN) & (not is_coarse(epsilon))
         target = target * select(polishes, _POLISH, 1) / 4
         floor = inner(abs(search.diagonal), (epsilon * search.point) ** 2)
         begun = run.iterations
@@ -156,7 +164,8 @@ class QuasiNewton:
             left = run.recent * run.window
             # A start that is already close has not yet shown how slowly the rest will come.
             small = left <= target * select(run.recent < run.peak / 1000, 1, 1e-3)
-            return (small | (left <= floor)) & (run.iterations >= begun + run.window // 2)
+            enough = run.iterations >= xp.minimum(begun + run.window // 2, end)
+            return (small | (left <= floor)) & enough
 
         run = loop_for(search.point)(
             lambda run: (run.iterations < end) & ~settled(run),
@@ -169,9 +178,12 @@ class QuasiNewton:
                 passes=search.passes,
             ),
         )
+        # At a kink nothing is gained either, but the gradient stays large.
+        least = inner(sums.gradient, preconditioner.solve(sums.gradient))
+        least /= max(len(search.point), _MISJUDGED)
         search = search._replace(
             step=run.point - search.point,
-            decrement=2 * (xp.maximum(run.gain, 0) + run.recent * run.window),
+            decrement=xp.maximum(2 * (xp.maximum(run.gain, 0) + run.recent * run.window), least),
             anchor=search.point,
             exact=settled(run),
             passes=run.passes,

@@ -28,6 +28,7 @@ class Search(NamedTuple):
     idle: Count  # up 2 for a step that improves nothing, down 1 for one that does
     nonconvex: Flag  # whether negative curvature has been met
     kicked: Flag  # whether it has been sent uphill once, to test a degenerate minimum
+    departure: Scalar  # the value at the last saddle or plateau that it left
     least_noise: Scalar  # a lower bound on tr(H⁻¹V), if the stepper has found one
     memory: Any  # the stepper's own
     steps: Count

@@ -10,8 +10,10 @@ from jax import Array
 
 from jaxfsn._core.backend import all_finite, namespace, select, when
 from jaxfsn._core.types import Vector, Vectors
+from jaxfsn._fit.damping import UNSEEN
 from jaxfsn._fit.result import Status
 from jaxfsn._fit.stepper import RUNNING, Search, Stepper, Task
+from jaxfsn._linalg.products import inner
 
 _RUNGS = 16
 _KICK = 0.03  # of the loss, at most
@@ -51,6 +53,7 @@ def check_bounded(task: Task, search: Search, start: Vector) -> Search:
         # their loss, and going too far would magnify it. So then a shorter way must do.
         allowed = values[0] <= earlier[0] + slack + search.decrement / 4
         separated = creeping & flat & (allowed | (lengths > 0.1 / tiny**0.5)).all()
+        separated &= sums.bent_rows > 0  # a search that has come to rest is not running off
         if task.problem.knows_limits:
             search = search._replace(passes=search.passes + separated)
             count = task.problem.resisting_rows, search.point, search.step
@@ -88,29 +91,40 @@ def leave_saddle(task: Task, stepper: Stepper, search: Search, max_steps: int) -
     xp, sums, point = namespace(search.point), search.sums, search.point
     visible = float(jnp.finfo(point.dtype).eps) ** 0.5 * sums.magnitude
     ended = (search.status == Status.CONVERGED.value) | (search.status == Status.STALLED.value)
-    stuck = (search.status == RUNNING) & search.factor.indefinite & (search.decrement <= visible)
+    # The shift that mends a zero on the diagonal can be so large as to hide any slope.
+    promised = xp.fmax(search.decrement, -inner(sums.gradient, search.step))
+    stuck = (search.status == RUNNING) & search.factor.indefinite & (promised <= visible)
     suspect = (ended | stuck) & (search.factor.repaired | (not stepper.sees_saddles))
 
     def look(search: Search) -> Search:
         ways, inward = stepper.doubts(task, search)
-        ways /= xp.where(point == 0, 1, abs(point))
-        # A parameter with no curvature at all swamps a way, so try some without their largest part.
-        trimmed = xp.where(abs(ways[:2]) == abs(ways[:2]).max(1, keepdims=True), 0, ways[:2])
+        # At a saddle, a parameter that has only rounding or the last step's error in it is zero.
+        zero = search.factor.indefinite & (abs(search.diagonal) * point**2 <= visible)
+        sizes = xp.where((point == 0) | zero, xp.maximum(abs(point), 1), abs(point))
+        ways /= sizes
+        # Parameters with no curvature swamp a way, so try some without those, or the largest part.
+        blank = abs(search.diagonal) * sizes**2 <= UNSEEN * sums.magnitude
+        largest = abs(ways[:2]) == abs(ways[:2]).max(1, keepdims=True)
+        trimmed = xp.where(blank | (largest & ~blank.any()), 0, ways[:2])
         ways = xp.concatenate([trimmed, ways])
         reach = abs(ways).max(1, keepdims=True)
-        ways *= xp.where(point == 0, 1, abs(point)) / xp.where(reach > 0, reach, 1)
+        ways *= sizes / xp.where(reach > 0, reach, 1)
         ways = xp.concatenate([ways, -ways, -inward[None]])
 
         def leave(search: Search) -> Search:
             values = xp.nan_to_num(_values(task, point, ways, _NEARBY), nan=np.inf)
-            lower = values.min() < sums.value - visible - 2 * search.decrement
+            lower = values.min() < sums.value - visible - 2 * xp.nan_to_num(search.decrement)
+            lower &= sums.value < search.departure - visible / 2  # or the last one led nowhere
             # A way down can be curved, as from a mixture whose parts coincide. If the loss rises
             # only slowly, start again from a little way up: a true minimum is found again.
             rises = values - sums.value
             rises = xp.where((rises > visible) & (rises < _KICK * sums.magnitude), rises, 0)[:-1]
             kick = ~lower & ~search.kicked & search.nonconvex & rises.any()
             nearest = xp.argmax(rises[xp.argmax(rises.any(1))]) + _RUNGS * xp.argmax(rises.any(1))
-            way, rung = xp.divmod(select(kick, nearest, xp.argmin(values)), _RUNGS)
+            # The nearest rung with half of the gain: the lowest may be one that saturates.
+            best = xp.argmin(values.min(1))
+            near = _RUNGS * best + xp.argmax(values[best] <= values.min() / 2 + sums.value / 2)
+            way, rung = xp.divmod(select(kick, nearest, near), _RUNGS)
             step = xp.asarray(_NEARBY, point.dtype)[rung] * ways[way]
             status = select(
                 search.steps > max_steps, np.int32(Status.OUT_OF_BUDGET), np.int32(RUNNING)
@@ -122,6 +136,7 @@ def leave_saddle(task: Task, stepper: Stepper, search: Search, max_steps: int) -
                 status=status,
                 decrement=abs(sums.value - values[way, rung]),
                 kicked=search.kicked | kick,
+                departure=select(kick, search.departure, sums.value),
                 sums=sums._replace(value=sums.value + 2 * kick * rises.max()),  # so that it passes
             )
             return select(lower | kick, onward, search)._replace(passes=search.passes + 1)

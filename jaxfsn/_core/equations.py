@@ -23,7 +23,8 @@ def evaluate(
         return value if as_is else np.asarray(value, atom.aval.dtype)
 
     for equation in jaxpr.eqns:
-        results = apply(equation, list(map(read, equation.invars)))
+        with equation.ctx.manager:  # such as the mesh that it was traced under
+            results = apply(equation, list(map(read, equation.invars)))
         values.update(zip(equation.outvars, results, strict=True))
     return list(map(read, jaxpr.outvars))
 

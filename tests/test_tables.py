@@ -251,6 +251,35 @@ def test_eliminating_the_largest_factor_changes_nothing(family, settings):
     assert_allclose(bordered.aic, dense.aic)
 
 
+@pytest.mark.parametrize(
+    ("family", "settings"),
+    [
+        ("poisson", {"offset": np.linspace(-3, 3, 6000) ** 3 / 9}),
+        ("poisson", {"clusters": np.arange(6000) // 7, "weights": 1 + np.arange(6000) % 3}),
+        ("gamma", {"covariance": "sandwich", "fit_intercept": False}),
+        ("gaussian", {"l2": 0.01}),
+    ],
+)
+def test_two_large_factors_equal_the_dense_fit(family, settings):
+    x, y = many_levels(6000, 300)
+    x = x.assign(kind=pd.Categorical(np.random.default_rng(2).integers(230, size=6000)))
+    bordered, dense = (glm.fit(x, y, family, max_dense=most, **settings) for most in (250, 4096))
+    assert bordered.converged and bordered.covariance is None and dense.covariance is not None
+    assert_allclose(bordered.coef, dense.coef, atol=0.003 * dense.stderr.min(), rtol=1e-4)
+    assert_allclose([*bordered.stderr, bordered.aic], [*dense.stderr, dense.aic], 1e-4)
+
+
+def test_a_large_factor_nested_in_another_adds_nothing():
+    x, y = many_levels(6000, 600)
+    clean = glm.fit(x, y, "poisson")
+    nested = x.assign(pair=(x.unit.cat.codes // 2).astype(str))
+    fit = glm.fit(nested, y, "poisson", max_dense=400)
+    assert fit.converged and "pair[7]" in fit.unidentified and "year" not in fit.unidentified
+    assert_allclose(
+        [fit.coef[0], fit.stderr[0], fit.aic], [clean.coef[0], clean.stderr[0], clean.aic], 1e-4
+    )
+
+
 def test_a_column_that_the_largest_factor_spans_is_named():
     x, y = many_levels(900, 60)
     clean = glm.fit(x, y, "poisson")

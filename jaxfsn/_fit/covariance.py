@@ -7,11 +7,14 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
+from jaxfsn._core import threads
 from jaxfsn._core.backend import namespace
 from jaxfsn._core.types import Matrix, Scalar, Vector
 from jaxfsn._data.source import Pass, Source
 from jaxfsn._linalg.bordered import BorderedFactor
 from jaxfsn._linalg.products import congruence, product
+
+_STRIP = 64  # columns: few enough that a product with thousands of rows stays in cache
 
 
 def check_kind(kind: str | None, rereadable: bool) -> None:
@@ -58,23 +61,32 @@ def covariance(
     return xp.where(unidentified | unidentified[:, None], jnp.nan, matrix), unidentified, rank
 
 
+def _row_squares(sparse: Any, lower: Any) -> Any:
+    """Of `sparse @ lower.T`, by strips that stay in cache and skip the triangle of zeros."""
+
+    def strip(start: int) -> Any:
+        end = start + _STRIP
+        block = sparse[:, :end] @ np.ascontiguousarray(lower[start:end, :end].T)
+        return np.vecdot(block, block)
+
+    return sum(threads.pool().map(strip, range(0, len(lower), _STRIP)))
+
+
 def variances(information: Information, change: Any) -> tuple[Any, Any, Any]:
     """As `covariance`, but the diagonal alone, for a bordered H. `change` acts on its corner."""
     factor: BorderedFactor = information.factor
-    whitener, size, scores = factor.schur.whitener, len(change), information.score_products
-    top = scipy.sparse.csr_array(change)
-    root = scipy.sparse.vstack([top, -factor.quotient], "csr") @ np.ascontiguousarray(
-        whitener.T
-    )  # U Wᵀ
+    whitener, size, scores = factor.schur.whitener, change.shape[0], information.score_products
+    lift = scipy.sparse.vstack([change, -factor.quotient], "csr")  # U
     own = np.concatenate([np.zeros(size), factor.reciprocals])
-    result, untouched = own + np.vecdot(root, root), ~(information.diagonal > 0)
+    result, untouched = own + _row_squares(lift, whitener), ~(information.diagonal > 0)
     unidentified, rank = untouched, len(own) - untouched[size:].sum()
     if factor.repaired:
         moved = np.flatnonzero(factor.shift[:size])
         shifted = whitener[:, moved] * np.sqrt(factor.shift[moved])
-        unidentified = untouched | (((root @ shifted) ** 2).sum(1) > 0.5 * result)
+        unidentified = untouched | (((lift @ (whitener.T @ shifted)) ** 2).sum(1) > 0.5 * result)
         rank = np.round(rank - (shifted**2).sum())
     if scores is not None:
+        root = lift @ np.ascontiguousarray(whitener.T)
         whitened = np.concatenate([whitener.T, root[size:]])
         image = scores.times(whitened)
         mixed = 2 * own[:, None] * image + root @ (whitened.T @ image)

@@ -3,13 +3,16 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse
 
+from jaxfsn._core import threads
 from jaxfsn._linalg.dense import Dense
 from jaxfsn._linalg.factor import DenseFactor
 from jaxfsn._linalg.products import positive_scale
 
 # A column that D's columns span leaves only rounding of its diagonal: about this share, at most.
 _SPANNED = 1e-10
+_STRIP = 192  # rows of S that a thread takes at once: enough to outweigh slicing them out
 
 
 class BorderedFactor(NamedTuple):
@@ -35,7 +38,7 @@ class BorderedFactor(NamedTuple):
 
 
 class Bordered(NamedTuple):
-    corner: Dense  # A
+    corner: Any  # A, dense or sparse
     border: Any  # B, sparse
     entries: Any  # D
 
@@ -43,22 +46,31 @@ class Bordered(NamedTuple):
         """For a vector, or the columns of a matrix."""
         head, tail = v[: self.border.shape[1]], v[self.border.shape[1] :]
         lower = self.border @ head + (self.entries * tail.T).T
-        return np.concatenate([self.corner.times(head) + self.border.T @ tail, lower])
+        return np.concatenate([self.corner @ head + self.border.T @ tail, lower])
 
     def diagonal(self) -> Any:
         return np.concatenate([self.corner.diagonal(), self.entries])
 
     def shifted(self, entries: Any) -> "Bordered":
         head, tail = np.split(entries, [self.border.shape[1]])
-        return Bordered(self.corner.shifted(head), self.border, self.entries + tail)
+        corner = self.corner + scipy.sparse.diags_array(head) if head.any() else self.corner
+        return Bordered(corner, self.border, self.entries + tail)
 
     def factor(self) -> BorderedFactor:
         mended = positive_scale(self.entries)
         quotient = self.border.multiply(1 / mended[:, None]).tocsr()
-        schur = self.corner.array - (self.border.T @ quotient).T.toarray()
+        across = self.border.T.tocsr()
+        schur: Any = np.empty(self.corner.shape)
+
+        def eliminate(start: int) -> None:
+            rows = slice(start, start + _STRIP)
+            schur[rows] = self.corner[rows] - (across[rows] @ quotient).toarray()
+
+        list(threads.pool().map(eliminate, range(0, len(schur), _STRIP)))
         spanned = schur.diagonal() < _SPANNED * self.corner.diagonal()
         schur[spanned], schur[:, spanned] = 0, 0
         extra = spanned * _SPANNED * self.corner.diagonal()
-        found = Dense(schur).shifted(extra).factor()
+        schur[np.diag_indices_from(schur)] += extra
+        found = Dense(schur).factor()
         shift = np.concatenate([found.shift + extra, mended - self.entries])
         return BorderedFactor(found, quotient, 1 / mended, shift)

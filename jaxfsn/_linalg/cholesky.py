@@ -108,8 +108,8 @@ def _lapack(a: Matrix) -> tuple[Matrix, Flag]:
 def _on_host(a: Any) -> tuple[Array, Array]:
     """The same LAPACK routine for a NumPy array, which spares a first fit its compilation."""
     cholesky, triangular_inverse = get_lapack_funcs(("potrf", "trtri"), (a,))
-    lower, failed = cholesky(a, lower=True)
-    whitener = a * np.nan if failed else triangular_inverse(lower, lower=True)[0]
+    lower, failed = cholesky(a.T, lower=True)  # which is in LAPACK's order already
+    whitener = a * np.nan if failed else triangular_inverse(lower, lower=True, overwrite_c=True)[0]
     return whitener, whitener[-1, -1] > 0
 
 

@@ -34,6 +34,7 @@ _CHUNK_ROWS = 2048, 32768  # at least, to outweigh Python; at most
 _KEPT_ENTRIES = 2**23  # up to which a centred copy of x is kept between passes
 _CHEAP_TERMS = 200  # up to which the Hessian of a few numbers and some factors adds little
 _SERIAL_TERMS = 2048  # up to which NumPy's and SciPy's BLAS threads only spin against each other
+_POOLING = 0.05  # of the overall mean in a level's start, lest a nearly separated one be far out
 _ALPHAS = 1e-6, 1e6  # at the first, the negative binomial is a Poisson
 _ALPHA_ROUNDS, _ALPHA_TOLERANCE = 50, 1e-7  # it is orthogonal to the terms, so a few will do
 
@@ -140,6 +141,21 @@ def _start(inputs: Inputs, rows: Any, layout: Layout, intercept: bool) -> tuple[
     return start, 1.0 if weights is None else float(weights.mean())
 
 
+def _level_means(family: Family, source: Chunks, corner: int) -> Any:
+    """The η that fits each level of the largest factor by itself, which spares half the steps."""
+
+    def sums(chunk: Table, live: None) -> Any:
+        x, y, weights, offset, _ = chunk
+        terms = weights, weights * y, weights * (0 if offset is None else offset)
+        return np.stack([x.transposed_times(term)[corner:] for term in terms])
+
+    weights, responses, offsets = source.total(sums)
+    means = responses / weights
+    overall = responses.sum() / weights.sum()
+    etas = family._link(means + _POOLING * (overall - means)) - offsets / weights
+    return np.nan_to_num(etas, posinf=0, neginf=0)
+
+
 def _best_alpha(problem: Eager, source: Chunks, point: Any) -> float:
     """The negative binomial's maximum likelihood, given the means."""
 
@@ -194,6 +210,8 @@ def _fit_layout(
     wide = numbers >= ROUGH_HESSIAN_COLUMNS and not scipy.sparse.issparse(x.numeric)
     kind = Scoring if bordered and not family._convex else Eager
     problem = kind(l2, weight, family, options.intercept, wide and not bordered and classes == 1)
+    if bordered and l2 == 0 and family._has_likelihood and not problem.quadratic:
+        start[layout.corner :] = _level_means(family, source, layout.corner) - start[0]
     cheap = classes == 1 and x.factors and numbers <= _FEW_COLUMNS and size <= _CHEAP_TERMS
     cheap = cheap and not problem.quadratic  # whose one Hessian serves throughout
     stepper = BorderedNewton() if bordered else FreshNewton() if cheap else dense_stepper(size)
@@ -253,7 +271,7 @@ def fit_eager(inputs: Inputs, l2: float, options: Options) -> tuple[Inputs, Esti
         )
 
     # Back to the model's terms, with the levels that were left out.
-    limit = np.zeros(intercept + len(schema.terms()))
+    limit = np.zeros(intercept + schema.width)
     for own, values in zip(by_factor, limits, strict=True):
         limit[own[values != 0] + intercept] = values[values != 0]
     running = limit != 0

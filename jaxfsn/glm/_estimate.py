@@ -130,7 +130,8 @@ def describe(
 ) -> Estimate:
     """`change` takes the point to the raw columns' terms. If it is smaller, H is bordered."""
     xp, family, point = namespace(result.point), problem.family, result.point
-    repeats, bordered = np.bool_(options.repeats), len(change) < len(point)
+    repeats, corner = np.bool_(options.repeats), change.shape[0]
+    bordered = corner < len(point)
 
     def total(fn: Callable[..., Any], *args: Any) -> Any:
         return source.total(Partial(fn, problem, *args), point)
@@ -171,7 +172,7 @@ def describe(
         likelihood = (log_likelihood, deviance, 2 * (rank + fitted_alpha - log_likelihood))
     return Estimate(
         result=result,
-        values=xp.concatenate([product(change, point[: len(change)]), point[len(change) :]]),
+        values=xp.concatenate([product(change, point[:corner]), point[corner:]]),
         errors=xp.sqrt(spread if bordered else xp.diagonal(spread)) if kind else None,
         unidentified=unidentified,
         covariance=spread if kind and not bordered else None,

@@ -38,7 +38,7 @@ def _is_elsewhere(leaf: Any) -> bool:
 
 
 def _check_size(inputs: Inputs, options: Options, dense: bool) -> int:
-    size = (len(inputs.schema.terms()) + options.intercept) * math.prod(inputs.family._shape)
+    size = (inputs.schema.width + options.intercept) * math.prod(inputs.family._shape)
     if size == 0:
         raise ValueError("There is nothing to fit: x has no columns, and there is no intercept.")
     if dense:

@@ -154,6 +154,10 @@ class Layout:
     @functools.cached_property
     def change(self) -> Any:
         """From the design's coefficients to the raw columns', but for a bordered factor's."""
-        change, numbers = np.eye(self.corner), self._numbers.change()
+        numbers = self._numbers.change()
+        if self.corner < len(self.terms):
+            levels = scipy.sparse.eye_array(self.corner - len(numbers))
+            return scipy.sparse.block_diag([numbers, levels], "csr")
+        change = np.eye(self.corner)
         change[: len(numbers), : len(numbers)] = numbers
         return change

@@ -12,6 +12,7 @@ from jaxfsn._linalg.bordered import Bordered
 from jaxfsn._linalg.dense import Dense
 
 _WIDE = 16  # columns, from which BLAS's symmetric product repays a square root
+_MANY_LEVELS = 200  # from which a factor's diagonal block is quicker as a sparse matrix
 
 
 class Part:
@@ -38,8 +39,9 @@ class Part:
         scaled = rows.data * weights[rows.indices], rows.indices, rows.indptr
         return scipy.sparse.csr_array(scaled, rows.shape) @ other.matrix
 
-    def gram(self, weights: Any, rough: bool = False) -> Dense:
-        return Dense(self.cross(weights, self).toarray())
+    def square(self, weights: Any, rough: bool = False) -> Any:
+        """XᵀWX, dense or sparse; to six digits if `rough`."""
+        return self.cross(weights, self)
 
 
 class Numeric(Part):
@@ -55,12 +57,12 @@ class Numeric(Part):
     def cross(self, weights: Any, other: Part) -> Any:
         return other.transposed_times(weights[:, None] * self.matrix).T
 
-    def gram(self, weights: Any, rough: bool = False) -> Dense:
+    def square(self, weights: Any, rough: bool = False) -> Any:
         if self.width < _WIDE or weights.min() < 0:
-            return Dense(self.cross(weights, self))
+            return self.cross(weights, self)
         root = self.matrix.astype(np.float32 if rough else float)
         root *= np.sqrt(weights).astype(root.dtype)[:, None]
-        return Dense((root.T @ root).astype(float))
+        return (root.T @ root).astype(float)
 
 
 class Cells(Part):
@@ -89,14 +91,21 @@ class Cells(Part):
             return np.stack([self.transposed_times(column) for column in r.T], 1)
         return self._tally(r, self._terms, self.width + 1)[:-1]
 
-    def gram(self, weights: Any, rough: bool = False) -> Dense:
+    def square(self, weights: Any, rough: bool = False) -> Any:
+        if len(self._terms) == 1 and self.width > _MANY_LEVELS:
+            return scipy.sparse.diags_array(self.transposed_times(weights))
         size = self.width + 1
         counts = self._tally(weights, size * self._terms[:, None] + self._terms, size * size)
-        return Dense(counts.reshape(size, size)[:-1, :-1])
+        return counts.reshape(size, size)[:-1, :-1]
 
 
-def _array(block: Any) -> Any:
-    return block.toarray() if scipy.sparse.issparse(block) else block
+def _joined(blocks: list[list[Any]], sparse: bool = False) -> Any:
+    if sparse:
+        return scipy.sparse.block_array(
+            [[*map(scipy.sparse.coo_array, r)] for r in blocks], format="csr"
+        )
+    dense = [[b if isinstance(b, np.ndarray) else b.toarray() for b in row] for row in blocks]
+    return np.concatenate([np.concatenate(row, 1) for row in dense])
 
 
 class SideBySide:
@@ -121,14 +130,16 @@ class SideBySide:
         blocks = [scipy.sparse.csr_array(part.cross(weights, other).T) for part in self.parts]
         return scipy.sparse.hstack(blocks, "csr")
 
+    def blocks(self, weights: Any, rough: bool = False) -> list[list[Any]]:
+        """XᵀWX, with a block for each pair of parts."""
+        grid: list[list[Any]] = []
+        for k, part in enumerate(self.parts):
+            onward = (part.cross(weights, other) for other in self.parts[k + 1 :])
+            grid.append([*(row[k].T for row in grid), part.square(weights, rough), *onward])
+        return grid
+
     def gram(self, weights: Any, rough: bool = False) -> Any:
-        whole: Any = np.empty((self.width, self.width))
-        for k, (part, span) in enumerate(zip(self.parts, self._spans, strict=True)):
-            whole[span, span] = part.gram(weights, rough).array
-            for other, across in zip(self.parts[k + 1 :], self._spans[k + 1 :], strict=True):
-                whole[span, across] = _array(part.cross(weights, other))
-                whole[across, span] = whole[span, across].T
-        return Dense(whole)
+        return Dense(_joined(self.blocks(weights, rough)))
 
 
 class LastIsLarge(SideBySide):
@@ -136,9 +147,9 @@ class LastIsLarge(SideBySide):
 
     def gram(self, weights: Any, rough: bool = False) -> Bordered:
         rest, factor = SideBySide(self.parts[:-1]), self.parts[-1]
-        return Bordered(
-            rest.gram(weights), rest.cross(weights, factor), factor.transposed_times(weights)
-        )
+        blocks = rest.blocks(weights)
+        corner = _joined(blocks, sparse=scipy.sparse.issparse(blocks[-1][-1]))
+        return Bordered(corner, rest.cross(weights, factor), factor.transposed_times(weights))
 
 
 class SquareOf(NamedTuple):

@@ -121,6 +121,11 @@ class Schema:
     def factors(self) -> list[Column]:
         return [column for column in self.columns if column.kind == "labels"]
 
+    @property
+    def width(self) -> int:
+        """How many terms there are."""
+        return sum(max(len(c.levels), 1) - (c.reference is not None) for c in self.columns)
+
     def terms(self) -> tuple[str, ...]:
         return tuple(term for column in self.columns for term in column.terms())
 
@@ -222,7 +227,7 @@ class Schema:
         numeric = x.numeric.toarray() if scipy.sparse.issparse(x.numeric) else x.numeric
         if not x.factors:
             return numeric
-        matrix, (places, by_factor) = np.zeros((x.rows, len(self.terms()) + 1)), self.places()
+        matrix, (places, by_factor) = np.zeros((x.rows, self.width + 1)), self.places()
         matrix[:, places] = numeric
         for places, labels in zip(by_factor, x.factors, strict=True):
             matrix[np.arange(x.rows), places[labels.codes]] = 1

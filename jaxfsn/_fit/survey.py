@@ -34,9 +34,9 @@ def check_bounded(task: Task, search: Search, start: Vector) -> Search:
     creeping = search.creep >= select(flat, 3, 6)
     suspect = creeping | (search.stretch > 2) | (search.status == Status.STALLED.value)
     suspect &= all_finite(sums.value) & (search.status != Status.CONVERGED.value)
-    lengths = np.geomspace(1, 1 / epsilon, _RUNGS)
 
     def look(search: Search) -> Search:
+        lengths = np.geomspace(1, 1 / epsilon, _RUNGS)
         ways = xp.stack([creeping * search.step, search.point - start])
         values = _values(task, search.point, ways, lengths)
         slack = 8 * epsilon * sums.magnitude

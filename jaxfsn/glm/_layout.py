@@ -12,6 +12,7 @@ from jaxfsn.glm._parts import Cells, LastIsLarge, Numeric, Part, SideBySide
 from jaxfsn.glm._problem import ROUGH_HESSIAN_COLUMNS, uncentring
 
 _MAX_CELLS = 2**16  # of a cross-table of factors, before its empty cells are dropped
+_NARROW = 6  # terms, up to which a few columns of 0 and 1 cost less than counting by level
 _TAME = 10  # standard deviations from zero, within which a column needs no centring
 _ILL_CONDITIONED = 3e-4  # of a column, left by those before it; normal equations square this
 
@@ -149,7 +150,11 @@ class Layout:
         factors = [
             Cells(cells[rows], columns, len(terms)) for cells, columns, terms in self._tables
         ]
-        return self._kind([*self._numbers.parts(rows), *factors])
+        parts = [*self._numbers.parts(rows), *factors]
+        if factors and self.corner == len(self.terms) <= _NARROW:
+            columns = np.concatenate([part.times(np.eye(part.width)).T for part in parts])
+            parts = [Numeric(np.ascontiguousarray(columns).T)]
+        return self._kind(parts)
 
     @functools.cached_property
     def change(self) -> Any:

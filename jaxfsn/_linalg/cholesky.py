@@ -21,9 +21,6 @@ _MAX_VECTORIZED = 15
 _MAX_BLOCKED = 64
 # At these sizes BLAS would start threads that gain nothing and hold up XLA's own.
 _SPLIT_INVERSE = range(32, 125)
-# Two eliminations to a round spare a copy. Older XLA ignores the barrier between them, and would
-# take three times as long.
-_UNROLL = 2 if jax.__version_info__ >= (0, 12) else 1
 
 _times = functools.partial(jnp.matmul, precision="highest")
 
@@ -63,14 +60,17 @@ def _vectorized(stack: Array) -> tuple[Array, Array]:
     """The same elimination in place, with the trials on the last axis for SIMD."""
     index = jnp.arange(stack.shape[-1])[:, None]
 
-    def eliminate(k: Array, a: Array) -> Array:
+    def pivot(k: Array, a: Array) -> tuple[Array, Array]:
         scale = 1 / jnp.sqrt(a[k, k])
-        row = jnp.where(index == k, 1, a[k]) * scale
-        multiplier = jnp.where(index > k, a[:, k] * scale, 0)
-        below = jnp.where(index == k, 0, a) - multiplier[:, None] * row
-        return lax.optimization_barrier(jnp.where(index[:, None] == k, row, below))
+        return jnp.where(index == k, 1, a[k]) * scale, jnp.where(index > k, a[:, k] * scale, 0)
 
-    done = lax.fori_loop(0, len(index), eliminate, jnp.moveaxis(stack, 0, -1), unroll=_UNROLL)
+    def eliminate(k: Array, a: Array) -> Array:
+        # XLA fuses nothing across a branch. Fused with these reads, the update would copy `a`.
+        row, multiplier = lax.cond(k >= 0, pivot, lambda _, a: (a[0], a[0]), k, a)
+        below = jnp.where(index == k, 0, a) - multiplier[:, None] * row
+        return jnp.where(index[:, None] == k, row, below)
+
+    done = lax.fori_loop(0, len(index), eliminate, jnp.moveaxis(stack, 0, -1))
     return jnp.tril(jnp.moveaxis(done, -1, 0)), jnp.isfinite(done[-1, -1])
 
 

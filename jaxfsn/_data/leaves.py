@@ -117,6 +117,8 @@ def densified(batch: Batch) -> Batch:
     """A stream's batch in plain arrays, as its sparse rows need not be of one length."""
 
     def convert(leaf: Any) -> np.ndarray:
+        if isinstance(leaf, np.ndarray):
+            return np.asarray(leaf)
         is_sparse = _is_scipy_sparse(leaf) or _is_jax_sparse(leaf)
         return _to_scipy(leaf).toarray() if is_sparse else np.asarray(as_arrays(leaf))
 

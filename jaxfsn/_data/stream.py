@@ -85,6 +85,10 @@ def _block_total(fn: Pass, args: PyTree, block: Arrays) -> PyTree:
     return block.total(masked, *args)
 
 
+def _length(batch: Batch) -> int:
+    return count_rows(batch, "batch", allow_empty=True)
+
+
 def _add(total: PyTree, part: PyTree) -> PyTree:
     return to_host(part) if total is None else jax.tree.map(np.add, total, to_host(part))
 
@@ -129,11 +133,7 @@ class Stream(Source):
                 raise ValueError("A batch is None. Skip it in the source, or end the iteration.")
         except Exception as error:
             raise SourceError(error, self.state) from error
-        if batch is _END:
-            return None
-        batch = densified(self._prepare(batch))
-        count_rows(batch, "batch", allow_empty=True)
-        return batch
+        return None if batch is _END else densified(self._prepare(batch))
 
     def _in_first_order(self, place: Any, leaf: Any) -> Any:
         """A frame with its columns matched by name to those of the first batch."""
@@ -149,7 +149,7 @@ class Stream(Source):
 
     def head(self, rows: int) -> Batch:
         """The first `rows` rows, or all if there are fewer. The next pass still sees them."""
-        while sum(count_rows(batch, allow_empty=True) for batch in self._peeked) < rows:
+        while sum(map(_length, self._peeked)) < rows:
             try:
                 batch = self._next()
             except SourceError as error:
@@ -160,7 +160,7 @@ class Stream(Source):
             if batch is None:
                 break
             self._peeked.append(jax.tree.map(np.array, batch))
-        if not any(count_rows(batch, allow_empty=True) for batch in self._peeked):
+        if not any(map(_length, self._peeked)):
             raise ValueError("The source of batches is empty.")
         return jax.tree.map(
             lambda *parts: np.concatenate([p[:rows] for p in parts])[:rows], *self._peeked
@@ -176,7 +176,7 @@ class Stream(Source):
                 batch, failure = None, error
             if batch is None:
                 break
-            used, size = 0, count_rows(batch, allow_empty=True)
+            used, size = 0, _length(batch)
             while used < size:
                 if filled == 0:  # a new buffer, as JAX may still be reading the last one
                     block = jax.tree.map(lambda a: np.empty((width, *a.shape[1:]), a.dtype), batch)
@@ -226,7 +226,8 @@ def refuse_if_traced(stream: Stream | None, traced: bool) -> None:
 def _copy(target: np.ndarray, source: np.ndarray, at: int, start: int, count: int) -> np.ndarray:
     if target.shape[1:] != source.shape[1:]:
         raise ValueError(f"Rows differ between batches: {target.shape[1:]}, {source.shape[1:]}.")
-    target = target.astype(np.result_type(target, source), copy=False)
+    if target.dtype != source.dtype:
+        target = target.astype(np.result_type(target, source), copy=False)
     target[at : at + count] = source[start : start + count]
     return target
 

@@ -62,7 +62,7 @@ def _filter_once(problem: Problem, stream: Stream, settings: Settings) -> Result
     for block, real in stream.blocks(_ONE_PASS_BATCH):
         state, differs = filter_block(Static(kind), problem, stream.state, block, real)
         stream.remember(jax.block_until_ready(state))
-        mismatch += differs
+        mismatch += float(differs)
         if settings.report:
             settings.report(stream.state.rows, stream.state.loss / stream.state.rows, False)
     point, tracker, rows, loss, _ = to_host(stream.state)

@@ -41,15 +41,13 @@ def read_frame(frame: Any) -> tuple[tuple[str, ...], list[Any]]:
 
 def read_column(values: Any, name: str) -> Any:
     """An array of numbers with NaN where they are missing, `Days`, or `Labels`."""
-    if isinstance(values, jax.Array):
+    if isinstance(values, np.ndarray | jax.Array | list | tuple | range):
         return _from_numpy(values, name)
     if is_frame(values):
         columns = read_frame(values)[1]
         return read_column(columns[0], name) if len(columns) == 1 else np.column_stack(columns)
     if hasattr(values, "iloc"):
         return _from_pandas(values, name)
-    if isinstance(values, np.ndarray | list | tuple | range):
-        return _from_numpy(values, name)
     if hasattr(values, "null_count") and hasattr(values, "type") and not hasattr(values, "chunks"):
         import pyarrow
 

@@ -10,7 +10,7 @@ from jax.tree_util import Partial
 
 from jaxfsn._core.backend import namespace
 from jaxfsn._core.types import Flag, Matrix, PerRow, Scalar, Vector
-from jaxfsn._data.source import Source
+from jaxfsn._data.source import Pass, Source, as_pytree
 from jaxfsn._fit import covariance
 from jaxfsn._fit.descent import Result
 from jaxfsn._fit.result import Status
@@ -120,6 +120,10 @@ def _likelihood(
     return total, inner(weights, deviances)
 
 
+def _together(passes: dict[str, Pass], *inputs: Any) -> dict[str, Any]:
+    return {name: fn(*inputs) for name, fn in passes.items()}
+
+
 def describe(
     problem: Linear,
     source: Source,
@@ -133,30 +137,37 @@ def describe(
     repeats, corner = np.bool_(options.repeats), change.shape[0]
     bordered = corner < len(point)
 
-    def total(fn: Callable[..., Any], *args: Any) -> Any:
-        return source.total(Partial(fn, problem, *args), point)
-
     # An iterator cannot be read again, so the filter's curvature must do, with no dispersion.
     kind = options.covariance if source.rereadable or not family.estimate_dispersion else None
-    information = covariance.Information(result.factor, result.diagonal)
     known = bordered and problem.quadratic  # its Hessian is costly, and the same everywhere
-    if kind and source.rereadable and not known:
-        hessian = problem.information if kind == "model" else problem.hessian
-        information = covariance.measure(source, point, hessian, None)
+    passes: dict[str, Pass] = {}  # summed in one reading of the rows
+    if kind and not known:
+        passes["hessian"] = as_pytree(problem.information if kind == "model" else problem.hessian)
     if kind == "sandwich":
-        scores = (
-            SquareOf(total(_cluster_scores, clusters))
+        passes["scores"] = (
+            Partial(_cluster_scores, problem, clusters)
             if clusters
-            else total(_score_products, repeats)
+            else Partial(_score_products, problem, repeats)
         )
-        information = information._replace(score_products=scores)
+    if family.estimate_dispersion or clusters:
+        passes["pearson"] = Partial(_pearson, problem, repeats)
+    dispersion = scale = xp.ones(())
+    if family._has_likelihood and not family.estimate_dispersion:
+        passes["likelihood"] = Partial(_likelihood, problem, repeats, scale)
+    sums = source.total(Partial(_together, passes), point) if passes and source.rereadable else {}
+
+    hessian, scores = sums.get("hessian"), sums.get("scores")
+    information = covariance.Information(
+        result.factor if hessian is None else hessian.factor(),
+        result.diagonal if hessian is None else hessian.diagonal(),
+        SquareOf(scores) if clusters and scores is not None else scores,
+    )
     spread, unidentified, rank = (covariance.variances if bordered else covariance.covariance)(
         information, change
     )
 
-    dispersion = scale = xp.ones(())
-    if source.rereadable and (family.estimate_dispersion or clusters):
-        count, chi_squared = total(_pearson, repeats)
+    if "pearson" in sums:
+        count, chi_squared = sums["pearson"]
         freedom = xp.where(count > rank, count - rank, xp.nan)
         if family.estimate_dispersion:
             dispersion = chi_squared / freedom
@@ -168,7 +179,9 @@ def describe(
     likelihood: tuple[Scalar, ...] = ()
     fitted_alpha = isinstance(family, NegativeBinomial)
     if source.rereadable and family._has_likelihood:
-        log_likelihood, deviance = total(_likelihood, repeats, scale)
+        log_likelihood, deviance = sums.get("likelihood") or source.total(
+            Partial(_likelihood, problem, repeats, scale), point
+        )
         likelihood = (log_likelihood, deviance, 2 * (rank + fitted_alpha - log_likelihood))
     return Estimate(
         result=result,

@@ -1,6 +1,7 @@
 """How the columns of x become the terms of a model, and how new rows are matched to them."""
 
 import dataclasses
+import math
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -50,6 +51,10 @@ class Column(NamedTuple):
 
 def _kind(values: Any) -> str:
     return {Labels: "labels", Days: "dates"}.get(type(values), "numbers")
+
+
+def _is_numeric_matrix(x: Any, width: int) -> bool:
+    return type(x) in (np.ndarray, np.memmap) and x.dtype.kind in "biuf" and x.shape[1:] == (width,)
 
 
 def _split(x: Any) -> tuple[tuple[str, ...] | None, Any]:
@@ -136,10 +141,12 @@ class Schema:
         )
 
     def require_finite(self, x: Features, kept: Any = None) -> None:
-        numeric = x.numeric.tocsc() if scipy.sparse.issparse(x.numeric) else x.numeric
-        names = [column.name for column in self.columns if column.kind != "labels"]
         with np.errstate(all="ignore"):
+            if math.isfinite(x.numeric.sum()):  # ten times as fast as by columns, if they are few
+                return
+            numeric = x.numeric.tocsc() if scipy.sparse.issparse(x.numeric) else x.numeric
             suspects = np.flatnonzero(~np.isfinite(np.asarray(numeric.sum(0), float)))
+        names = [column.name for column in self.columns if column.kind != "labels"]
         for place in suspects:
             column = numeric[:, [place]] if scipy.sparse.issparse(numeric) else numeric[:, place]
             column = column.toarray()[:, 0] if scipy.sparse.issparse(column) else column
@@ -172,6 +179,8 @@ class Schema:
 
     def match(self, x: Any, kept: Any = None) -> Features:
         """Rows in this schema's columns and levels."""
+        if _is_numeric_matrix(x, len(self.columns)) and not self.factors:  # as most batches are
+            return Features(x)
         own = tuple(column.name for column in self.columns)
         names, parts = self._split_rows(x, own)
         if self.named and names and names != own and (len(names) > 1 or is_frame(x)):

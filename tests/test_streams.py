@@ -73,6 +73,12 @@ def test_glm_on_streams_equals_arrays(tmp_path, float32, family):
     assert fit.names == ("a", "b")
 
 
+def test_a_long_memory_map_counts_each_row_once(tmp_path):
+    values = np.random.default_rng(0).exponential(size=70_001)  # two long blocks and a part
+    solution = minimize(lambda p, v: jnp.mean((p - v) ** 2), 0.0, *mapped(tmp_path, values))
+    assert_allclose([solution.params, solution.value], [values.mean(), values.var()], rtol=1e-9)
+
+
 def test_other_batch_sizes_compile_nothing(compilations):
     minimize(PROBLEM.loss, np.zeros(3), Loader(*PROBLEM.data))
     compilations.clear()

@@ -18,6 +18,7 @@ from jaxfsn._data.leaves import densified
 from jaxfsn._data.source import Pass, Source, as_pytree
 
 _CHUNKS_PER_BLOCK = 16  # enough work to hide a compiled call's dispatch
+_CHUNKS_PER_LONG_BLOCK = 64  # enough to hide a batch's checks too; more falls out of cache
 _BLOCK_ENTRIES = 2**22  # at most, unless one chunk has more
 _END = object()
 
@@ -53,15 +54,17 @@ def open_stream(
     if (listed and data) or (opaque and isinstance(data, Iterable)):
         return Stream(data, prepare, state, parameters)
     if any(isinstance(leaf, np.memmap) for leaf in jax.tree.leaves(data)):
-        return Stream(_Slices(data), prepare, state, parameters)
+        return Stream(_Slices(data), prepare, state, parameters, count_rows(data))
     if state is not None:
         raise ValueError("state= resumes a stream. For arrays, start from the last parameters.")
     return None
 
 
-def _block_rows(data: Batch, chunk: int) -> int:
-    """How many rows to hand to each compiled call."""
-    return chunk * max(1, min(_CHUNKS_PER_BLOCK, _BLOCK_ENTRIES // (chunk * row_entries(data))))
+def _block_rows(data: Batch, chunk: int, known_rows: int) -> int:
+    """How many rows to hand to each compiled call. Only a source known to fill it gets more."""
+    long = known_rows >= _CHUNKS_PER_LONG_BLOCK * chunk
+    chunks = _CHUNKS_PER_LONG_BLOCK if long else _CHUNKS_PER_BLOCK
+    return chunk * max(1, min(chunks, _BLOCK_ENTRIES // (chunk * row_entries(data))))
 
 
 class _Slices:
@@ -71,7 +74,7 @@ class _Slices:
         self.data, self.size = data, count_rows(data)
 
     def __iter__(self) -> Iterator[Any]:
-        step = _block_rows(self.data, chunk_rows(self.data, 0))
+        step = _block_rows(self.data, chunk_rows(self.data, 0), self.size)
         for start in range(0, self.size, step):
             yield jax.tree.map(lambda leaf, start=start: leaf[start : start + step], self.data)
 
@@ -102,14 +105,15 @@ class Stream(Source):
         prepare: Callable[[Any], Batch] | None,
         state: Any,
         parameters: int,
+        mapped_rows: int = 0,
     ) -> None:
-        self._source, self._parameters = source, parameters
+        self._source, self._parameters, self._mapped_rows = source, parameters, mapped_rows
         self._prepare = prepare or functools.partial(jax.tree.map_with_path, self._in_first_order)
         self.rereadable = not isinstance(source, Iterator)
         self.state = state  # the solver's latest, which leaves with any SourceError
         self._x64 = jax.enable_x64.value  # the caller's, in which the source must run
         self._columns: dict[Any, list[Any]] = {}
-        self._audit = Audit(by_content=not isinstance(source, _Slices))
+        self._audit = Audit(by_content=not mapped_rows)
         self._peeked: list[Any] = []
         self._iterator: Iterator[Any] | None = None
 
@@ -212,7 +216,7 @@ class Stream(Source):
         """The rows in a chunk, and in a block."""
         row = self.head(1)
         chunk = chunk_rows(row, self._parameters)
-        return chunk, _block_rows(row, chunk)
+        return chunk, _block_rows(row, chunk, self._mapped_rows)
 
 
 def refuse_if_traced(stream: Stream | None, traced: bool) -> None:

@@ -206,6 +206,32 @@ def test_the_parameters_of_an_ode():
     assert_allclose(solution.params, [1.3, 5], rtol=1e-5)
 
 
+@pytest.mark.parametrize("noise", [1e-8, 1e-9, 1e-10])
+def test_a_nearly_exact_fit_converges(noise):
+    """The loss's rounding is that of the responses, which is far above that of its own size."""
+    times = np.linspace(0, 4, 9)
+    for errors in noise * np.random.default_rng(0).normal(size=(20, 9)):
+        y = 5 / (1 + 4 * np.exp(-1.3 * times)) + errors
+        solution = minimize(
+            lambda p, y=y: jnp.sum((p[1] / (1 + 4 * jnp.exp(-p[0] * times)) - y) ** 2),
+            np.array([0.5, 3.0]),
+        )
+        assert solution.converged
+        assert_allclose(solution.params, [1.3, 5], atol=10 * noise)
+
+
+def test_a_loss_that_rises_is_not_evaluated_far_beyond():
+    """An ODE would be too stiff to solve there."""
+    visited = []
+
+    def loss(p):
+        jax.debug.callback(lambda at: visited.append(abs(at).max()), p)
+        return jnp.exp(-p) + 1e-8 * p  # a creep to a distant minimum
+
+    assert_allclose(minimize(loss, 0.0).params, np.log(1e8))
+    assert 100 < max(visited) < 1e5
+
+
 def test_a_custom_rule_inside_a_loop_that_has_its_own():
     sine = jax.custom_vjp(jnp.sin)
     sine.defvjp(lambda x: (jnp.sin(x), x), lambda x, g: (g * jnp.cos(x),))

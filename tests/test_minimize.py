@@ -35,6 +35,25 @@ def test_real_problems_sorted_by_label(name, x64):
     assert problem.excess(solution.params) <= 1e-3
 
 
+@pytest.mark.parametrize("seed", [3, 8])
+def test_a_sorted_stream_converges_in_float32(seed, float32):
+    problem = problems.load("flights")
+    order = np.random.default_rng(seed).permutation(len(problem.y))
+    order = order[np.argsort(problem.y[order], kind="stable")]
+    batch = problem.x[order].astype("f"), problem.y[order].astype("f")
+    solution = minimize(problem.loss, 0 * problem.optimum, [batch])
+    assert solution.converged
+    assert problem.excess(solution.params) <= 1e-4
+
+
+def test_chunks_add_up_without_loss_in_float32(fit, float32):
+    """Each chunk's sum is exact, and the running sum is too large to hold it."""
+    values = np.repeat(np.float32([4097, -4095]), 2**19)
+    values[::512] += 1
+    solution = fit(lambda p, v: jnp.mean(p**2 / 2 - p * v), 0.0, values)
+    assert_allclose(solution.params, 1 + 1 / 512, rtol=1e-4)
+
+
 @pytest.mark.parametrize(("rows", "size"), [(1, 1), (513, 2), (1025, 20), (60_001, 20)])
 def test_every_row_counts_once(fit, rows, size):
     data = np.random.default_rng(0).exponential(size=(rows, size))

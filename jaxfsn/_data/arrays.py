@@ -67,6 +67,26 @@ def _find_sharding(data: Batch, size: int) -> NamedSharding | None:
     return None
 
 
+def _sum_over(part: Callable[[Any], PyTree], first: Count | int, end: Count | int) -> PyTree:
+    """The sum of `part(i)`, compensated in float32.
+
+    On sorted rows a gradient's running sum grows far larger than its total, and so does its error.
+    """
+    shapes, tree = jax.tree.flatten(jax.eval_shape(part, 0))
+    zeros = [jnp.zeros_like(shape) for shape in shapes]
+
+    def add(index: Array, carry: Any) -> Any:
+        (totals, errors), terms = carry, jax.tree.leaves(part(index))
+        sums = list(map(jnp.add, totals, terms))
+        return sums, {k: error + (terms[k] - (sums[k] - totals[k])) for k, error in errors.items()}
+
+    errors = {k: zero for k, zero in enumerate(zeros) if zero.dtype == np.float32}
+    totals, errors = lax.fori_loop(first, end, add, (zeros, errors))
+    for k, error in errors.items():  # an infinite total leaves NaN here
+        totals[k] += jnp.where(jnp.isfinite(error), error, 0)
+    return jax.tree.unflatten(tree, totals)
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Arrays(Source):
@@ -120,8 +140,7 @@ class Arrays(Source):
                 return fn(*args, chunk, start + jnp.arange(width) >= index * width)
 
             first, end = ((share[0] + i) * chunks // share[1] for i in (0, 1))
-            zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(part, 0))
-            return lax.fori_loop(first, end, lambda i, s: jax.tree.map(jnp.add, s, part(i)), zeros)
+            return _sum_over(part, first, end)
 
         return self._per_device(local_total, (as_pytree(fn), args), keeps_rows=False)
 

@@ -15,8 +15,10 @@ from jaxfsn._fit.stepper import RUNNING, Search, Settings, Task
 from jaxfsn._fit.stopping import (
     as_exact_as_rounding_allows,
     judge,
+    lost_in_float32_sums,
     measure_dispersion,
     rounding_floor,
+    value_rounding,
 )
 from jaxfsn._fit.survey import check_bounded, leave_saddle
 from jaxfsn._linalg.products import inner
@@ -29,14 +31,14 @@ _LINEAR_SLOPE, _GROWTH = 0.9, 8  # where a step leaves this much slope, the next
 def _advance(task: Task, measure: Pass, search: Search) -> Search:
     """Search along the planned step. The first leads to the filter's guess, or nowhere."""
     first, step = search.steps == 0, search.stretch * search.step
-    slope, epsilon = inner(search.sums.gradient, step), jnp.finfo(step.dtype).eps
-    start_loss = task.guess.start_loss if task.guess else np.inf
+    slope = inner(search.sums.gradient, step)
+    start_loss, noise = task.guess.start_loss if task.guess else np.inf, value_rounding(search)
 
     def attempt(length: Scalar, trial: Count) -> tuple[Flag, Any]:
         point = search.point + length * step
         sums = task.source.total(measure, point, point - search.anchor)
         change, end_slope = sums.value - search.sums.value, inner(sums.gradient, step)
-        lower = descends(change, length, slope, end_slope, epsilon**0.5 * search.sums.magnitude)
+        lower = descends(change, length, slope, end_slope, noise)
         good_guess = all_finite(sums.gradient) & (sums.value <= start_loss * sums.rows)
         return select(first, good_guess | (trial > 0), lower), (point, sums, end_slope, trial)
 
@@ -97,6 +99,8 @@ def descend(
         noise = xp.maximum(noise, search.least_noise)
         converged = trusted & steady & (search.decrement <= task.tolerance * noise)
         converged |= as_exact_as_rounding_allows(search, start, dispersion, noise)
+        if task.problem.has_rows:
+            converged |= trusted & steady & lost_in_float32_sums(search, noise)
         search = judge(before, search, converged, settings.max_steps)
         if not task.problem.convex:
             search = leave_saddle(task, settings.stepper, search, settings.max_steps)

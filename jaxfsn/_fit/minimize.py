@@ -76,7 +76,7 @@ def minimize(
         covariance: "model" for H⁻¹/n, right if the loss is a negative log-likelihood;
             "sandwich" for H⁻¹VH⁻¹/n, right for any loss; or None.
         tolerance: a bound on the excess loss, in units of the sampling error tr(H⁻¹V)/2n. In
-            float32 it is at least 1.2e-5.
+            float32 it is at least 1.2e-5, or 0.001 where rounding allows no better.
         max_steps: the most steps on all rows: by default 200, or 2,000 where they are cheap.
         hessian_free: use only Hessian-vector products. By default, above 1,000 parameters unless
             a covariance is asked for.

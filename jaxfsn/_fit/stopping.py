@@ -11,6 +11,7 @@ from jaxfsn._fit.stepper import RUNNING, Search
 from jaxfsn._linalg.products import inner
 
 _IDLE_LIMIT = 8  # four useless steps in a row
+_HARMLESS = 1e-3  # of the noise: the largest decrement that rounding may leave
 _LONG_CRAWL = 200  # steps
 _PROGRESS = 0.7  # of the last decrement; the flattest minima that Newton reaches leave under 0.45
 _QUICK = 0.05  # likewise; separation leaves 1/e, and Newton near a minimum far less
@@ -29,6 +30,13 @@ def rounding_floor(search: Search, start: Vector) -> Scalar:
     return inner(abs(search.diagonal), resolution**2)
 
 
+def value_rounding(search: Search) -> Scalar:
+    """A change in the loss that may be only rounding."""
+    # A nearly exact fit squares differences of far larger numbers, and inherits their rounding.
+    inherited = 4 * rounding_floor(search, search.point) ** 0.5 * search.sums.magnitude**0.5
+    return jnp.finfo(search.point.dtype).eps ** 0.5 * search.sums.magnitude + inherited
+
+
 def as_exact_as_rounding_allows(
     search: Search, start: Vector, dispersion: Scalar, noise: Scalar
 ) -> Flag:
@@ -36,8 +44,20 @@ def as_exact_as_rounding_allows(
     floor = rounding_floor(search, start)
     # Along a direction too flat to resolve, parameters can grow until they round the noise away.
     noiseless = dispersion * search.sums.rows <= select(search.factor.repaired, 1e2, 1e4) * floor
-    close = (search.decrement <= 1e-3 * noise) & ~search.factor.repaired
-    return search.exact & (search.decrement <= floor) & (noiseless | close)
+    return search.exact & (search.decrement <= floor) & (noiseless | _is_close(search, noise))
+
+
+def lost_in_float32_sums(search: Search, noise: Scalar) -> Flag:
+    """Whether steps have stopped helping, with a harmless decrement left.
+
+    Where like rows lie together, the rounding of their gradients' sum outweighs the tolerance.
+    """
+    coarse = is_coarse(jnp.finfo(search.point.dtype).eps)
+    return search.exact & (search.idle >= _IDLE_LIMIT // 2) & _is_close(search, noise) & coarse
+
+
+def _is_close(search: Search, noise: Scalar) -> Flag:
+    return (search.decrement <= _HARMLESS * noise) & ~search.factor.repaired
 
 
 def judge(before: Search, search: Search, converged: Flag, max_steps: int) -> Search:

@@ -4,26 +4,57 @@ A search that creeps may have no minimizer ahead, or a distant one. A zero gradi
 or a plateau. The loss itself settles both, on a ladder of distances.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfsn._core.backend import all_finite, namespace, select, when
-from jaxfsn._core.types import Vector, Vectors
+from jaxfsn._core.backend import all_finite, loop_for, namespace, select, when
+from jaxfsn._core.types import Count, Scalar, Vector, Vectors
 from jaxfsn._fit.damping import UNSEEN
 from jaxfsn._fit.result import Status
 from jaxfsn._fit.stepper import RUNNING, Search, Stepper, Task
 from jaxfsn._linalg.products import inner
 
 _RUNGS = 16
+_FLIGHT = 4  # rungs in a pass; the first flight must span the test of separation
 _KICK = 0.03  # of the loss, at most
 _NEARBY = 4.0 ** np.arange(-10, _RUNGS - 10)  # times the parameters' own size; 1 is among them
 
 
-def _values(task: Task, point: Vector, ways: Vectors, lengths: np.ndarray) -> Array:
+def _values(task: Task, point: Vector, ways: Vectors, lengths: Array | np.ndarray) -> Array:
     """The loss at each length along each way, by one pass."""
     arrays = (a.astype(point.dtype) for a in (ways, lengths))
     return task.source.total(task.problem.ladders, point, *arrays)
+
+
+def _climb(
+    task: Task, search: Search, ways: Vectors, lengths: np.ndarray, slack: Scalar
+) -> tuple[Array, Count]:
+    """As `_values`, with the passes taken; but infinite on the flights after a way's loss rises.
+
+    Far out, a user's loss can take for ever or raise, as an ODE does when it turns stiff.
+    """
+    xp, width = namespace(ways), _RUNGS if task.problem.convex else _FLIGHT
+    flights, flight_of = xp.asarray(lengths.reshape(-1, width)), np.arange(_RUNGS) // width
+
+    def fly(carry: Any) -> Any:
+        number, going, last, values = carry
+        found = _values(task, search.point, xp.where(going[:, None], ways, 0), flights[number])
+        wanted = going[:, None] & (flight_of == number)[None]
+        values = xp.where(wanted, xp.tile(found, len(flights)), values)
+        falls = found <= xp.concatenate([last[:, None], found[:, :-1]], 1) + slack
+        return number + 1, going & falls.all(1) & ways.any(1), found[:, -1], values
+
+    unknown = xp.full((len(ways), _RUNGS), np.inf, ways.dtype)
+    here = xp.full(len(ways), search.sums.value, ways.dtype)
+    passes, *_, values = loop_for(ways)(
+        lambda carry: (carry[0] < len(flights)) & carry[1].any(),
+        fly,
+        (np.int32(0), xp.ones(len(ways), bool), here, unknown),
+    )
+    return values, passes
 
 
 def check_bounded(task: Task, search: Search, start: Vector) -> Search:
@@ -38,8 +69,8 @@ def check_bounded(task: Task, search: Search, start: Vector) -> Search:
     def look(search: Search) -> Search:
         lengths = np.geomspace(1, 1 / epsilon, _RUNGS)
         ways = xp.stack([creeping * search.step, search.point - start])
-        values = _values(task, search.point, ways, lengths)
         slack = 8 * epsilon * sums.magnitude
+        values, passes = _climb(task, search, ways, lengths, slack)
         earlier = xp.concatenate([xp.full((2, 1), sums.value), values[:, :-1]], 1)
         falls = values <= earlier + slack
         # A rise can hide in the rounding of a huge loss, but it goes on in step with the length.
@@ -80,7 +111,7 @@ def check_bounded(task: Task, search: Search, start: Vector) -> Search:
         status = select(unbounded, np.int32(Status.UNBOUNDED), search.status)
         creep = select(search.nonconvex | distant, 0 * search.creep, search.creep)
         return search._replace(
-            status=status, stretch=stretch, creep=creep, passes=search.passes + 1
+            status=status, stretch=stretch, creep=creep, passes=search.passes + passes
         )
 
     return when(suspect, look, search)

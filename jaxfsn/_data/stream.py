@@ -18,7 +18,7 @@ from jaxfsn._data.leaves import densified
 from jaxfsn._data.source import Pass, Source, as_pytree
 
 _CHUNKS_PER_BLOCK = 16  # enough work to hide a compiled call's dispatch
-_CHUNKS_PER_LONG_BLOCK = 64  # enough to hide a batch's checks too; more falls out of cache
+_CHUNKS_PER_LONG_BLOCK = 64  # enough to hide a batch's checks too; more is no faster
 _BLOCK_ENTRIES = 2**22  # at most, unless one chunk has more
 _END = object()
 
@@ -54,7 +54,7 @@ def open_stream(
     if (listed and data) or (opaque and isinstance(data, Iterable)):
         return Stream(data, prepare, state, parameters)
     if any(isinstance(leaf, np.memmap) for leaf in jax.tree.leaves(data)):
-        return Stream(_Slices(data), prepare, state, parameters, count_rows(data))
+        return Stream(_Slices(data), prepare, state, parameters)
     if state is not None:
         raise ValueError("state= resumes a stream. For arrays, start from the last parameters.")
     return None
@@ -105,15 +105,15 @@ class Stream(Source):
         prepare: Callable[[Any], Batch] | None,
         state: Any,
         parameters: int,
-        mapped_rows: int = 0,
     ) -> None:
-        self._source, self._parameters, self._mapped_rows = source, parameters, mapped_rows
+        self._source, self._parameters = source, parameters
+        self._mapped_rows = source.size if isinstance(source, _Slices) else 0
         self._prepare = prepare or functools.partial(jax.tree.map_with_path, self._in_first_order)
         self.rereadable = not isinstance(source, Iterator)
         self.state = state  # the solver's latest, which leaves with any SourceError
         self._x64 = jax.enable_x64.value  # the caller's, in which the source must run
         self._columns: dict[Any, list[Any]] = {}
-        self._audit = Audit(by_content=not mapped_rows)
+        self._audit = Audit(by_content=not self._mapped_rows)
         self._peeked: list[Any] = []
         self._iterator: Iterator[Any] | None = None
 

@@ -31,14 +31,14 @@ _LINEAR_SLOPE, _GROWTH = 0.9, 8  # where a step leaves this much slope, the next
 def _advance(task: Task, measure: Pass, search: Search) -> Search:
     """Search along the planned step. The first leads to the filter's guess, or nowhere."""
     first, step = search.steps == 0, search.stretch * search.step
-    slope = inner(search.sums.gradient, step)
-    start_loss, noise = task.guess.start_loss if task.guess else np.inf, value_rounding(search)
+    slope, rounding = inner(search.sums.gradient, step), value_rounding(search)
+    start_loss = task.guess.start_loss if task.guess else np.inf
 
     def attempt(length: Scalar, trial: Count) -> tuple[Flag, Any]:
         point = search.point + length * step
         sums = task.source.total(measure, point, point - search.anchor)
         change, end_slope = sums.value - search.sums.value, inner(sums.gradient, step)
-        lower = descends(change, length, slope, end_slope, noise)
+        lower = descends(change, length, slope, end_slope, rounding)
         good_guess = all_finite(sums.gradient) & (sums.value <= start_loss * sums.rows)
         return select(first, good_guess | (trial > 0), lower), (point, sums, end_slope, trial)
 
@@ -99,7 +99,7 @@ def descend(
         noise = xp.maximum(noise, search.least_noise)
         converged = trusted & steady & (search.decrement <= task.tolerance * noise)
         converged |= as_exact_as_rounding_allows(search, start, dispersion, noise)
-        if task.problem.has_rows:
+        if task.problem.has_rows and is_coarse(epsilon):
             converged |= trusted & steady & lost_in_float32_sums(search, noise)
         search = judge(before, search, converged, settings.max_steps)
         if not task.problem.convex:

@@ -52,8 +52,7 @@ def lost_in_float32_sums(search: Search, noise: Scalar) -> Flag:
 
     Where like rows lie together, the rounding of their gradients' sum outweighs the tolerance.
     """
-    coarse = is_coarse(jnp.finfo(search.point.dtype).eps)
-    return search.exact & (search.idle >= _IDLE_LIMIT // 2) & _is_close(search, noise) & coarse
+    return search.exact & (search.idle >= _IDLE_LIMIT // 2) & _is_close(search, noise)
 
 
 def _is_close(search: Search, noise: Scalar) -> Flag:

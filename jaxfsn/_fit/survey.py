@@ -31,10 +31,11 @@ def _values(task: Task, point: Vector, ways: Vectors, lengths: Array | np.ndarra
 
 def _climb(
     task: Task, search: Search, ways: Vectors, lengths: np.ndarray, slack: Scalar
-) -> tuple[Array, Count]:
-    """As `_values`, with the passes taken; but infinite on the flights after a way's loss rises.
+) -> tuple[Array, Array, Count]:
+    """The loss along each way, which ways never rise, and the passes taken.
 
-    Far out, a user's loss can take for ever or raise, as an ODE does when it turns stiff.
+    Flights after a rise are skipped, and count as infinite: far out, a user's loss can take for
+    ever or raise, as an ODE does when it turns stiff.
     """
     xp, width = namespace(ways), _RUNGS if task.problem.convex else _FLIGHT
     flights, flight_of = xp.asarray(lengths.reshape(-1, width)), np.arange(_RUNGS) // width
@@ -49,12 +50,12 @@ def _climb(
 
     unknown = xp.full((len(ways), _RUNGS), np.inf, ways.dtype)
     here = xp.full(len(ways), search.sums.value, ways.dtype)
-    passes, *_, values = loop_for(ways)(
+    passes, never_rises, _, values = loop_for(ways)(
         lambda carry: (carry[0] < len(flights)) & carry[1].any(),
         fly,
         (np.int32(0), xp.ones(len(ways), bool), here, unknown),
     )
-    return values, passes
+    return values, never_rises, passes
 
 
 def check_bounded(task: Task, search: Search, start: Vector) -> Search:
@@ -70,19 +71,18 @@ def check_bounded(task: Task, search: Search, start: Vector) -> Search:
         lengths = np.geomspace(1, 1 / epsilon, _RUNGS)
         ways = xp.stack([creeping * search.step, search.point - start])
         slack = 8 * epsilon * sums.magnitude
-        values, passes = _climb(task, search, ways, lengths, slack)
-        earlier = xp.concatenate([xp.full((2, 1), sums.value), values[:, :-1]], 1)
-        falls = values <= earlier + slack
+        values, never_rises, passes = _climb(task, search, ways, lengths, slack)
         # A rise can hide in the rounding of a huge loss, but it goes on in step with the length.
         regrows = (
             (values[:, -1] > 0)
             & (values[:, -1] > 2 * abs(values[:, -2]))
             & (values[:, -2] > 2 * abs(values[:, -3]))
         )
-        endless = falls.all(1) & ~regrows & ways.any(1)
+        endless = never_rises & ~regrows
         # While a few separated rows creep off, the rest of the step is an error about as small as
         # their loss, and going too far would magnify it. So then a shorter way must do.
-        allowed = values[0] <= earlier[0] + slack + search.decrement / 4
+        earlier = xp.concatenate([xp.full(1, sums.value), values[0, :-1]])
+        allowed = values[0] <= earlier + slack + search.decrement / 4
         separated = creeping & flat & (allowed | (lengths > 0.1 / tiny**0.5)).all()
         separated &= sums.bent_rows > 0  # a search that has come to rest is not running off
         if task.problem.knows_limits:

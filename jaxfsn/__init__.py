@@ -1,6 +1,6 @@
 """Stochastic Newton optimization with Bayesian filtering, in JAX."""
 
-from jaxfsn import _release1, diagnostics, dkf, glm, plot  # noqa: F401
+from jaxfsn import _moved, diagnostics, dkf, glm, plot  # noqa: F401
 from jaxfsn._data.batches import draw_batches, index_batches
 from jaxfsn._data.stream import SourceError
 from jaxfsn._fit.minimize import minimize
@@ -10,13 +10,20 @@ from jaxfsn._optim.kronecker import kronecker_newton, scale_by_kronecker_newton
 from jaxfsn._optim.linesearch import scale_by_armijo
 from jaxfsn._optim.run import Path, run
 from jaxfsn._optim.stochastic import scale_by_stochastic_newton, stochastic_newton
-from jaxfsn._optim.tracking import scale_by_tracking_newton, tracked_covariance, tracking_newton
+from jaxfsn._optim.tracking.covariance import tracked_covariance
+from jaxfsn._optim.tracking.optimizers import (
+    adaptive_newton,
+    scale_by_adaptive_newton,
+    scale_by_tracking_newton,
+    tracking_newton,
+)
 
 __all__ = [
     "Path",
     "Solution",
     "SourceError",
     "Status",
+    "adaptive_newton",
     "diagnostics",
     "dkf",
     "draw_batches",
@@ -27,6 +34,7 @@ __all__ = [
     "minimize",
     "plot",
     "run",
+    "scale_by_adaptive_newton",
     "scale_by_armijo",
     "scale_by_filtered_newton",
     "scale_by_kronecker_newton",

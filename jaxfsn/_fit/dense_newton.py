@@ -16,7 +16,7 @@ from jaxfsn._linalg.dense import Dense
 from jaxfsn._linalg.diagonal import DiagonalFactor
 from jaxfsn._linalg.factor import DenseFactor, inflation
 from jaxfsn._linalg.products import inner
-from jaxfsn._optim.history import DenseHistory
+from jaxfsn._optim.tracking.history import DenseHistory
 
 _CHEAP_HESSIAN = 16  # up to this many parameters, a Hessian adds little to a pass
 _ROUGH_INFLATION = 1e5  # the most ill-conditioning that a six-digit Hessian can precondition

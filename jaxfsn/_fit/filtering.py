@@ -14,8 +14,9 @@ from jaxfsn._data.source import Pass, Source
 from jaxfsn._fit.problem import Problem
 from jaxfsn._fit.stepper import Guess
 from jaxfsn._linalg.dense import Dense
-from jaxfsn._optim.history import DenseHistory, History
-from jaxfsn._optim.tracker import TrackingNewtonState, absorb, initial_state
+from jaxfsn._optim.tracking.filter import tracking_step
+from jaxfsn._optim.tracking.history import DenseHistory
+from jaxfsn._optim.tracking.states import TrackingNewtonState, initial_tracking_state
 
 _FILTER_STEPS = 6  # about as many as Newton's method needs from a cold start
 _FORGETTING = 0.1  # the first batches' curvature is measured far from the optimum
@@ -71,14 +72,19 @@ def guess(problem: Problem, source: Source, start: Vector, sample: int) -> Guess
         size = xp.asarray(batch.size, start.dtype)
         loss = _BatchLoss(problem, batch.total, size, point)
         # Without re-linearizing, a level that is rare in the sample is not fitted to extremes.
-        step, state = absorb(
-            DenseHistory, state, loss, loss.gradient(), size, _FORGETTING, single_round=True
+        step, state = tracking_step(
+            loss, loss.gradient(), state, size, _FORGETTING, single_round=True
         )
         # The unused gradient costs less than compiling a pass for the value alone.
         start_loss = start_loss + loss.value_and_gradient(start)[0] / _FILTER_STEPS
         return number + 1, point + step, state, start_loss
 
-    first = xp.int32(0), start, initial_state(DenseHistory, start), xp.zeros((), start.dtype)
+    first = (
+        xp.int32(0),
+        start,
+        initial_tracking_state(DenseHistory, start),
+        xp.zeros((), start.dtype),
+    )
     _, point, state, start_loss = loop_for(start)(
         lambda carry: carry[0] < _FILTER_STEPS, advance, first
     )
@@ -97,13 +103,13 @@ class StreamState(NamedTuple):
 
 @compile_once
 def filter_block(
-    kind: type[History], problem: Problem, state: StreamState, block: Batch, real: PerRow
+    problem: Problem, state: StreamState, block: Batch, real: PerRow
 ) -> tuple[StreamState, Scalar]:
     """Take in the `real` rows of a block. Also returns its `mismatch`."""
     rows, tracker = real.sum().astype(state.point.dtype), state.tracker
     loss = _BatchLoss(problem, lambda fn, *args: fn(*args, block, real), rows, state.point)
     assert tracker is not None
-    step, tracker = absorb(kind, tracker, loss, loss.gradient(), rows, forgetting=None)
+    step, tracker = tracking_step(loss, loss.gradient(), tracker, rows, forgetting=None)
     totals = state.rows + rows, state.loss + rows * loss.value
     point = state.point + step
     return StreamState(point, tracker, *totals, state.centre), problem.mismatch(point, block, real)

@@ -19,8 +19,8 @@ from jaxfsn._fit.stepper import Search, Task
 from jaxfsn._linalg.cg import conjugate_gradient
 from jaxfsn._linalg.diagonal import DiagonalFactor
 from jaxfsn._linalg.products import inner
-from jaxfsn._optim.history import SketchedHistory
 from jaxfsn._optim.linesearch import backtrack, descends
+from jaxfsn._optim.tracking.history import SketchedHistory
 
 _PAIRS = 6  # few are needed, as lengths that are nearly exact keep the directions conjugate
 _FIRST_RUN, _LONGEST_RUN = 4, 64  # iterations; between those, each run triples the total

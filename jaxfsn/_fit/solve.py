@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxfsn._core.backend import constant, to_host
-from jaxfsn._core.compiling import Static, precise
+from jaxfsn._core.compiling import precise
 from jaxfsn._core.pytrees import zero_tangent
 from jaxfsn._core.types import Scalar, Vector
 from jaxfsn._data.source import Source
@@ -18,7 +18,7 @@ from jaxfsn._fit.problem import Problem
 from jaxfsn._fit.result import Status
 from jaxfsn._fit.stepper import Settings, Stepper, Task
 from jaxfsn._linalg.dense import Dense
-from jaxfsn._optim.tracker import initial_state
+from jaxfsn._optim.tracking.states import initial_tracking_state
 
 _ONE_PASS_BATCH = 256  # the size at which the filter's constants were chosen
 
@@ -57,10 +57,12 @@ def solve(
 def _filter_once(problem: Problem, stream: Stream, settings: Settings) -> Result:
     kind = settings.stepper.history
     if stream.state.tracker is None:
-        stream.remember(stream.state._replace(tracker=initial_state(kind, stream.state.point)))
+        stream.remember(
+            stream.state._replace(tracker=initial_tracking_state(kind, stream.state.point))
+        )
     mismatch = 0.0
     for block, real in stream.blocks(_ONE_PASS_BATCH):
-        state, differs = filter_block(Static(kind), problem, stream.state, block, real)
+        state, differs = filter_block(problem, stream.state, block, real)
         stream.remember(jax.block_until_ready(state))
         mismatch += float(differs)
         if settings.report:

@@ -7,7 +7,7 @@ from jaxfsn._core.types import Count, Flag, Scalar, Vector, Vectors
 from jaxfsn._data.source import Pass, Source
 from jaxfsn._fit.problem import Problem, Sums
 from jaxfsn._linalg.dense import Dense
-from jaxfsn._optim.history import History
+from jaxfsn._optim.tracking.history import History
 
 RUNNING = -1
 

@@ -1,4 +1,4 @@
-"""Λ, the curvature that the tracking filter remembers: dense, or sketched if Hessian-free."""
+"""Λ, the curvature that the filter remembers: dense, or sketched if Hessian-free."""
 
 import dataclasses
 from typing import Any, NamedTuple, Self
@@ -30,7 +30,7 @@ _SEARCH_STEPS, _NEGLIGIBLE = 12, 0.01  # for negative curvature, in the first ba
 _LEVEL_FLOOR = 30  # times the mean curvature, if some is found
 
 
-class Place(NamedTuple):
+class BatchPosition(NamedTuple):
     """Where a batch stands in the sequence."""
 
     count: Count  # type: ignore[assignment]
@@ -49,20 +49,31 @@ class History:
     # Whether it holds all of each Q. Only then can a change in the curvature be told from noise.
     exact = False
 
-    @staticmethod
-    def empty(like: Vector) -> tuple[Array, Vectors | None]:
-        """The state's `precision` and `low_rank` for Λ = 0, a flat prior."""
-        raise NotImplementedError
-
     @classmethod
-    def load(cls, precision: Array, low_rank: Any, *rest: Vector) -> Self:
+    def empty(cls, like: Vector) -> Self:
+        """Λ = 0, a flat prior, for parameter vectors such as `like`."""
         raise NotImplementedError
 
-    def arrays(self) -> tuple[Array, Vectors | None]:
-        """The state's `precision` and `low_rank`."""
-        raise NotImplementedError
+    @staticmethod
+    def load(
+        precision: Array, low_rank: Vectors | None, spread: Vector, floor: Vector
+    ) -> "History":
+        """From a state's fields."""
+        if low_rank is None:
+            return DenseHistory(Dense(precision), spread, floor)
+        return SketchedHistory(LowRank(precision, low_rank), spread, floor)
 
-    def max_rounds(self, batch: Place) -> Count | int:
+    def fields(self) -> dict[str, Any]:
+        """The inverse of `load`."""
+        precision, low_rank = (self.operator.array, None) if self.exact else self.operator
+        return {
+            "precision": precision,
+            "low_rank": low_rank,
+            "spread": self.diagonal_norm,
+            "floor": self.floor,
+        }
+
+    def max_rounds(self, batch: BatchPosition) -> Count | int:
         """How many Newton steps to allow on this batch."""
         raise NotImplementedError
 
@@ -70,7 +81,7 @@ class History:
         """p in the default retention (1 − 1/t)^p."""
         raise NotImplementedError
 
-    def plus(self, loss: Curved, point: Vector, batch: Place) -> tuple[Self, Any]:
+    def plus(self, loss: Curved, point: Vector, batch: BatchPosition) -> tuple[Self, Any]:
         """The history with rows·Q added, and that sum exactly, to be `shifted` and to `solve`."""
         raise NotImplementedError
 
@@ -96,15 +107,21 @@ class History:
     def shifted(self, entries: Vector) -> Self:
         return dataclasses.replace(self, operator=self.operator.shifted(entries))
 
-    def with_floor(self, known: Vector, share: Scalar) -> Self:
-        """Keep the `known` floor, and give each coordinate that is new a `share` of its curvature.
+    def repeated(self, times: Scalar) -> Self:
+        """The history of so many `times` as many batches."""
+        diagonal_norm = namespace(times).sqrt(times) * self.diagonal_norm
+        return type(self)(self.operator.scaled(times), diagonal_norm, self.floor)
+
+    def with_floor(self, earlier: Vector, so_far: Vector, share: Scalar) -> Self:
+        """Keep the floor of `earlier` batches. A new coordinate gets a `share` of its curvature.
 
         A few rows can be fitted so well that their curvature vanishes, and the damping with it.
+        Or they can be fitted with an ever smaller scale, so the floor never falls below its value
+        `so_far` in this batch.
         """
-        xp = namespace(known)
-        new = xp.maximum(self.floor, share * abs(self.operator.diagonal()))
-        floor = xp.where(known > 0, known, new)
-        return dataclasses.replace(self, floor=floor)
+        xp = namespace(earlier)
+        new = xp.maximum(xp.maximum(so_far, self.floor), share * abs(self.operator.diagonal()))
+        return dataclasses.replace(self, floor=xp.where(earlier > 0, earlier, new))
 
     def with_faded_floor(self, retention: Scalar) -> Self:
         """Discount the floor too, though never to zero, which marks a coordinate as unseen."""
@@ -130,24 +147,19 @@ class History:
 class DenseHistory(History):
     exact = True
 
-    @staticmethod
-    def empty(like: Vector) -> tuple[Array, None]:
-        return 0 * Dense.identity(like).array, None
-
     @classmethod
-    def load(cls, precision: Array, low_rank: None, *rest: Vector) -> Self:
-        return cls(Dense(precision), *rest)
+    def empty(cls, like: Vector) -> Self:
+        xp = namespace(like)
+        nothing = Dense(xp.zeros((len(like), len(like)), like.dtype))
+        return cls(nothing, xp.zeros_like(like), xp.zeros_like(like))
 
-    def arrays(self) -> tuple[Array, None]:
-        return self.operator.array, None
-
-    def max_rounds(self, batch: Place) -> int:
+    def max_rounds(self, batch: BatchPosition) -> int:
         return _ROUNDS
 
     def forgetting_power(self, t: Scalar, curvature_change: Scalar) -> Scalar:
         return 2 * curvature_change
 
-    def plus(self, loss: Curved, point: Vector, batch: Place) -> tuple[Self, Dense]:
+    def plus(self, loss: Curved, point: Vector, batch: BatchPosition) -> tuple[Self, Dense]:
         added = Dense(batch.rows * loss.hessian(point))
         total = self.operator.plus(added)
         return self._with(total, added.diagonal()), total
@@ -166,28 +178,24 @@ class DenseHistory(History):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class SketchedHistory(History):
-    @staticmethod
-    def empty(like: Vector) -> tuple[Vector, Vectors]:
-        xp = namespace(like)
-        return xp.zeros_like(like), xp.zeros((min(_RANK, len(like)), len(like)), like.dtype)
-
     @classmethod
-    def load(cls, precision: Vector, low_rank: Vectors, *rest: Vector) -> Self:
-        return cls(LowRank(precision, low_rank), *rest)
+    def empty(cls, like: Vector) -> Self:
+        xp = namespace(like)
+        vectors = xp.zeros((min(_RANK, len(like)), len(like)), like.dtype)
+        return cls(LowRank(xp.zeros_like(like), vectors), xp.zeros_like(like), xp.zeros_like(like))
 
-    def arrays(self) -> tuple[Vector, Vectors]:
-        return self.operator
-
-    def max_rounds(self, batch: Place) -> Count:
+    def max_rounds(self, batch: BatchPosition) -> Count:
         return jnp.where(len(self.floor) > batch.rows, 1 + (batch.count < _EARLY), _ROUNDS)
 
     def forgetting_power(self, t: Scalar, curvature_change: Scalar) -> Vector:
         return _SKETCH_FORGETTING * self.batches() / t  # hardly any where few batches inform
 
-    def plus(self, loss: Curved, point: Vector, batch: Place) -> tuple[Self, Preconditioned]:
-        times, (count, rows, earlier) = loss.hessian_map(point), batch
+    def plus(
+        self, loss: Curved, point: Vector, batch: BatchPosition
+    ) -> tuple[Self, Preconditioned]:
+        times, count, rows = loss.hessian_map(point), batch.count, batch.rows
         explore = is_due(count, _EXPLORE_EVERY) | (len(point) <= rows)
-        share = rows / jnp.maximum(earlier, rows)
+        share = rows / jnp.maximum(batch.earlier_rows, rows)
         total, added = self.operator.plus(lambda v: rows * times(v), count, share, explore)
         exact = Preconditioned(lambda v: rows * times(v) + self.operator.times(v), total)
         history = self._with(total, added)

@@ -1,10 +1,11 @@
-"""The modules that pickles from release 1 name, as aliases of where their classes live now."""
+"""The modules that pickles from earlier releases name, as aliases of their classes' homes."""
 
 import sys
 
 from jaxfsn._data import batches, stream
 from jaxfsn._fit import filtering, result
-from jaxfsn._optim import linesearch, robust, run, stochastic, tracker
+from jaxfsn._optim import linesearch, robust, run, stochastic
+from jaxfsn._optim.tracking import states
 
 _MOVED = {
     "_batches": batches,
@@ -16,6 +17,7 @@ _MOVED = {
     "_status": result,
     "_stochastic": stochastic,
     "_stream": stream,
-    "_tracking": tracker,
+    "_tracking": states,
+    "_optim.tracker": states,
 }
 sys.modules.update({f"jaxfsn.{old}": module for old, module in _MOVED.items()})

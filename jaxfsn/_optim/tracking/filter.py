@@ -1,0 +1,185 @@
+"""One step of the filter whose latent state is the minimizer: observe, check, update, step.
+
+A batch of m rows, with gradient f and Hessian Q at θ, observes the minimizer as
+N(θ − Q⁻¹f, (mQ)⁻¹). The paper's eq. 10 for the belief N(μ, Λ⁻¹) is then
+
+    Λ ← ρΛ + mQ,        μ ← μ − Λ⁻¹ m f,
+
+where ρ is the share of the history that is kept. `adaptive_step` checks that belief against the
+gradients that follow. `tracking_step` is the same filter, trusting its history.
+"""
+
+import dataclasses
+
+import jax.numpy as jnp
+
+from jaxfsn._core.backend import all_finite, namespace, select
+from jaxfsn._core.branching import only_if
+from jaxfsn._core.types import Flag, Scalar, Vector
+from jaxfsn._linalg.operator import Curved
+from jaxfsn._linalg.products import inner, product
+from jaxfsn._optim.objective import Objective
+from jaxfsn._optim.tracking.belief import Belief, incremented
+from jaxfsn._optim.tracking.first_batch import minimize_from_afar
+from jaxfsn._optim.tracking.kinks import Differenced, FromGradientNoise
+from jaxfsn._optim.tracking.posterior import BatchLoss
+from jaxfsn._optim.tracking.states import AdaptiveNewtonState, State, TrackingNewtonState
+
+_KEPT_ON_ALARM = 0.7  # with less, a few rows decide each step; with more, stale curvature lingers
+_SETTLED = 100  # batches remembered; with fewer, a step is too long to take on trust
+_CHEAP_SHARE = 1 / 32  # of the remembered rows, at most, have not had their curvature measured
+
+
+def adaptive_step(
+    objective: Objective, f: Vector, state: AdaptiveNewtonState, rows: Scalar
+) -> tuple[Vector, AdaptiveNewtonState]:
+    """Take in a batch of `rows`. Returns the step from θ to the new μ, and the new state."""
+    # Observe: the batch's loss and gradient. Its Hessian waits until it is needed.
+    objective = dataclasses.replace(objective, given_value=objective.value)
+    batches = state.rows / rows
+
+    # Check: if the belief is right, the recent gradients cancel.
+    alarm = state.innovations.point_one_way(batches)
+
+    # Update: with the stored curvature if that will do, and otherwise with this batch's.
+    if state.whitener is None:  # a Hessian-free sketch is never complete
+        step, new = _full_update(objective, f, state, rows, alarm, jnp.zeros_like(rows))
+    else:
+        innovation = _innovation(objective.point, f, state)
+        new_coordinate = ((f != 0) & (state.floor == 0)).any()
+        surprise = new_coordinate | state.innovations.are_surprised_by(innovation, batches)
+        due = (batches < _SETTLED) | (state.cheap_rows >= _CHEAP_SHARE * state.rows)
+        # A Hessian taken on schedule is a fair sample of those that the cheap steps left out.
+        represented = jnp.where(due & ~surprise, state.cheap_rows, 0)
+        step, new = only_if(
+            alarm | surprise | due,
+            _full_update,
+            (objective, f, state, rows, alarm, represented),
+            otherwise=_cheap_update(objective, f, state, rows, innovation),
+        )
+
+    # Step, unless the batch was not finite.
+    return _unless_skipped(step, new, state, rows)
+
+
+def _innovation(point: Vector, f: Vector, state: AdaptiveNewtonState) -> Vector:
+    """W times the batch's gradient at μ, which the belief expects to be zero."""
+    assert state.whitener is not None
+    measured_rows = jnp.maximum(state.rows - state.cheap_rows, 1)
+    # θ differs from μ if a later link of the chain has changed the step.
+    at_mean = f + product(state.precision, state.mean - point) / measured_rows
+    return product(state.whitener, at_mean)
+
+
+def _cheap_update(
+    objective: Objective, f: Vector, state: AdaptiveNewtonState, rows: Scalar, innovation: Vector
+) -> tuple[Vector, AdaptiveNewtonState]:
+    """μ ← μ − WᵀW f / (N + 1), for N batches remembered: no Hessian, and no search."""
+    assert state.whitener is not None and state.gradient_noise is not None
+    batches = state.rows / rows
+    step = state.mean - objective.point - inner(state.whitener, innovation) / (batches + 1)
+    return step, state._replace(
+        count=incremented(state.count),
+        mean=objective.point + step,
+        rows=state.rows + rows,
+        cheap_rows=state.cheap_rows + rows,
+        last_gradient=f,
+        innovations=state.innovations.including(innovation, batches),
+        gradient_noise=state.gradient_noise + jnp.outer(rows * f, rows * f),
+        step_length=jnp.ones_like(rows),
+        repaired=jnp.array(False),
+        skipped=~all_finite(objective.value, step),
+    )
+
+
+def _full_update(
+    objective: Objective,
+    f: Vector,
+    state: AdaptiveNewtonState,
+    rows: Scalar,
+    alarm: Flag,
+    represented: Scalar,
+) -> tuple[Vector, AdaptiveNewtonState]:
+    """Forget, and minimize the posterior. Q also stands for `represented` rows of cheap steps."""
+    belief = Belief.held_by(state)._replace(rows=state.rows - state.cheap_rows)
+    belief = belief.extended(state.cheap_rows - represented)
+    kept = jnp.where(alarm, _KEPT_ON_ALARM, 1).astype(f.dtype)
+    retention = kept * belief.retention(batches=1 + state.cheap_rows / rows)
+    prior = belief.with_faded_floor(kept).discounted(retention)
+
+    # The gradients of the represented rows are in μ already, so only this batch's share pulls.
+    used = jnp.where(represented > 0, represented / (represented + rows) * f, 0)
+    curvature = FromGradientNoise(objective, f - state.last_gradient, rows)
+    posterior = prior.posterior(objective, curvature, f - used, rows + represented)
+    # One batch is no guide to how the curvature of many changes.
+    posterior = posterior._replace(max_rounds=jnp.where(represented > 0, 1, posterior.max_rounds))
+
+    # A step that suited one small batch can be ruinous for the next. The start is safer ground.
+    start = jnp.where(state.count > 0, state.start, objective.point)
+    last = posterior.minimize(posterior.first_round_here_or_at(start))
+    belief = prior.updated(posterior, last)
+
+    # The check takes the gradient after the step, as one ruinous gradient would deafen it.
+    gradient = last.gradient + used
+    innovation = jnp.sqrt(belief.rows) * last.factor.whiten(gradient)
+    new = state._replace(
+        **belief.fields(),
+        alarms=state.alarms + alarm,
+        full_steps=incremented(state.full_steps),
+        cheap_rows=jnp.zeros_like(rows),
+        start=start,
+        last_gradient=gradient,
+        innovations=state.innovations.including(innovation, state.rows / rows),
+        step_length=last.length,
+        repaired=last.repaired,
+    )
+    if state.gradient_noise is not None:
+        noise = retention**2 * state.gradient_noise + jnp.outer(rows * gradient, rows * gradient)
+        whitener = jnp.sqrt(belief.rows) * last.factor.whitener
+        new = new._replace(whitener=whitener, gradient_noise=noise)
+    return last.offset, new._replace(skipped=~all_finite(last.value, new))
+
+
+def tracking_step(
+    objective: BatchLoss,
+    f: Vector,
+    state: TrackingNewtonState,
+    rows: Scalar,
+    forgetting: Scalar | float | None,
+    single_round: bool = False,
+) -> tuple[Vector, TrackingNewtonState]:
+    """The filter with no check, and so with other ways to recover from a poor start."""
+    xp, belief = namespace(f), Belief.held_by(state)
+    if forgetting is None:
+        retention = belief.retention(batches=1)
+    else:
+        retention = 1 - xp.asarray(forgetting, rows.dtype)
+        # The count of batches levels off, so the floor must fade by itself.
+        belief = belief.with_faded_floor(retention)
+
+    careful = belief.history.exact and not single_round
+    curvature: Curved = objective
+    if careful:
+        curvature = differenced = Differenced.where_blind(objective, f, belief.history, state.rows)
+        belief = belief.with_faded_floor(differenced.trust)
+        retention = retention * differenced.trust
+
+    prior = belief.discounted(retention)
+    posterior = prior.posterior(objective, curvature, f, rows)
+    if single_round:
+        posterior = posterior._replace(max_rounds=1)
+    last = minimize_from_afar(posterior) if careful else posterior.minimize(posterior.first_round())
+
+    fields = prior.updated(posterior, last).fields()
+    new = state._replace(**fields, step_length=last.length, repaired=last.repaired)
+    new = new._replace(skipped=~all_finite(objective.value, new))
+    return _unless_skipped(last.offset, new, state, rows)
+
+
+def _unless_skipped(step: Vector, new: State, old: State, rows: Scalar) -> tuple[Vector, State]:
+    """The step and the new state or, for a batch that is empty or not finite, neither."""
+    xp, skipped = namespace(step), new.skipped | ~(rows > 0)
+    unchanged = old._replace(
+        step_length=xp.zeros_like(rows), repaired=xp.array(False), skipped=xp.array(True)
+    )
+    return xp.where(skipped, 0, step), select(skipped, unchanged, new)

@@ -1,0 +1,105 @@
+"""Curvature for losses, such as Huber's or the absolute error, that have it in their kinks.
+
+Their Hessian is zero at almost any point. Such losses are also zero at a perfect fit, so that
+their value measures the noise, and gives the width over which the kinks are spread.
+"""
+
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxfsn._core.backend import all_finite, when
+from jaxfsn._core.types import Count, Flag, LinearMap, Matrix, Scalar, Vector
+from jaxfsn._linalg.dense import Dense
+from jaxfsn._linalg.products import congruence, diagonal, positive_scale, product
+from jaxfsn._optim.tracking.history import History
+from jaxfsn._optim.tracking.posterior import BatchLoss
+
+_BLIND = 0.01  # of the remembered curvature per row, in every coordinate
+_WIDTH = 0.25  # of a row's own noise: about a fifth of the rows have a kink within it
+_AGREEMENT = 4  # the ratio within which two noisy curvatures count as the same
+_MAX_WIDENINGS = 24  # each by a factor of up to 4
+_PROBES_AT_ONCE = 64  # each needs its own copy of the loss's temporaries
+
+
+class FromGradientNoise(NamedTuple):
+    """`Curved`: the batch's Hessian or, if that is zero, the rows' gradient variance over h.
+
+    It is rough, but costs no call of the loss. That suits a filter whose check corrects it.
+    """
+
+    objective: BatchLoss
+    gradient_change: Vector  # since the last batch
+    rows: Scalar
+
+    def hessian(self, point: Vector) -> Matrix:
+        hessian, value = self.objective.hessian(point), abs(self.objective.value)
+        weight = (self.rows / jnp.where(value > 0, 2 * value, jnp.inf)).astype(point.dtype)
+        variance = jnp.outer(weight * self.gradient_change, self.gradient_change)
+        return jnp.where(hessian.any(), hessian, variance)
+
+    def hessian_map(self, point: Vector) -> LinearMap:
+        return self.objective.hessian_map(point)
+
+
+class Differenced(NamedTuple):
+    """`Curved`: the batch's Hessian or, where that is blind, one from finite differences."""
+
+    objective: BatchLoss
+    blind: Flag
+    matrix: Matrix
+    trust: Scalar  # the share of the history that this curvature supports
+
+    @classmethod
+    def where_blind(cls, objective: BatchLoss, f: Vector, history: History, rows: Scalar) -> Self:
+        """`rows` are those behind the history."""
+        remembered = history.operator.scaled(1 / jnp.maximum(rows, 1))
+        root = jnp.sqrt(positive_scale(remembered.diagonal()))
+        seen = abs(objective.hessian_map(objective.point)(jnp.sign(f) / root)) / root
+        known = remembered.diagonal().any()
+        blind = (seen.max() <= _BLIND * known) & f.any() & (objective.value != 0)
+
+        def measure(_: object) -> tuple[Matrix, Scalar]:
+            guess = remembered.shifted(root**2 * objective.epsilon**0.5)
+            return _finite_differences(objective, guess)
+
+        matrix, ratio = when(blind, measure, (remembered.array, jnp.ones((), f.dtype)))
+        blind &= all_finite(matrix, ratio)
+        trust = jnp.where(blind, jnp.minimum(_AGREEMENT * ratio, 1), 1)
+        return cls(objective, blind, matrix, trust)
+
+    def hessian(self, point: Vector) -> Matrix:
+        return when(~self.blind, lambda _: self.objective.hessian(point), self.matrix)
+
+    def hessian_map(self, point: Vector) -> LinearMap:
+        return Dense(self.hessian(point)).times
+
+
+def _finite_differences(objective: BatchLoss, guess: Dense) -> tuple[Matrix, Scalar]:
+    """The curvature over a width that it sets itself, and at most how many times `guess` it is."""
+    width = (_WIDTH * jnp.sqrt(abs(objective.value))).astype(guess.array.dtype)
+
+    def slope_change(direction: Vector) -> Vector:
+        ahead, behind = (
+            objective.value_and_gradient(objective.point + w * direction)[1]
+            for w in (width, -width)
+        )
+        return (ahead - behind) / (2 * width)
+
+    def measure(carry: tuple[Count, Flag, Dense]) -> tuple[Count, Flag, Dense]:
+        number, _, metric = carry
+        whitener = metric.factor().whitener
+        changes = lax.map(slope_change, whitener, batch_size=_PROBES_AT_ONCE)
+        measured = product(changes, whitener.T)
+        # Adding a little of the old metric keeps the new one positive where no row responded.
+        whitened = Dense((measured + measured.T) / 2).shifted(1 / _AGREEMENT**2)
+        whitened = whitened.shifted(whitened.factor().shift)
+        ratios = whitened.diagonal()
+        again = (ratios.min() < 1 / _AGREEMENT) | (ratios.max() > _AGREEMENT)
+        metric = Dense(congruence(metric.times(whitener.T), whitened.array))
+        return number + 1, again & (number < _MAX_WIDENINGS), metric
+
+    first = jnp.int32(0), jnp.array(True), guess
+    *_, metric = lax.while_loop(lambda carry: carry[1], measure, first)
+    return metric.array, diagonal(congruence(guess.factor().whitener, metric.array)).max()

@@ -1,0 +1,200 @@
+"""Newton's method on one batch's loss plus the history's quadratic.
+
+One round is the filter's update as written. More follow while the batch's Hessian changes along
+the step, so that the curvature which the history takes in is that at the new μ.
+"""
+
+from typing import NamedTuple, Protocol
+
+import jax.numpy as jnp
+
+from jaxfsn._core.backend import all_finite, loop_for, namespace, select
+from jaxfsn._core.types import Count, Flag, Scalar, Vector
+from jaxfsn._linalg.operator import Curved, Factor
+from jaxfsn._linalg.products import inner
+from jaxfsn._optim.linesearch import backtrack, descends
+from jaxfsn._optim.tracking.history import BatchPosition, History
+
+_GRADIENT_LEFT = 0.04  # a step that leaves more of the gradient than this was not on a quadratic
+_STEEP_END = 0.3  # on an exponential, a Newton step leaves 1/e of the slope however far it goes
+
+
+class BatchLoss(Curved, Protocol):
+    """The mean loss h of a batch, at and around the incoming parameters θ."""
+
+    @property
+    def point(self) -> Vector: ...
+    @property
+    def value(self) -> Scalar: ...
+    @property
+    def epsilon(self) -> float: ...
+    def gradient(self) -> Vector: ...
+    def value_and_gradient(self, point: Vector) -> tuple[Scalar, Vector]: ...
+
+
+class Round(NamedTuple):
+    """Progress in minimizing one step's posterior."""
+
+    number: Count
+    offset: Vector  # from θ
+    anchor: Vector  # the offset to which the damping pulls
+    value: Scalar  # of the batch
+    gradient: Vector  # of the batch, with the posterior's `gradient_shift`
+    history: History  # with the batch's last Q
+    factor: Factor  # of the last matrix solved
+    stretch: Scalar  # by which the next Newton step is extended
+    length: Scalar  # λ of the last line search
+    curvature_change: Scalar  # squared and relative; the largest along any round's step
+    repaired: Flag
+    again: Flag
+
+
+class Line(NamedTuple):
+    """The posterior along a step."""
+
+    step: Vector
+    slope: Scalar
+    prior_slope: Scalar
+    prior_curvature: Scalar
+
+
+class Trial(NamedTuple):
+    """A point on a `Line`."""
+
+    value: Scalar  # of the batch
+    gradient: Vector  # of the batch
+    slope: Scalar  # of the posterior
+
+
+class Posterior(NamedTuple):
+    """rows·h plus the history's quadratic."""
+
+    objective: BatchLoss
+    curvature: Curved
+    gradient: Vector  # f, at θ
+    gradient_shift: Vector  # f − ∇h, as from earlier links of a chain; it tilts h to agree with f
+    position: BatchPosition
+    prior: History
+    prior_gradient: Vector  # at θ
+    floor_share: Scalar  # of a new coordinate's curvature, which becomes its floor
+    max_rounds: Count | int
+
+    def first_round(self) -> Round:
+        xp, dtype = namespace(self.gradient), self.gradient.dtype
+        return Round(
+            number=xp.int32(0),
+            offset=xp.zeros_like(self.gradient),
+            anchor=xp.zeros_like(self.gradient),
+            value=self.objective.value.astype(dtype),
+            gradient=self.gradient,
+            history=self.prior,
+            factor=self.prior.blank_factor(),
+            stretch=xp.ones((), dtype),
+            length=xp.ones((), dtype),
+            curvature_change=xp.zeros((), dtype),
+            repaired=xp.array(False),
+            again=xp.array(True),
+        )
+
+    def first_round_here_or_at(self, point: Vector) -> Round:
+        """Begin at θ, or at `point` if the posterior is lower there, or finite only there."""
+        here, offset = self.first_round(), point - self.objective.point
+        value, gradient = self.objective.value_and_gradient(point)
+        prior_rise = inner(offset, self.prior_gradient + self.prior.operator.times(offset) / 2)
+        rise = self.position.rows * (value - here.value + inner(self.gradient_shift, offset))
+        lower = all_finite(value, gradient) & offset.any() & ~(rise + prior_rise >= 0)
+        there = here._replace(offset=offset, value=value, gradient=gradient + self.gradient_shift)
+        return select(lower, there, here)
+
+    def minimize(self, first: Round) -> Round:
+        return loop_for(first.offset)(lambda last: last.again, self._next_round, first)
+
+    def _next_round(self, last: Round) -> Round:
+        xp, rows = namespace(last.offset), self.position.rows
+
+        # Λ + mQ, with Q at the point reached.
+        point = self.objective.point + last.offset
+        history, hessian = self.prior.plus(self.curvature, point, self.position)
+        history = history.with_floor(self.prior.floor, last.history.floor, self.floor_share)
+        damping = history.damping()
+
+        # The Newton step.
+        prior_gradient = self.prior_gradient + self.prior.operator.times(last.offset)
+        prior_gradient += damping * (last.offset - last.anchor)
+        gradient = rows * last.gradient + prior_gradient
+        step, factor = hessian.shifted(damping).solve(-last.stretch * gradient)
+        # Where curvature has all but underflowed, the step's slope would overflow.
+        longest = float(jnp.finfo(step.dtype).max) ** 0.4
+        step = xp.clip(step, -longest, longest)
+
+        line = Line(
+            step=step,
+            slope=inner(gradient, step),
+            prior_slope=inner(prior_gradient, step),
+            prior_curvature=inner(step, self.prior.operator.times(step) + damping * step),
+        )
+        length, end = self._search(last, line)
+
+        # Another round, if the loss was no quadratic and there is still something to gain.
+        quadratic = (xp.abs(end.slope) <= -_GRADIENT_LEFT * line.slope) & (
+            length * last.stretch == 1
+        )
+        change = xp.zeros_like(length)
+        if history.exact:
+            # The slope alone misses curvature that rises in one direction and falls in another.
+            predicted = hessian.times(length * step) - self.prior.operator.times(length * step)
+            error = rows * (end.gradient - last.gradient) - predicted
+            squared_error = xp.sum(factor.whiten(error) ** 2)
+            quadratic &= squared_error <= -(_GRADIENT_LEFT**2) * line.slope
+            change = self._relative(squared_error, xp.sum(factor.whiten(predicted) ** 2), line)
+        gains = (length > 0) & (-line.slope > rows * self._negligible(last.value, end.value))
+        # Along a history that is concave, more rounds would run away.
+        again = ~quadratic & gains & (line.prior_curvature >= 0)
+        steep = (end.slope < _STEEP_END * line.slope) & (length == 1)
+        return Round(
+            number=last.number + 1,
+            offset=last.offset + length * step,
+            anchor=last.anchor,
+            value=end.value,
+            gradient=end.gradient,
+            history=history.shifted(factor.indefinite * factor.shift),
+            factor=factor,
+            stretch=xp.where(steep, 2 * last.stretch, 1),
+            length=length,
+            curvature_change=xp.maximum(last.curvature_change, change),
+            repaired=last.repaired | factor.repaired | factor.indefinite,
+            again=again & (last.number + 1 < self.max_rounds),
+        )
+
+    def _search(self, last: Round, line: Line) -> tuple[Scalar, Trial]:
+        """Backtrack on the posterior. The batch's loss alone would ignore the history."""
+        xp, rows, point = namespace(line.step), self.position.rows, self.objective.point
+        rounding = self.objective.epsilon**0.5 * rows * xp.abs(last.value)
+
+        def attempt(length: Scalar, _: Count) -> tuple[Flag, Trial]:
+            trial_point = point + (last.offset + length * line.step)
+            value, gradient = self.objective.value_and_gradient(trial_point)
+            gradient = gradient + self.gradient_shift
+            rise = rows * (value - last.value + length * inner(self.gradient_shift, line.step))
+            rise += length * (line.prior_slope + length * line.prior_curvature / 2)
+            slope = rows * inner(gradient, line.step) + line.prior_slope
+            slope += length * line.prior_curvature
+            accepted = descends(rise, length, line.slope, slope, rounding)
+            return accepted, Trial(value, gradient, slope)
+
+        start, downhill = Trial(last.value, last.gradient, line.slope), line.slope < 0
+        halvings = jnp.finfo(line.step.dtype).maxexp // 2  # enough for the longest step
+        length, end = backtrack(attempt, start, line.step, downhill, halvings)
+        return xp.where(downhill, length, 1), end
+
+    def _relative(self, error: Scalar, size: Scalar, line: Line) -> Scalar:
+        """The ratio of two squared changes of the gradient: at most 1, and 0 if it is rounding."""
+        xp = namespace(error)
+        measurable = error > -self.objective.epsilon * line.slope
+        return xp.where(measurable, error / xp.where(measurable, xp.maximum(size, error), 1), 0)
+
+    def _negligible(self, before: Scalar, after: Scalar) -> Scalar:
+        """A gain for each row that is not worth a round. A separated direction never runs out."""
+        xp, epsilon = namespace(before), self.objective.epsilon
+        rounding_at_start = xp.minimum(epsilon * abs(self.objective.value), abs(before) / 100)
+        return rounding_at_start + epsilon**0.5 * abs(after)

@@ -10,7 +10,18 @@ import sys
 import jax
 import psutil
 
-from benchmarks import DOCS, coverage, factors, fits, large_fits, one_pass, scale, sweeps, training
+from benchmarks import (
+    DOCS,
+    coverage,
+    factors,
+    fits,
+    large_fits,
+    noisy,
+    one_pass,
+    scale,
+    sweeps,
+    training,
+)
 from benchmarks.harness import table
 
 
@@ -34,6 +45,12 @@ SECTIONS = {
     section.__name__: section
     for section in (
         machine,
+        noisy.noisy_standard,
+        noisy.noisy_harsh,
+        noisy.noisy_held_out,
+        noisy.noisy_against_adam,
+        noisy.noisy_sweeps,
+        noisy.noisy_hessian_free,
         one_pass.comparison,
         one_pass.batch_sizes,
         one_pass.hessian_free,

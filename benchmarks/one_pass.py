@@ -67,16 +67,15 @@ def comparison():
 
 
 def batch_sizes():
-    rows, sizes = [], (64, 256, 1024)
+    rows, columns = [], [("tracking", 64), ("tracking", 256), ("tracking", 1024), ("adaptive", 256)]
     for name in problems.NAMES + problems.OTHERS:
         problem, cells = problems.load(name), []
-        for size in sizes:
-            excess = [
-                problem.excess(p[-1]) for p in _paths(jaxfsn.tracking_newton(), problem, size)
-            ]
+        for kind, size in columns:
+            optimizer = getattr(jaxfsn, f"{kind}_newton")()
+            excess = [problem.excess(path[-1]) for path in _paths(optimizer, problem, size)]
             cells.append(f"{number(np.median(excess))} ({number(max(excess))})")
         rows.append([name, *cells])
-    return table(["problem", *(f"batch {size}" for size in sizes)], rows)
+    return table(["problem", *(f"{kind}, {size}" for kind, size in columns)], rows)
 
 
 def _hessian_free_row(loss, start, data):

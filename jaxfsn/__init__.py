@@ -3,6 +3,7 @@
 from jaxfsn import _moved, diagnostics, dkf, glm, plot  # noqa: F401
 from jaxfsn._data.batches import draw_batches, index_batches
 from jaxfsn._data.stream import SourceError
+from jaxfsn._expectation.entry import minimize_expectation
 from jaxfsn._fit.minimize import minimize
 from jaxfsn._fit.result import Solution, Status
 from jaxfsn._optim.filtered import filtered_newton, scale_by_filtered_newton
@@ -32,6 +33,7 @@ __all__ = [
     "index_batches",
     "kronecker_newton",
     "minimize",
+    "minimize_expectation",
     "plot",
     "run",
     "scale_by_adaptive_newton",

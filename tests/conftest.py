@@ -26,7 +26,7 @@ matplotlib.use("Agg")
 
 @pytest.fixture(params=OPTIMIZERS)
 def factory(request):
-    """Each of the three optimizers."""
+    """Each of the Newton optimizers."""
     return OPTIMIZERS[request.param]
 
 

@@ -17,6 +17,7 @@ OPTIMIZERS = {
     "stochastic": jaxfsn.stochastic_newton,
     "filtered": jaxfsn.filtered_newton,
     "tracking": jaxfsn.tracking_newton,
+    "adaptive": jaxfsn.adaptive_newton,
 }
 VARIANTS = {
     **OPTIMIZERS,
@@ -24,6 +25,7 @@ VARIANTS = {
     "filtered_free": functools.partial(jaxfsn.filtered_newton, hessian_free=True),
     "robust_free": functools.partial(jaxfsn.filtered_newton, robust=True, hessian_free=True),
     "tracking_free": functools.partial(jaxfsn.tracking_newton, hessian_free=True),
+    "adaptive_free": functools.partial(jaxfsn.adaptive_newton, hessian_free=True),
 }
 
 

@@ -41,7 +41,7 @@ def test_format_1_of_a_one_pass_fit():
     assert_allclose(fit(state=state).coef, STORED["stream"]["next_coef"], atol=1e-3)
 
 
-@pytest.mark.parametrize("name", VARIANTS)
+@pytest.mark.parametrize("name", STORED["optimizers"])
 def test_format_1_loads_whole_and_goes_on(name, float32):
     saved, optimizer = STORED["optimizers"][name], VARIANTS[name]()
     params = np.float32(saved["params"])
@@ -64,7 +64,7 @@ def expected_next(name):
     return json.loads((FOLDER / "next.json").read_text())[name]
 
 
-@pytest.mark.parametrize("name", VARIANTS)
+@pytest.mark.parametrize("name", STORED["optimizers"])
 def test_pickled_and_flax_states_of_format_1(name, float32):
     optimizer, saved = VARIANTS[name](), unpickled("states")[name]
     like = {"params": saved["params"], "state": optimizer.init(saved["params"])}

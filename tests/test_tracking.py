@@ -52,7 +52,7 @@ def test_robust_algorithm_2_on_real_data(name):
     assert max(excess) < 0.02 * problem.excess(0 * problem.optimum)
 
 
-@pytest.mark.parametrize("name", ["robust", "tracking"])
+@pytest.mark.parametrize("name", ["robust", "tracking", "adaptive"])
 @pytest.mark.parametrize("family", ["binomial", "poisson"])
 def test_the_path_does_not_depend_on_units(name, family):
     problem = synthetic(family, size=5)
@@ -136,7 +136,7 @@ def test_hessian_free_beats_the_best_adam_on_insteval():
     )
 
 
-@pytest.mark.parametrize("name", ["tracking_free", "filtered_free"])
+@pytest.mark.parametrize("name", ["tracking_free", "adaptive_free", "filtered_free"])
 def test_a_million_parameters_need_linear_memory(name):
     def final(params, batches):
         return jaxfsn.run(
@@ -205,3 +205,39 @@ def test_a_relu_network_never_rises_far(float32):
     path = jaxfsn.run(VARIANTS["tracking_free"](), loss, start, split(data, 128), keep="last")
     assert path.info.loss.max() < 2 * path.info.loss[0]
     assert loss(path.params, data) < 0.95 * loss(start, data)
+
+
+@pytest.mark.parametrize(("family", "effect"), [("poisson", -3), ("binomial", -4), ("gamma", -3)])
+def test_one_pass_with_a_group_of_low_rate(family, effect):
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        x = np.column_stack([rng.normal(size=30_000), rng.random(30_000) < 1 / 3])
+        rate = np.exp(x @ [0.3, effect])
+        y = {
+            "poisson": rng.poisson(rate),
+            "binomial": rng.binomial(1, rate / (1 + rate)),
+            "gamma": rng.exponential(rate),
+        }[family]
+        exact = jaxfsn.glm.fit(x, y, family)
+        streamed = jaxfsn.glm.fit(zip(np.split(x, 30), np.split(y, 30), strict=True), family=family)
+        assert np.max(abs(streamed.coef - exact.coef) / exact.stderr) < 1
+
+
+def test_curvature_that_rises_in_one_group_and_falls_in_another_is_noticed():
+    # From the pooled rate, the two groups' errors cancel in the slope along the first step.
+    group = np.arange(256) % 3 == 0
+    x = np.column_stack([np.ones(256), group])
+    y = np.where(group, np.exp(-3), 1.0)
+    start, loss = np.array([np.log(y.mean()), 0]), jaxfsn.glm.poisson.loss
+    updates, _ = step(jaxfsn.tracking_newton(), lambda p: loss(p, (x, y)), start, batch_size=256)
+    assert_allclose(start + updates, [0, -3], atol=0.05)
+
+
+def test_a_history_that_is_concave_does_not_send_the_parameters_away():
+    optimizer, loss = jaxfsn.tracking_newton(), lambda p: jnp.sum(jnp.sin(p))
+    state, scaling = optimizer.init(jnp.zeros(2))
+    precision = jnp.array([[1.0, 1.1], [1.1, 1.0]])
+    state = state._replace(count=jnp.int32(9), precision=precision, rows=jnp.array(9.0))
+    state = state._replace(spread=jnp.full(2, 1 / 3), floor=jnp.full(2, 0.01))
+    updates, _ = step(optimizer, loss, jnp.array([-1.0, 0.5]), (state, scaling), batch_size=1)
+    assert abs(updates).max() < 100

@@ -36,7 +36,7 @@ def only_if(needed: Flag, fn: Callable[..., T], arguments: tuple[PyTree, ...], o
     @precise()
     def of_trials(trials: int, batched: PyTree, *inputs: PyTree) -> tuple[T, PyTree]:
         def for_each_trial(array: Array, is_batched: bool) -> Array:
-            return array if is_batched else jnp.broadcast_to(array, (trials, *array.shape))
+            return array if is_batched else jnp.broadcast_to(array, (trials, *jnp.shape(array)))
 
         needed, leaves, otherwise = inputs
         needed = for_each_trial(needed, batched[0])

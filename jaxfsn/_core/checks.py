@@ -18,8 +18,9 @@ def check_dense(size: int, dtype: DTypeLike, max_dense: int) -> None:
         raise ValueError(
             f"{size:,} parameters need dense matrices of "
             f"{size**2 * jnp.dtype(dtype).itemsize / 1e9:.2g} GB each, and the limit is "
-            f"max_dense={int(max_dense):,} parameters. Use hessian_free=True (in tracking_newton, "
-            "filtered_newton or minimize), whose memory is linear, or raise max_dense."
+            f"max_dense={int(max_dense):,} parameters. Use hessian_free=True (in adaptive_newton, "
+            "tracking_newton, filtered_newton or minimize), whose memory is linear, or raise "
+            "max_dense."
         )
 
 

@@ -37,7 +37,9 @@ def show_fields(record: Any) -> str:
 
 
 @contextlib.contextmanager
-def progress_bar(enabled: bool, unit: str, total: int | None = None) -> Iterator[Report | None]:
+def progress_bar(
+    enabled: bool, unit: str, total: int | None = None, shown: str = "loss"
+) -> Iterator[Report | None]:
     """Yield `report(done, loss, last)`, which works inside compiled code, or None if disabled."""
     if not enabled:
         yield None
@@ -57,7 +59,7 @@ def progress_bar(enabled: bool, unit: str, total: int | None = None) -> Iterator
     def draw(done: int, loss: float, last: bool) -> None:
         if not bars:
             bars.append(tqdm(total=total, unit=unit))
-        bars[0].set_postfix(loss=f"{float(loss):.6g}", refresh=False)
+        bars[0].set_postfix({shown: f"{float(loss):.6g}"}, refresh=False)
         bars[0].update(max(0, int(done) - bars[0].n))
         if last:
             close()

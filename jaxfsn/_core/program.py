@@ -213,6 +213,11 @@ class Program:
         floats = {t.dtype for t in self.code.types if jnp.issubdtype(t.dtype, jnp.floating)}
         return max(float(jnp.finfo(dtype).eps) for dtype in (*floats, np.float64))
 
+    @property
+    def largest_array(self) -> int:
+        """The most entries of any array that it computes."""
+        return max((array.size for array in self.code.types), default=1)
+
     def has_axis(self, length: int) -> bool:
         """Whether it holds or computes any array with an axis of that length."""
         return any(length in array.shape for array in (*self.arrays, *self.code.types))

@@ -13,7 +13,7 @@ from jaxfsn._core.types import Count, Matrix, Params, PyTree, Scalar
 
 
 class Status(enum.IntEnum):
-    """How `minimize` or `glm.fit` ended. Under jit or vmap, a result holds the integer codes."""
+    """How a fit ended. Under jit or vmap, a result holds the integer codes."""
 
     CONVERGED = 0
     OUT_OF_BUDGET = 1
@@ -22,6 +22,8 @@ class Status(enum.IntEnum):
     STALLED = 4
     ONE_PASS = 5
     NOT_A_MEAN = 6
+    SADDLE = 7
+    HEAVY_TAILS = 8
 
     def __str__(self) -> str:
         return self.name
@@ -61,6 +63,14 @@ _MESSAGES = {
         "rows rather than sum; write weights as mean(w * losses), without dividing by their sum; "
         "and put every per-row array in the data."
     ),
+    Status.SADDLE: (
+        "At a saddle: the gradient vanishes, but the loss falls along some direction. Start from "
+        "parameters that are less symmetric."
+    ),
+    Status.HEAVY_TAILS: (
+        "A few draws hold nearly all of the gradient's variance, so the error cannot be estimated. "
+        "Use an estimator with lighter tails, or raise max_draws."
+    ),
 }
 
 
@@ -91,9 +101,12 @@ class Outcome:
         if is_traced(self.code):
             return "The outcome is not known until the computation runs."
         if np.ndim(self.code) == 0:
-            return self.status.message
+            return self._explain(self.status)
         outcomes = zip(*np.unique(np.asarray(self.code), return_counts=True), strict=True)
-        return " ".join(f"{n} of {self.code.size}: {Status(c).message}" for c, n in outcomes)
+        return " ".join(f"{n} of {self.code.size}: {self._explain(Status(c))}" for c, n in outcomes)
+
+    def _explain(self, status: Status) -> str:
+        return status.message
 
 
 @saveable

@@ -9,8 +9,6 @@ where ρ is the share of the history that is kept. `adaptive_step` checks that b
 gradients that follow. `tracking_step` is the same filter, trusting its history.
 """
 
-import dataclasses
-
 import jax.numpy as jnp
 
 from jaxfsn._core.backend import all_finite, namespace, select
@@ -18,7 +16,6 @@ from jaxfsn._core.branching import only_if
 from jaxfsn._core.types import Flag, Scalar, Vector
 from jaxfsn._linalg.operator import Curved
 from jaxfsn._linalg.products import inner, product
-from jaxfsn._optim.objective import Objective
 from jaxfsn._optim.tracking.belief import Belief, incremented
 from jaxfsn._optim.tracking.first_batch import minimize_from_afar
 from jaxfsn._optim.tracking.kinks import Differenced, FromGradientNoise
@@ -31,11 +28,10 @@ _CHEAP_SHARE = 1 / 32  # of the remembered rows, at most, have not had their cur
 
 
 def adaptive_step(
-    objective: Objective, f: Vector, state: AdaptiveNewtonState, rows: Scalar
+    objective: BatchLoss, f: Vector, state: AdaptiveNewtonState, rows: Scalar
 ) -> tuple[Vector, AdaptiveNewtonState]:
     """Take in a batch of `rows`. Returns the step from θ to the new μ, and the new state."""
-    # Observe: the batch's loss and gradient. Its Hessian waits until it is needed.
-    objective = dataclasses.replace(objective, given_value=objective.value)
+    # Observe: f, and how many such batches the history is worth. Q waits until it is needed.
     batches = state.rows / rows
 
     # Check: if the belief is right, the recent gradients cancel.
@@ -72,7 +68,7 @@ def _innovation(point: Vector, f: Vector, state: AdaptiveNewtonState) -> Vector:
 
 
 def _cheap_update(
-    objective: Objective, f: Vector, state: AdaptiveNewtonState, rows: Scalar, innovation: Vector
+    objective: BatchLoss, f: Vector, state: AdaptiveNewtonState, rows: Scalar, innovation: Vector
 ) -> tuple[Vector, AdaptiveNewtonState]:
     """μ ← μ − WᵀW f / (N + 1), for N batches remembered: no Hessian, and no search."""
     assert state.whitener is not None and state.gradient_noise is not None
@@ -93,7 +89,7 @@ def _cheap_update(
 
 
 def _full_update(
-    objective: Objective,
+    objective: BatchLoss,
     f: Vector,
     state: AdaptiveNewtonState,
     rows: Scalar,

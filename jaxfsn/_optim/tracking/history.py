@@ -22,6 +22,7 @@ from jaxfsn._linalg.products import positive_scale
 _DENSE_DAMPING = 1e-3  # of Λ's diagonal after one batch; enough to hold back a separated level
 _SKETCH_DAMPING = 4  # batches' worth, for good, as most of Λ's off-diagonal is left out
 _SKETCH_FORGETTING = 2.5  # a diagonal overstates what is known where columns are correlated
+_REFL=1.0
 _RANK = 10  # columns that are not centred put much of the curvature in a few directions
 _ROUNDS = 30  # with doubling lengths, enough for any exponential
 _EARLY = 8  # batches that get a second round where d exceeds their rows; more gained nothing
@@ -162,6 +163,8 @@ class DenseHistory(History):
     def plus(self, loss: Curved, point: Vector, batch: BatchPosition) -> tuple[Self, Dense]:
         added = Dense(batch.rows * loss.hessian(point))
         total = self.operator.plus(added)
+        # Left to the factor's shift, one concave coordinate would hold back all the others.
+        total = total.shifted(_REFL * (abs(total.diagonal()) - total.diagonal()))
         return self._with(total, added.diagonal()), total
 
     def blank_factor(self) -> Factor:

@@ -1,5 +1,6 @@
 """`adaptive_newton` and `tracking_newton` as optax transformations. Neither is in the paper."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -44,6 +45,8 @@ def _adaptive_update(
     objective: Objective, f: Vector, state: AdaptiveNewtonState, batch_size: Count | None
 ) -> tuple[Vector, AdaptiveNewtonState]:
     rows = jnp.asarray(1 if batch_size is None else batch_size, f.dtype)
+    # As a leaf, the value reaches the branch for full steps without being computed again.
+    objective = dataclasses.replace(objective, given_value=objective.value)
     step, state = adaptive_step(objective, f, state, rows)
     return -step, state
 

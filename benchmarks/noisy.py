@@ -1,0 +1,193 @@
+"""`adaptive_newton` on noisy objectives: how near the limit it gets, and at what cost."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from scipy.stats import gmean
+
+import jaxfsn
+from benchmarks import objectives
+from benchmarks.harness import duration, number, table, timed
+
+RATES = np.logspace(-3, 3, 7)
+
+
+@functools.cache
+def _built(builder):
+    return builder()
+
+
+def _adam(steps):
+    return lambda rate: optax.adam(optax.cosine_decay_schedule(rate, steps))
+
+
+def _runner(objective, optimizer_for, steps, trials=None):
+    """The last iterate as a function of the seed and a rate. With `trials`, so many under vmap."""
+    rows = jax.device_put(objective.rows)
+
+    def last(key, rate, rows):
+        batches = jaxfsn.draw_batches(key, rows, objective.batch_size, steps)
+        optimizer = optimizer_for(rate)
+        return jaxfsn.run(optimizer, objective.loss, objective.start, batches, keep="last").params
+
+    compiled = jax.jit(jax.vmap(last, (0, None, None)) if trials else last)
+
+    def run(seed, rate=0.01):
+        key = jax.random.key(seed)
+        return compiled(jax.random.split(key, trials) if trials else key, float(rate), rows)
+
+    return run
+
+
+def _inefficiencies(objective, factory, steps=1000, seeds=30):
+    run = _runner(objective, lambda _: factory(), steps)
+    return np.array([objective.inefficiency(run(seed), steps) for seed in range(seeds)])
+
+
+def _median_and_worst(scores):
+    return f"{number(np.median(scores))} ({number(np.max(scores))})"
+
+
+def _limit_table(builders, optimizers):
+    rows, scores = [], {name: [] for name in optimizers}
+    for builder in builders:
+        objective = _built(builder)
+        for name, factory in optimizers.items():
+            scores[name].append(_inefficiencies(objective, factory))
+        cells = [_median_and_worst(each[-1]) for each in scores.values()]
+        rows.append([builder.__name__, len(objective.start), objective.batch_size, *cells])
+    overall = [
+        f"{number(gmean(np.median(each, 1)))} ({number(np.max(each))})" for each in scores.values()
+    ]
+    return table(
+        ["problem", "d", "batch", *optimizers], [*rows, ["geometric mean", "", "", *overall]]
+    )
+
+
+def noisy_standard():
+    optimizers = {"adaptive": jaxfsn.adaptive_newton, "tracking": jaxfsn.tracking_newton}
+    return _limit_table(objectives.STANDARD, optimizers)
+
+
+def noisy_harsh():
+    return _limit_table(objectives.HARSH, {"adaptive": jaxfsn.adaptive_newton})
+
+
+def noisy_held_out():
+    return _limit_table(objectives.HELD_OUT, {"adaptive": jaxfsn.adaptive_newton})
+
+
+def _compile_and_run_seconds(run):
+    first = timed(lambda: run(0))[0]
+    warm = np.median([timed(functools.partial(run, seed))[0] for seed in range(3)])
+    return first - warm, warm
+
+
+def noisy_against_adam(steps=10_000, seeds=5):
+    rows, ratios = [], []
+    for builder in objectives.STANDARD:
+        objective = _built(builder)
+        ours = _runner(objective, lambda _: jaxfsn.adaptive_newton(), steps)
+        compiling, warm = _compile_and_run_seconds(ours)
+        adam_compiling, adam_warm = _compile_and_run_seconds(
+            _runner(objective, _adam(steps), steps)
+        )
+        adam_steps = round(steps * warm / adam_warm)
+        adam = _runner(objective, _adam(adam_steps), adam_steps)
+
+        def scores(run, objective=objective):
+            return [objective.inefficiency(run(seed), steps) for seed in range(seeds)]
+
+        own = scores(ours)
+        best = min((scores(functools.partial(adam, rate=rate)) for rate in RATES), key=np.median)
+        ratios.append(
+            [np.median(best) / np.median(own), warm / adam_warm, compiling / adam_compiling]
+        )
+        rows.append(
+            [
+                builder.__name__,
+                _median_and_worst(own),
+                _median_and_worst(best),
+                number(ratios[-1][0]),
+                f"{warm / steps * 1e6:.0f} µs ({ratios[-1][1]:.1f}×)",
+                f"{duration(compiling)} ({ratios[-1][2]:.1f}×)",
+            ]
+        )
+    gain, step_cost, compile_cost = np.transpose(ratios)
+    costs = f"{np.median(step_cost):.1f}×", f"{np.median(compile_cost):.1f}×"
+    header = "problem", "adaptive", "best Adam, equal time", "ratio", "a step", "compiling"
+    return table(header, [*rows, ["overall", "", "", number(gmean(gain)), *costs]])
+
+
+def noisy_sweeps(steps=5000, trials=200):
+    rows = []
+    for builder in (objectives.power_law, objectives.zero_inflated, objectives.vi_full_rank):
+        cells = []
+        for optimizer_for, length in (
+            (lambda _: jaxfsn.adaptive_newton(), steps),
+            (lambda _: jaxfsn.tracking_newton(), steps // 10),
+            (_adam(steps), steps),
+        ):
+            run = _runner(_built(builder), optimizer_for, length, trials)
+            first, warm = (timed(lambda run=run: run(0))[0] for _ in range(2))
+            cells.append(f"{warm / length / trials * 1e6:.2g} µs ({duration(first - warm)})")
+        rows.append([builder.__name__, *cells])
+    return table(["problem", "adaptive", "tracking", "Adam"], rows)
+
+
+def chain_of_gaussians(size, coupling, seed=0):
+    """A diagonal Gaussian for a chain of `size` values, whose units span four decades.
+
+    Returns the loss of a key, the start, the exact excess, and tr(H⁻¹V).
+    """
+    rng = np.random.default_rng(seed)
+    units = 10 ** rng.uniform(-2, 2, size)
+    centre = units * rng.normal(size=size) * 3
+
+    def energy(z):
+        return z @ z / 2 + coupling * z[1:] @ z[:-1]
+
+    def loss(params, key):
+        mean, log_scale = params
+        draw = mean + jnp.exp(log_scale) * jax.random.normal(key, (size,), mean.dtype)
+        return energy((draw - centre) / units) - jnp.sum(log_scale)
+
+    def excess(params):
+        ratio = jnp.exp(2 * params[1]) / units**2
+        return float(energy((params[0] - centre) / units) + jnp.sum(ratio - 1 - jnp.log(ratio)) / 2)
+
+    start = jnp.zeros(size), jnp.full(size, -2.0)
+    return loss, start, excess, 2 * size + (size - 1) * coupling**2
+
+
+def _hessian_free_row(coupling, steps):
+    loss, start, excess, noise = chain_of_gaussians(50_000, coupling)
+
+    def runner(optimizer_for, steps):
+        def last(rate):
+            keys = jax.random.split(jax.random.key(0), (steps, 1))
+            optimizer = optimizer_for(rate)
+            return jaxfsn.run(
+                optimizer, lambda p, k: loss(p, k[0]), start, keys, keep="last"
+            ).params
+
+        return jax.jit(last).lower(0.1).compile()
+
+    limit = noise / (2 * steps)
+    ours = runner(lambda _: jaxfsn.adaptive_newton(hessian_free=True), steps)
+    seconds, params = timed(functools.partial(ours, 0.1))
+    adam_seconds, _ = timed(functools.partial(runner(_adam(steps), steps), 0.1))
+    cells = [f"{number(excess(params) / limit)} ({duration(seconds)})"]
+    for length in (steps, round(steps * seconds / adam_seconds)):
+        adam = runner(_adam(length), length)
+        best = np.nanmin([excess(adam(rate)) for rate in (0.3, 1.0, 3.0)])
+        cells.append(f"{number(best / limit)} ({length:,} steps)")
+    return [coupling, f"{ours.memory_analysis().temp_size_in_bytes / 1e6:.0f} MB", *cells]
+
+
+def noisy_hessian_free(steps=500):
+    header = "coupling", "memory", "adaptive", "best Adam, equal draws", "best Adam, equal time"
+    return table(header, [_hessian_free_row(coupling, steps) for coupling in (0.25, 0.49)])

@@ -1,0 +1,1 @@
+"""Minimizing an expectation to a tolerance. Start reading at `stages.py`."""

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxfsn
 from benchmarks import noisy, objectives
+from examples import variational
 from jaxfsn._core.branching import only_if
 from tests.support import split, step, synthetic
 
@@ -79,12 +80,22 @@ def test_one_draw_a_step_in_an_eager_loop(float32):
     assert excess(params) < 10 * noise / (2 * 500)
 
 
-def test_hessian_free_nears_the_limit_on_a_chain():
-    loss, start, excess, noise = noisy.chain_of_gaussians(500, 0.25)
+def test_hessian_free_goes_on_where_the_unchecked_filter_freezes():
+    loss, start, excess, _ = noisy.chain_of_gaussians(500, 0.25)
     keys = jax.random.split(jax.random.key(0), (600, 1))
-    optimizer = jaxfsn.adaptive_newton(hessian_free=True)
-    path = jaxfsn.run(optimizer, lambda p, k: loss(p, k[0]), start, keys, keep="last")
-    assert excess(path.params) < 10 * noise / (2 * 600)
+
+    def final(optimizer):
+        path = jaxfsn.run(optimizer, lambda p, k: loss(p, k[0]), start, keys, keep="last")
+        return excess(path.params)
+
+    checked = final(jaxfsn.adaptive_newton(hessian_free=True))
+    assert checked < final(jaxfsn.tracking_newton(hessian_free=True)) / 5
+
+
+def test_a_coordinate_at_a_maximum_does_not_hold_back_the_others():
+    stream = 3 + np.random.default_rng(0).normal(size=(300, 4, 1))
+    path = jaxfsn.run(ADAPTIVE, lambda p, b: distance(p[:1], b) - p[1] ** 2, np.zeros(2), stream)
+    assert_allclose(path.params[-1], [stream.mean(), 0], atol=0.03)
 
 
 def test_trials_under_vmap_are_those_run_alone():
@@ -198,3 +209,10 @@ def test_the_sandwich_needs_no_batch_size_and_agrees_with_statsmodels():
     (_, state), _ = jax.lax.scan(advance, (jnp.zeros(2), ADAPTIVE.init(jnp.zeros(2))), (x, y))
     exact = sm.OLS(np.ravel(y), np.reshape(np.array(x), (-1, 2))).fit(cov_type="HC0")
     assert_allclose(np.sqrt(np.diag(jaxfsn.tracked_covariance(state))), exact.bse, rtol=0.2)
+
+
+def test_the_variational_example(tmp_path):
+    curves = variational.compare(lengths=[3000], rates=[0.1, 1.0])
+    variational.plot(curves, tmp_path)
+    ours, *adams = (points[0][1] for points in curves.values())
+    assert 0 < ours < 3 < min(adams) and (tmp_path / "variational.png").exists()

@@ -86,7 +86,8 @@ def check(
     half_decrement = -gradient @ step / 2
 
     rounding = 100 * draws.loss.epsilon * abs(value)
-    expected_rise = _LOOK * jnp.maximum(jnp.maximum(tolerance, half_decrement), rounding)
+    uncertain_excess = jnp.stack([tolerance, half_decrement, noise_bound / count, rounding]).max()
+    expected_rise = _LOOK * uncertain_excess
     falls, slopes = _look_around(draws, first, early, point, solved.directions, expected_rise, sums)
     return Check(
         value=value,

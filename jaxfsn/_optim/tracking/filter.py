@@ -107,8 +107,12 @@ def _full_update(
     used = jnp.where(represented > 0, represented / (represented + rows) * f, 0)
     curvature = FromGradientNoise(objective, f - state.last_gradient, rows)
     posterior = prior.posterior(objective, curvature, f - used, rows + represented)
-    # One batch is no guide to how the curvature of many changes.
-    posterior = posterior._replace(max_rounds=jnp.where(represented > 0, 1, posterior.max_rounds))
+    posterior = posterior._replace(
+        # One batch is no guide to how the curvature of many changes.
+        max_rounds=jnp.where(represented > 0, 1, posterior.max_rounds),
+        # A few rows can be fitted with an ever smaller scale. Alarms undo a floor that is too high.
+        floor_rises=True,
+    )
 
     # A step that suited one small batch can be ruinous for the next. The start is safer ground.
     start = jnp.where(state.count > 0, state.start, objective.point)

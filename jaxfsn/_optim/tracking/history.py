@@ -22,7 +22,6 @@ from jaxfsn._linalg.products import positive_scale
 _DENSE_DAMPING = 1e-3  # of Λ's diagonal after one batch; enough to hold back a separated level
 _SKETCH_DAMPING = 4  # batches' worth, for good, as most of Λ's off-diagonal is left out
 _SKETCH_FORGETTING = 2.5  # a diagonal overstates what is known where columns are correlated
-_REFL=1.0
 _RANK = 10  # columns that are not centred put much of the curvature in a few directions
 _ROUNDS = 30  # with doubling lengths, enough for any exponential
 _EARLY = 8  # batches that get a second round where d exceeds their rows; more gained nothing
@@ -113,16 +112,14 @@ class History:
         diagonal_norm = namespace(times).sqrt(times) * self.diagonal_norm
         return type(self)(self.operator.scaled(times), diagonal_norm, self.floor)
 
-    def with_floor(self, earlier: Vector, so_far: Vector, share: Scalar) -> Self:
-        """Keep the floor of `earlier` batches. A new coordinate gets a `share` of its curvature.
+    def with_floor(self, fixed: Vector, least: Vector, share: Scalar) -> Self:
+        """Keep the floor that is `fixed`. Other coordinates get a `share` of their curvature.
 
         A few rows can be fitted so well that their curvature vanishes, and the damping with it.
-        Or they can be fitted with an ever smaller scale, so the floor never falls below its value
-        `so_far` in this batch.
         """
-        xp = namespace(earlier)
-        new = xp.maximum(xp.maximum(so_far, self.floor), share * abs(self.operator.diagonal()))
-        return dataclasses.replace(self, floor=xp.where(earlier > 0, earlier, new))
+        xp = namespace(fixed)
+        new = xp.maximum(xp.maximum(least, self.floor), share * abs(self.operator.diagonal()))
+        return dataclasses.replace(self, floor=xp.where(fixed > 0, fixed, new))
 
     def with_faded_floor(self, retention: Scalar) -> Self:
         """Discount the floor too, though never to zero, which marks a coordinate as unseen."""
@@ -164,7 +161,7 @@ class DenseHistory(History):
         added = Dense(batch.rows * loss.hessian(point))
         total = self.operator.plus(added)
         # Left to the factor's shift, one concave coordinate would hold back all the others.
-        total = total.shifted(_REFL * (abs(total.diagonal()) - total.diagonal()))
+        total = total.shifted(abs(total.diagonal()) - total.diagonal())
         return self._with(total, added.diagonal()), total
 
     def blank_factor(self) -> Factor:

@@ -78,6 +78,7 @@ class Posterior(NamedTuple):
     prior_gradient: Vector  # at θ
     floor_share: Scalar  # of a new coordinate's curvature, which becomes its floor
     max_rounds: Count | int
+    floor_rises: bool = False  # whether later rounds may raise a new floor, or the first sets it
 
     def first_round(self) -> Round:
         xp, dtype = namespace(self.gradient), self.gradient.dtype
@@ -115,7 +116,8 @@ class Posterior(NamedTuple):
         # Λ + mQ, with Q at the point reached.
         point = self.objective.point + last.offset
         history, hessian = self.prior.plus(self.curvature, point, self.position)
-        history = history.with_floor(self.prior.floor, last.history.floor, self.floor_share)
+        fixed = self.prior.floor if self.floor_rises else last.history.floor
+        history = history.with_floor(fixed, last.history.floor, self.floor_share)
         damping = history.damping()
 
         # The Newton step.

@@ -1,0 +1,36 @@
+"""NumPyro's guides through `minimize_expectation`."""
+
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from numpy.testing import assert_allclose
+from numpyro.infer.autoguide import AutoMultivariateNormal, AutoNormal
+from scipy.stats import multivariate_normal
+
+from examples import numpyro_guides as example
+
+
+def test_a_full_guide_finds_an_exact_gaussian_posterior():
+    rng = np.random.default_rng(0)
+    x = np.column_stack([np.ones(30), rng.uniform(10, 20, 30)])
+    y = x @ [2.0, 0.5] + rng.normal(size=30)
+
+    def model(x, y):
+        slopes = numpyro.sample("slopes", dist.Normal(0, 10).expand([2]).to_event())
+        numpyro.sample("y", dist.Normal(x @ slopes, 1).to_event(), obs=y)
+
+    solution, draws = example.fit(model, AutoMultivariateNormal(model), (x, y), tolerance=1e-3)
+    covariance = np.linalg.inv(x.T @ x + np.eye(2) / 100)
+    evidence = multivariate_normal(cov=100 * x @ x.T + np.eye(30)).logpdf(y)
+    assert solution.converged and abs(solution.value + evidence) < 0.01
+    error = draws["slopes"].mean(0) - covariance @ x.T @ y
+    assert error @ np.linalg.solve(covariance, error) < 0.03
+    assert_allclose(np.cov(draws["slopes"].T), covariance, rtol=0.2)
+
+
+def test_the_hierarchical_example(float32):
+    model = example.seizures
+    solution, draws = example.fit(model, AutoNormal(model), example.seizure_data())
+    # Breslow and Clayton (1993) report a spread of about 0.5, and a slope near 1 on the baseline.
+    assert solution.converged and 0.45 < draws["spread"].mean() < 0.6
+    assert 0.85 < draws["slopes"][:, 1].mean() < 1.15

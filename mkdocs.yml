@@ -17,6 +17,7 @@ nav:
   - tutorial.md
   - choosing.md
   - ecosystem.md
+  - expectations.md
   - fitting.md
   - glm.md
   - scaling.md

@@ -156,8 +156,10 @@ def chain_of_gaussians(size, coupling, seed=0):
         return energy((draw - centre) / units) - jnp.sum(log_scale)
 
     def excess(params):
-        ratio = jnp.exp(2 * params[1]) / units**2
-        return float(energy((params[0] - centre) / units) + jnp.sum(ratio - 1 - jnp.log(ratio)) / 2)
+        log_ratio = 2 * (params[1] - np.log(units))  # of the variance to the best one
+        return float(
+            energy((params[0] - centre) / units) + jnp.sum(jnp.expm1(log_ratio) - log_ratio) / 2
+        )
 
     start = jnp.zeros(size), jnp.full(size, -2.0)
     return loss, start, excess, 2 * size + (size - 1) * coupling**2

@@ -21,8 +21,12 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def pool() -> ThreadPoolExecutor:
-    return _pool(os.getpid())
+def spread(fn: Callable[..., PyTree], *inputs: Iterable[PyTree]) -> Iterator[PyTree]:
+    """`map` on the pool's threads, or on the caller's once Python has shut those down."""
+    try:
+        return _pool(os.getpid()).map(fn, *inputs)
+    except RuntimeError:  # the main thread has ended
+        return map(fn, *inputs)
 
 
 @functools.cache
@@ -37,7 +41,7 @@ def add_up(parts: Iterable[PyTree]) -> PyTree:
 
 def add_shares(share: Callable[[int], PyTree], count: int) -> PyTree:
     """share(0) + … + share(count − 1), each on a thread: the first on the caller's."""
-    others = pool().map(share, range(1, count))
+    others = spread(share, range(1, count))
     return add_up([share(0), *others])
 
 

@@ -48,7 +48,7 @@ def to_device(leaf: Any) -> Array:
         target[...] = source
     else:  # page faults dominate a large copy, and threads share them
         blocks = np.array_split(target, 64), np.array_split(source, 64)
-        list(threads.pool().map(np.copyto, *blocks))
+        list(threads.spread(np.copyto, *blocks))
     return jax.device_put(target)
 
 

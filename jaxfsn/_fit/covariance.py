@@ -14,6 +14,7 @@ from jaxfsn._data.source import Pass, Source
 from jaxfsn._linalg.bordered import BorderedFactor
 from jaxfsn._linalg.products import congruence, product
 
+_HELD = 0.1  # of a direction's curvature; the shift gives a redundant one nearly all
 _STRIP = 64  # columns: few enough that a product with thousands of rows stays in cache
 
 
@@ -69,7 +70,7 @@ def _row_squares(sparse: Any, lower: Any) -> Any:
         block = sparse[:, :end] @ np.ascontiguousarray(lower[start:end, :end].T)
         return np.vecdot(block, block)
 
-    return sum(threads.pool().map(strip, range(0, len(lower), _STRIP)))
+    return sum(threads.spread(strip, range(0, len(lower), _STRIP)))
 
 
 def variances(information: Information, change: Any) -> tuple[Any, Any, Any]:
@@ -81,14 +82,25 @@ def variances(information: Information, change: Any) -> tuple[Any, Any, Any]:
     result, untouched = own + _row_squares(lift, whitener), ~(information.diagonal > 0)
     unidentified, rank = untouched, len(own) - untouched[size:].sum()
     if factor.repaired:
-        moved = np.flatnonzero(factor.shift[:size])
-        shifted = whitener[:, moved] * np.sqrt(factor.shift[moved])
-        unidentified = untouched | (((lift @ (whitener.T @ shifted)) ** 2).sum(1) > 0.5 * result)
+        shifted = whitener * np.sqrt(factor.shift[:size])
         rank = np.round(rank - (shifted**2).sum())
+        # Only the few directions that the shift holds up matter.
+        held = whitener.T[:, (shifted**2).sum(1) > _HELD]
+        unidentified = untouched | (((lift @ held) ** 2).sum(1) > 0.5 * result)
     if scores is not None:
-        root = lift @ np.ascontiguousarray(whitener.T)
-        whitened = np.concatenate([whitener.T, root[size:]])
-        image = scores.times(whitened)
-        mixed = 2 * own[:, None] * image + root @ (whitened.T @ image)
-        result = own**2 * scores.diagonal() + np.vecdot(root, mixed)
+        result = own**2 * scores.diagonal() + _coupled_sandwich(factor, lift, own, scores)
     return np.where(unidentified, np.nan, result), unidentified, rank
+
+
+def _coupled_sandwich(factor: BorderedFactor, lift: Any, own: Any, scores: Any) -> Any:
+    """The terms of the sandwich's diagonal that pass through S, a strip of columns at a time."""
+    whitener, size = factor.schur.whitener, len(factor.schur.whitener)
+    total = np.zeros(len(own))
+    for start in range(0, size, _STRIP):
+        columns = np.ascontiguousarray(whitener[start : start + _STRIP].T)
+        root = lift @ columns
+        image = scores.times(np.concatenate([columns, root[size:]]))
+        reduced = image[:size] - factor.quotient.T @ image[size:]
+        mixed = 2 * own[:, None] * image + lift @ (whitener.T @ (whitener @ reduced))
+        total += np.vecdot(root, mixed)
+    return total

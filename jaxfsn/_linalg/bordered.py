@@ -8,7 +8,7 @@ import scipy.sparse
 from jaxfsn._core import threads
 from jaxfsn._linalg.dense import Dense
 from jaxfsn._linalg.factor import DenseFactor
-from jaxfsn._linalg.products import positive_scale
+from jaxfsn._linalg.products import column_squares, positive_scale
 
 # A column that D's columns span leaves only rounding of its diagonal: about this share, at most.
 _SPANNED = 1e-10
@@ -66,11 +66,16 @@ class Bordered(NamedTuple):
             rows = slice(start, start + _STRIP)
             schur[rows] = self.corner[rows] - (across[rows] @ quotient).toarray()
 
-        list(threads.pool().map(eliminate, range(0, len(schur), _STRIP)))
+        list(threads.spread(eliminate, range(0, len(schur), _STRIP)))
         spanned = schur.diagonal() < _SPANNED * self.corner.diagonal()
         schur[spanned], schur[:, spanned] = 0, 0
         extra = spanned * _SPANNED * self.corner.diagonal()
         schur[np.diag_indices_from(schur)] += extra
         found = Dense(schur).factor()
+        # S has the rounding of A, which hides a combination that is spanned, as with an intercept.
+        inflation = column_squares(found.whitener) * self.corner.diagonal()
+        if found.repaired or (inflation[~spanned] * _SPANNED > 1).any():
+            more = ~spanned * _SPANNED * self.corner.diagonal()
+            found, extra = Dense(schur).shifted(more).factor(), extra + more
         shift = np.concatenate([found.shift + extra, mended - self.entries])
         return BorderedFactor(found, quotient, 1 / mended, shift)

@@ -178,6 +178,15 @@ class _Poisson(_LogLink):
         return 2 * (losses - y + functions.xlogy(y, y)), -losses - functions.gammaln(y + 1)
 
 
+class _QuasiPoisson(_Poisson):
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return tweedie, (1,)
+
+    def _likelihood(self, eta: Array, y: Array, precision: Any) -> tuple[Array, Array]:
+        deviances, densities = super()._likelihood(eta, y, precision)
+        return deviances, densities * math.nan
+
+
 class _Gamma(_LogLink):
     def _derivatives(self, eta: Array, y: Array) -> Three:
         ratio = y * self._mean(-eta)
@@ -313,6 +322,7 @@ probit: Family = _Probit(
 )
 poisson: Family = _Poisson(jnp.exp, name="poisson")
 """Counts, with the log link."""
+_QUASI_POISSON = _QuasiPoisson(jnp.exp, estimate_dispersion=True, name="tweedie")
 gamma: Family = _Gamma(
     lambda theta: -jnp.log(-theta),
     natural_parameter=lambda eta: -jnp.exp(-eta),  # the log link
@@ -336,8 +346,8 @@ def negative_binomial(alpha: float) -> Family:
 def tweedie(power: float) -> Family:
     """Responses whose variance is the mean to this power, with the log link.
 
-    Between 1 and 2 they are amounts that may be exactly zero. Powers 1 and 2 give `poisson` and
-    `gamma`. Above 2 a fit has no log-likelihood.
+    Between 1 and 2 they are amounts that may be exactly zero. Power 1 is `poisson` with an
+    estimated dispersion, and power 2 is `gamma`. At 1 and above 2 a fit has no log-likelihood.
 
     Raises:
         ValueError: if the power is below 1.
@@ -345,7 +355,7 @@ def tweedie(power: float) -> Family:
     if not 1 <= power < math.inf:
         raise ValueError(f"A Tweedie family's power must be at least 1; got {power}.")
     if power in (1, 2):
-        return poisson if power == 1 else gamma
+        return _QUASI_POISSON if power == 1 else gamma
     up, down = 2 - power, 1 - power
     return _Tweedie(
         lambda theta: (down * theta) ** (up / down) / up,

@@ -18,6 +18,8 @@ class Labels(NamedTuple):
     codes: Any  # places in `levels`; −1 where the value is missing
     levels: Sequence[Hashable]
     declared: bool  # whether the type lists its levels, whose order then holds
+    is_text: bool = False  # whether it came as plain text, which need not be meant as a factor
+    is_ordered: bool = False
 
 
 class Days(NamedTuple):
@@ -48,6 +50,8 @@ def read_column(values: Any, name: str) -> Any:
         return read_column(columns[0], name) if len(columns) == 1 else np.column_stack(columns)
     if hasattr(values, "iloc"):
         return _from_pandas(values, name)
+    if is_categorical(values):
+        return _from_categorical(getattr(values, "array", values))
     if hasattr(values, "null_count") and hasattr(values, "type") and not hasattr(values, "chunks"):
         import pyarrow
 
@@ -58,12 +62,21 @@ def read_column(values: Any, name: str) -> Any:
     )
 
 
+def is_categorical(values: Any) -> bool:
+    """Whether it has pandas' categorical type, as a bare `Categorical` or an index may."""
+    return getattr(getattr(values, "dtype", None), "name", None) == "category"
+
+
+def _from_categorical(array: Any) -> Labels:
+    return Labels(array.codes, array.categories.tolist(), True, is_ordered=bool(array.ordered))
+
+
 def _from_pandas(column: Any, name: str) -> Any:
     kind = column.dtype.kind
     if isinstance(column.dtype, np.dtype) and kind != "O":
         return _from_numpy(column.to_numpy(), name)
     if column.dtype.name == "category":
-        return Labels(column.array.codes, column.dtype.categories.tolist(), True)
+        return _from_categorical(column.array)
     if kind in "biuf":
         return column.to_numpy(dtype=float, na_value=np.nan)
     if kind in "mM":
@@ -80,6 +93,8 @@ def _from_series(series: Any, name: str) -> Any:
         return Days(_from_series(series.dt.timestamp("us"), name) / 86_400e6)
     if dtype == nw.Duration:
         return Days(_from_series(series.dt.total_microseconds(), name) / 86_400e6)
+    if series.null_count() == len(series) > 0:  # a reader can only guess such a column's type
+        return np.full(len(series), np.nan)
     if dtype not in (nw.String, nw.Categorical, nw.Enum):
         raise TypeError(f"{name} must hold numbers, dates, text or categories; got {dtype}.")
     # The order of polars' Categorical is that in which the process first met its values.
@@ -90,13 +105,18 @@ def _from_series(series: Any, name: str) -> Any:
     levels = series.cat.get_categories().cast(nw.String) if declared else text.drop_nulls().unique()
     levels = levels.to_list()
     codes = text.replace_strict(levels, list(range(len(levels))), return_dtype=nw.Int64)
-    return Labels(codes.fill_null(-1).to_numpy(), levels, declared)
+    is_ordered = declared and nw.is_ordered_categorical(series)
+    return Labels(codes.fill_null(-1).to_numpy(), levels, declared, dtype == nw.String, is_ordered)
 
 
 def _from_numpy(values: Any, name: str) -> Any:
     if np.ma.isMA(values):
         values = np.ma.filled(values.astype(float), np.nan)
     array: Any = values if isinstance(values, jax.Array | np.memmap) else np.asarray(values)
+    if isinstance(values, list | tuple) and array.dtype.kind in "US":
+        # NumPy has made text of any NaN among the labels.
+        originals = np.array(values, object)
+        array = np.where(originals != originals, None, array)
     if array.dtype.kind in "biuf" or array.dtype == jnp.bfloat16:
         return array
     if array.dtype.kind in "mM":
@@ -128,7 +148,7 @@ def _from_objects(codes: Any, distinct: list[Any], name: str) -> Any:
     if not all_are(str, bytes):
         found = ", ".join(sorted(kind.__name__ for kind in kinds))
         raise TypeError(f"{name} must hold either numbers, dates or text; got {found}.")
-    return Labels(codes, distinct, False)
+    return Labels(codes, distinct, False, is_text=True)
 
 
 def _days(value: Any) -> float:

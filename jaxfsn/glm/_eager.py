@@ -10,7 +10,7 @@ import scipy.optimize
 import scipy.sparse
 from scipy.special import digamma
 
-from jaxfsn._core import checks, threads
+from jaxfsn._core import threads
 from jaxfsn._data.chunks import Chunks
 from jaxfsn._data.source import spread_rows
 from jaxfsn._fit.dense_newton import BorderedNewton, FreshNewton, dense_stepper
@@ -19,18 +19,20 @@ from jaxfsn._fit.result import Status
 from jaxfsn._fit.stepper import Stepper
 from jaxfsn._linalg.products import inner
 from jaxfsn.glm._builtin import gaussian, negative_binomial
-from jaxfsn.glm._estimate import Estimate, Options, describe, minimize, runaways
+from jaxfsn.glm._clusters import untestable_levels, within_one_cluster
+from jaxfsn.glm._estimate import Clusters, Estimate, Options, describe, minimize, runaways
 from jaxfsn.glm._families import Family
 from jaxfsn.glm._inputs import UNKNOWN_ALPHA, Inputs
 from jaxfsn.glm._layout import Factor, Layout
 from jaxfsn.glm._problem import ROUGH_HESSIAN_COLUMNS, SAMPLE_ROWS, Eager, Scoring, Table
 from jaxfsn.glm._repeats import find_repeats
-from jaxfsn.glm._schema import GLANCE
+from jaxfsn.glm._schema import GLANCE, Schema
 
 _FEW_COLUMNS = 12  # numeric ones, beyond which rows hardly repeat, and a Hessian outweighs its pass
 _MAX_COVARIANCE = 1024  # terms; with more, the largest factor's block is left diagonal
 _CHUNK_ENTRIES = 2**20  # so that a chunk stays in cache, and threads seldom wait for Python
 _CHUNK_ROWS = 2048, 32768  # at least, to outweigh Python; at most
+_FEW_ROWS = 16  # in a chunk, however many classes there are
 _KEPT_ENTRIES = 2**23  # up to which a centred copy of x is kept between passes
 _CHEAP_TERMS = 200  # up to which the Hessian of a few numbers and some factors adds little
 _SERIAL_TERMS = 2048  # up to which NumPy's and SciPy's BLAS threads only spin against each other
@@ -100,6 +102,8 @@ def _source(table: Table, rows: Any, layout: Layout, classes: int) -> Chunks:
             -(-size // threads.cores()),
         ),
     )
+    # A vector η has a matrix of curvatures for each row.
+    chunk = min(chunk, max(_FEW_ROWS, 2 * _CHUNK_ENTRIES // classes**2)) if classes > 1 else chunk
     free = (
         layout.shares_memory and rows is None and table.y.dtype == float and table.weights is None
     )
@@ -199,10 +203,10 @@ def _with_alpha(
 
 
 def _fit_layout(
-    inputs: Inputs, rows: Any, layout: Layout, l2: float, options: Options, clusters: int
+    inputs: Inputs, rows: Any, layout: Layout, l2: float, options: Options, clusters: Clusters
 ) -> tuple[Family, Estimate, Any]:
     """The family as fitted, the estimate and which terms run off, both in the layout's order."""
-    (table, schema, family, _, kept), x = inputs, inputs.table.x
+    table, schema, family, x = inputs.table, inputs.schema, inputs.family, inputs.table.x
     classes, numbers = math.prod(family._shape), x.numeric.shape[1]
     size, bordered = classes * len(layout.terms), layout.corner < len(layout.terms)
     source = _source(table, rows, layout, classes)
@@ -221,7 +225,7 @@ def _fit_layout(
         dataclasses.replace(problem, mean_weight=weight), merged or source, start, stepper, options
     )
     if result.status == Status.NON_FINITE:
-        schema.require_finite(x, kept)
+        schema.require_finite(x, inputs.kept)
     if family is UNKNOWN_ALPHA:
         problem, result = _with_alpha(problem, source, result, stepper, options)
     change = problem.for_each_class(layout.change)
@@ -235,7 +239,7 @@ def fit_eager(inputs: Inputs, l2: float, options: Options) -> tuple[Inputs, Esti
     limits = [np.zeros(len(labels.levels)) for labels in x.factors]
     if l2 == 0:
         inputs, limits = _separate_levels(inputs)
-    table, schema, _, _, kept = inputs
+    table, schema, kept = inputs.table, inputs.schema, inputs.kept
     rows, clusters = None if kept is None else np.flatnonzero(kept), 0
     if table.clusters is not None:
         distinct = np.unique(table.clusters if rows is None else table.clusters[rows])
@@ -256,7 +260,18 @@ def fit_eager(inputs: Inputs, l2: float, options: Options) -> tuple[Inputs, Esti
         and max(widths, default=0) > 1
     )
     dense = size - bordered * max(widths, default=0)
-    checks.check_dense(dense, float, options.max_dense)
+    if dense > options.max_dense:
+        raise ValueError(_too_many_terms(schema, dense, options.max_dense))
+    untestable, nested_terms = np.zeros(intercept + schema.width, bool), 0
+    if clusters:
+        for column, labels, terms in zip(schema.factors, x.factors, fitted, strict=True):
+            within, is_nested = within_one_cluster(labels, table.clusters, rows)
+            untestable[terms[untestable_levels(column, within) & (terms >= 0)]] = True
+            if column.reference is not None and intercept:
+                untestable[0] |= within[column.reference]
+            nested_terms += (
+                classes * is_nested * int((terms >= 0).sum() - (column.reference is None))
+            )
     count, wanted = x.rows if rows is None else len(rows), max(SAMPLE_ROWS, 4 * len(places))
     sample = np.arange(count) if count <= wanted else spread_rows(np.arange(wanted), count)  # type: ignore[arg-type]
     sample = sample if rows is None else rows[sample]
@@ -267,7 +282,12 @@ def fit_eager(inputs: Inputs, l2: float, options: Options) -> tuple[Inputs, Esti
 
     with threads.serial_blas() if dense <= _SERIAL_TERMS else contextlib.nullcontext():
         family, estimate, runs_off = _fit_layout(
-            inputs._replace(table=table), rows, layout, l2, options, clusters
+            inputs._replace(table=table),
+            rows,
+            layout,
+            l2,
+            options,
+            Clusters(clusters, nested_terms),
         )
 
     # Back to the model's terms, with the levels that were left out.
@@ -281,9 +301,21 @@ def fit_eager(inputs: Inputs, l2: float, options: Options) -> tuple[Inputs, Esti
         (classes * layout.terms[:, None] + np.arange(classes)).ravel(),
         limit.repeat(classes),
     )
+    if untestable.any():
+        estimate = estimate.without_errors_for(untestable.repeat(classes))
     if limit.any() and (result := estimate.result).status == Status.CONVERGED:
         estimate = estimate._replace(result=result._replace(status=np.int32(Status.UNBOUNDED)))
     return inputs._replace(family=family), estimate, running
+
+
+def _too_many_terms(schema: Schema, dense: int, max_dense: int) -> str:
+    factors = sorted(schema.factors, key=lambda column: -len(column.levels))
+    largest = ", ".join(f"{column.name} ({len(column.levels):,} levels)" for column in factors[:2])
+    advice = f" Only one large factor is absorbed, and the largest are {largest}. Merge levels"
+    return (
+        f"{dense:,} parameters need a dense matrix of {8 * dense**2 / 1e9:.2g} GB, and the limit "
+        f"is max_dense={max_dense:,}.{advice if factors else ' Drop columns'}, or raise max_dense."
+    )
 
 
 def _in_order(estimate: Estimate, places: Any, limits: Any) -> Estimate:

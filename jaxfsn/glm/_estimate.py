@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax.tree_util import Partial
@@ -24,6 +25,7 @@ from jaxfsn.glm._problem import Linear, Rows, Table
 # Within 0.3% of a standard error even before the last step, which gains about two more digits.
 _TOLERANCE = 1e-5
 _SMALL_PROBLEM = 20_000  # entries of x up to which further digits cost next to nothing
+_ROUNDED_PLACES = 3, 4, 5, 6  # with fewer, any fraction would pass for a rounded share of trials
 _RUNAWAY = 0.01  # of the largest move in a last step, from which a term counts as running off
 
 
@@ -49,6 +51,22 @@ class Estimate(NamedTuple):
     dispersion: Scalar | None
     likelihood: tuple[Scalar, ...]  # with the deviance and AIC, if they are known
 
+    def without_errors_for(self, entries: Any) -> "Estimate":
+        """With NaN for the standard errors and covariances of a mask of entries."""
+        errors: Any = None if self.errors is None else np.where(entries, np.nan, self.errors)
+        if self.covariance is None:
+            return self._replace(errors=errors)
+        covariance: Any = np.where(entries | entries[:, None], np.nan, self.covariance)
+        return self._replace(errors=errors, covariance=covariance)
+
+
+class Clusters(NamedTuple):
+    number: int = 0
+    nested_terms: int = 0  # of factors that lie within the clusters
+
+
+_NO_CLUSTERS = Clusters()
+
 
 def minimize(
     problem: Linear, source: Source, start: Vector, stepper: Stepper, options: Options
@@ -61,9 +79,17 @@ def minimize(
 
 def _are_trials(rows: Rows, repeats: Flag) -> PerRow:
     """Which rows are a whole number of successes, and of failures, in several trials."""
-    successes = rows.weights * rows.y
+    xp, successes = namespace(rows.y), rows.weights * rows.y
     mixed = (successes > 0.5) & (successes < rows.weights - 0.5)
-    return repeats & mixed & (abs(successes - namespace(successes).round(successes)) < 1e-3)
+    error = abs(successes - xp.round(successes))
+    whole = error < 1e-3
+    for places in _ROUNDED_PLACES:  # a share that was saved with so few is off by half of the last
+        scaled = rows.y * 10**places
+        is_rounded = abs(scaled - xp.round(scaled)) <= 4 * jnp.finfo(scaled.dtype).eps * scaled
+        whole |= (
+            is_rounded & (error <= rows.weights * 0.5001 / 10**places) & (rows.weights % 1 == 0)
+        )
+    return repeats & mixed & whole
 
 
 def _score_products(
@@ -130,12 +156,12 @@ def describe(
     result: Result,
     change: Matrix,
     options: Options,
-    clusters: int = 0,
+    clustering: Clusters = _NO_CLUSTERS,
 ) -> Estimate:
     """`change` takes the point to the raw columns' terms. If it is smaller, H is bordered."""
     xp, family, point = namespace(result.point), problem.family, result.point
     repeats, corner = np.bool_(options.repeats), change.shape[0]
-    bordered = corner < len(point)
+    bordered, clusters = corner < len(point), clustering.number
 
     # An iterator cannot be read again, so the filter's curvature must do, with no dispersion.
     kind = options.covariance if source.rereadable or not family.estimate_dispersion else None
@@ -174,6 +200,9 @@ def describe(
             # The normal likelihood is quoted at its own maximum.
             scale = chi_squared / count if problem.quadratic else dispersion
         if clusters:
+            # The sum over a cluster has lost a nested term's degree of freedom already.
+            freedom = xp.maximum(count - rank, 0) + clustering.nested_terms
+            freedom = xp.where(count > rank, freedom, xp.nan)
             spread = spread * clusters / (clusters - 1) * (count - 1) / freedom
     spread = spread * dispersion if kind == "model" else spread
     likelihood: tuple[Scalar, ...] = ()

@@ -221,6 +221,9 @@ def fit(
             inputs = streamed if sourced else inputs
         else:
             inputs, estimate, running = _fit_table(inputs, l2, options, traced)
+        if covariance == "sandwich" and running is not None and running.any():
+            # A separated term's scores vanish with its curvature, and leave a small, false error.
+            estimate = estimate.without_errors_for(running.repeat(math.prod(inputs.family._shape)))
         result = _package(inputs, estimate, running, intercept, stream and stream.state)
         if traced:
             return result
@@ -228,6 +231,8 @@ def fit(
         unsure = covariance and weight_type is None and weights is not None
         not_counts = unsure and bool(weights.mean() < _NO_COUNTS) and bool((weights % 1).any())
     result = jax.tree.map(lambda leaf: np.array(leaf)[()], result)
+    for doubt in inputs.doubts:
+        warnings.warn(doubt, stacklevel=3)
     if not_counts:
         warnings.warn(
             "The weights are taken as counts of rows, but they add up to far fewer than there are. "

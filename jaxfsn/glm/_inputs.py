@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxfsn._core.backend import is_traced
-from jaxfsn.glm import _builtin
+from jaxfsn.glm import _builtin, _doubts
+from jaxfsn.glm._clusters import distinct_ids
 from jaxfsn.glm._columns import Days, Labels, read_column, require, require_present
 from jaxfsn.glm._families import Family
 from jaxfsn.glm._problem import Table
@@ -21,6 +22,7 @@ class Inputs(NamedTuple):
     family: Family
     classes: tuple[Hashable, ...] | None
     kept: Any  # a mask of the rows with weight, if some have none
+    doubts: tuple[str, ...] = ()  # to warn of
 
 
 def resolve_family(family: Any) -> Family | None:
@@ -124,6 +126,7 @@ def read(
     if rows == 0 and first is None:
         raise ValueError("The data is empty.")
     kept = classes = None
+    doubts: list[str] = []
     if weights is not None and not is_traced(weights):
         require_present(weights, "weights")
         require(weights >= 0, weights, "weights must not be negative")
@@ -134,11 +137,15 @@ def read(
         x = schema.match(given.x, kept)
         per_row(given.y, "y", x.rows, labels=True)
     else:
+        for column, labels in zip(schema.factors, x.factors, strict=True):
+            doubts += _doubts.about_column(column.name, labels)
         schema, x = schema.settle(x, kept, intercept, streamed=first is not None)
     if not is_traced(y) and (not traced or family is None or isinstance(y, Labels)):
         require_present(y, "y", kept=kept)
         if labelled:
-            y, classes = _classify(y, family, kept, streamed=first is not None)
+            labels, (y, classes) = y, _classify(y, family, kept, streamed=first is not None)
+            if isinstance(labels, Labels) and len(classes) > 1:
+                doubts += _doubts.about_response(labels, classes)
     if family is None:
         if classes is None:
             raise ValueError("The classes cannot be counted here. Pass glm.multinomial(classes).")
@@ -153,11 +160,19 @@ def read(
         require(allowed, y, f"For the {family.name} family, y must be {rule}", kept=kept)
         if offset is not None:
             require_present(offset, "offset", kept=kept)
+    shape: Any = getattr(given.clusters, "shape", ())
+    if len(shape) == 2 and shape[1] > 1:
+        raise ValueError(
+            f"clusters has {shape[1]} columns, but only one-way clustering is supported. Pass one "
+            "column: the coarser, if one is nested in the other."
+        )
     clusters = per_row(given.clusters, "clusters", rows, labels=True)
     if clusters is not None:
         require_present(clusters, "clusters", kept=kept)
-        clusters = clusters.codes if isinstance(clusters, Labels) else clusters
-    return Inputs(Table(x, y, weights, offset, clusters), schema, family, classes, kept)
+        clusters = distinct_ids(clusters, given.clusters)
+    return Inputs(
+        Table(x, y, weights, offset, clusters), schema, family, classes, kept, tuple(doubts)
+    )
 
 
 class BatchReader:

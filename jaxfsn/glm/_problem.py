@@ -49,6 +49,16 @@ def uncentring(centre: Vector, intercept: bool) -> Matrix:
     return eye - xp.outer(eye[0], xp.append(0, centre)) if intercept else eye
 
 
+def _grams(x: Design, weights: Any) -> Any:
+    """XᵀWX for each row of `weights`: a call for each, or one for each term if those are fewer."""
+    first = x.gram(weights[0]).array
+    if len(weights) <= 4 * len(first):
+        return np.stack([first, *(x.gram(own).array for own in weights[1:])])
+    identity: Any = np.eye(len(first))
+    columns = x.times(identity)
+    return np.stack([weights @ (columns * column[:, None]) for column in columns.T], 1)
+
+
 @dataclasses.dataclass(frozen=True)
 class Linear(Problem):
     """The weighted loss of eq. 28 plus a penalty. The point is the intercept, then the rest."""
@@ -105,9 +115,7 @@ class Linear(Problem):
         xp, (size,) = namespace(factors), self.family._shape
         i, j = np.triu_indices(size)
         each = weights * factors[:, i, j].T
-        blocks: Any = (
-            jax.vmap(x.gram)(each).array if xp is jnp else np.stack([x.gram(w).array for w in each])
-        )
+        blocks: Any = jax.vmap(x.gram)(each).array if xp is jnp else _grams(x, each)
         places = np.zeros((size, size), int)
         places[i, j] = places[j, i] = range(len(i))
         return Dense(blocks[places].transpose(2, 0, 3, 1).reshape(size * blocks.shape[1], -1))

@@ -134,8 +134,8 @@ class Fit(Outcome):
     def predict(self, x: Any, offset: Any = None) -> Any:
         """The mean response of each row; for the multinomial, the probability of each class.
 
-        If the fit had named columns, those of a frame, or of one row given as a series or a
-        mapping, are matched by name. A fit with an offset needs the new rows' `offset` too.
+        If the fit had named columns, those of a frame, of a mapping, or of one row given as a
+        series, are matched by name. A fit with an offset needs the new rows' `offset` too.
 
         Raises:
             ValueError: if a column is absent, or has a level that the fit has not seen.
@@ -181,6 +181,8 @@ class Fit(Outcome):
                 row += map(format, values, (".4g", ".2f", ".3f", ".4g", ".4g"))
         widths = [max(map(len, column)) for column in zip(*table, strict=True)]
         lines = [f"{self.family.name} GLM. {self.message}"]
+        if self.classes and not shape:
+            lines.append(f"The event is y = {self.classes[-1]!r}, against {self.classes[0]!r}.")
         for term, *cells in table:
             lines.append("  ".join([term.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]))
         if self.unidentified:

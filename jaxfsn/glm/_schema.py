@@ -10,7 +10,15 @@ import numpy as np
 import scipy.sparse
 
 from jaxfsn._core.backend import namespace
-from jaxfsn.glm._columns import Days, Labels, is_frame, read_column, read_frame, require_present
+from jaxfsn.glm._columns import (
+    Days,
+    Labels,
+    is_categorical,
+    is_frame,
+    read_column,
+    read_frame,
+    require_present,
+)
 
 _IDENTIFIER = 0.9  # levels for each row, from which a column says only which row it is
 GLANCE = 1024  # rows, which often settle a question about a factor with few levels
@@ -65,7 +73,7 @@ def _split(x: Any) -> tuple[tuple[str, ...] | None, Any]:
         names, columns = read_frame(x)
         one_block = hasattr(x, "iloc") and {column.dtype for column in columns} == {np.dtype(float)}
         return names, x.to_numpy() if one_block else columns or np.empty((len(x), 0))
-    if hasattr(x, "to_numpy"):
+    if hasattr(x, "to_numpy") or is_categorical(x):
         return ((x.name,) if isinstance(getattr(x, "name", None), str) and x.name else None), [x]
     array = x if isinstance(x, np.ndarray | jax.Array) else np.asarray(x)
     if isinstance(x, list | tuple) and array.dtype.kind == "U":  # NumPy has made text of numbers
@@ -168,8 +176,9 @@ class Schema:
             levels: list[Any] = list(labels.levels) if streamed else levels_in_use(labels, kept)
             if not streamed and len(levels) > max(_IDENTIFIER * x.rows, _FEW_ROWS):
                 raise ValueError(
-                    f"Column {column.name} has {len(levels):,} values in {x.rows:,} rows, "
-                    "so it is likely an identifier. Drop it, or cast it to numbers."
+                    f"Column {column.name} has {len(levels):,} values in {x.rows:,} rows, such as "
+                    f"{levels[0]!r}, so it is likely an identifier. "
+                    "Drop it, or cast it to numbers or dates."
                 )
             factors.append(_recode(labels, levels if labels.declared else sorted(levels)))
             # With no intercept, the first factor stands in for it.
@@ -198,11 +207,14 @@ class Schema:
         return _gather([_matched(*pair, kept) for pair in zip(self.columns, parts, strict=True)])
 
     def _split_rows(self, x: Any, own: tuple[str, ...]) -> tuple[tuple[str, ...] | None, Any]:
-        """As `_split`, but a mapping, or a vector that cannot be the one column, is one row."""
+        """As `_split`, but for a mapping too. A vector that cannot be the one column is one row."""
         is_series = hasattr(x, "iloc") and not is_frame(x)
         if isinstance(x, Mapping) or (is_series and (len(own) > 1 or own[0] in x.index)):
             names = tuple(map(str, x.keys()))
-            return names, [np.array([value], object) for _, value in x.items()]
+            columns = [v if np.ndim(v) else np.array([v], object) for _, v in x.items()]
+            if len(lengths := set(map(len, columns))) > 1:
+                raise ValueError(f"The columns {', '.join(names)} differ in length: {lengths}.")
+            return names, columns
         if not is_frame(x) and not scipy.sparse.issparse(x) and np.ndim(x) < 1 + (len(own) > 1):
             x = x.reshape(1, -1) if hasattr(x, "reshape") else [x]
         return _split(x)

@@ -167,3 +167,46 @@ def test_refusals():
         jaxfsn.kronecker_newton(0)
     with pytest.raises(TypeError, match=r"params\['n'\] is int"):
         jaxfsn.kronecker_newton(10).init({"n": jnp.arange(3)})
+
+
+def test_weight_decay_is_that_of_adamw_and_skips_with_the_batch():
+    settings = {"weight_decay": 0.5, "mask": {"w": True, "b": False}}
+    optimizer, peer = jaxfsn.kronecker_newton(None, 0.1, **settings), optax.adamw(0.1, **settings)
+    params = {"w": jnp.ones((2, 2)), "b": jnp.ones(2)}
+    zeros, nans = (optax.tree.full_like(params, value) for value in (0.0, np.nan))
+    found, expected = (o.update(zeros, o.init(params), params)[0] for o in (optimizer, peer))
+    chex.assert_trees_all_close(found, expected)
+    chex.assert_trees_all_equal(optimizer.update(nans, optimizer.init(params), params)[0], zeros)
+
+
+def test_it_reaches_a_vector_a_few_units_away():
+    target = 3 * np.random.default_rng(1).normal(size=100)
+    batches = np.broadcast_to(target, (2000, 100))
+    path = jaxfsn.run(
+        jaxfsn.kronecker_newton(2000), lambda p, b: jnp.mean((p - b) ** 2), 0 * target, batches
+    )
+    assert abs(path.params[-1] - target).max() < 0.3
+
+
+def test_meta_gradients_are_finite_where_a_layer_has_had_no_gradient(float32):
+    def product_loss(p, batch):
+        return loss(p[0] @ p[1], batch)
+
+    def outer(shift):
+        start, batches = (jnp.zeros((12, 4)), jnp.eye(4) + shift), (X[:8], BATCHES[1][:8])
+        path = jaxfsn.run(jaxfsn.kronecker_newton(None), product_loss, start, batches)
+        return path.info.loss[-1]
+
+    assert np.isfinite(jax.grad(outer)(0.05))
+
+
+def test_layers_of_one_shape_are_updated_as_each_is_alone():
+    grads, optimizer = (
+        np.random.default_rng(0).normal(size=(12, 3, 5, 4)),
+        jaxfsn.kronecker_newton(20),
+    )
+    together, alone = optimizer.init(list(grads[0])), optimizer.init(grads[0, 1])
+    for layers in grads:
+        updates, together = optimizer.update(list(layers), together)
+        expected, alone = optimizer.update(layers[1], alone)
+    assert_allclose(updates[1], expected, atol=1e-8)

@@ -29,6 +29,11 @@ def check_floating(params: Params) -> None:
             )
 
 
+def is_placeholder(params: Params) -> bool:
+    """Whether `optax.tree.map_params` is asking for the structure of a state."""
+    return type(params).__name__ == "_ParamsPlaceholder"
+
+
 @lenient()
 def layout(params: Params) -> tuple[int, np.dtype]:
     """The number of parameters, and the dtype of their linear algebra: at least float32."""

@@ -1,7 +1,8 @@
 """The gradient filter with Σ diagonal in a Kronecker eigenbasis. Not in the paper."""
 
 import functools
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,8 +11,8 @@ import optax
 from jax import Array, lax
 
 from jaxfsn._core import checks, pytrees
-from jaxfsn._core.backend import is_due, when
-from jaxfsn._core.compiling import after_reading, lenient
+from jaxfsn._core.backend import is_due, is_traced, select, when
+from jaxfsn._core.compiling import after_reading, lenient, precise
 from jaxfsn._core.display import show_fields
 from jaxfsn._core.types import Count, Flag, Params, PyTree
 from jaxfsn._linalg import kronecker
@@ -58,15 +59,31 @@ class _Filter(NamedTuple):
         return _Filter(self.bases, mean, average(self.variance, rotated**2, _VARIANCE_KEPT))
 
     def direction(self, rotated: Array, mean_square: Array) -> Array:
-        floor = _FLOOR * mean_square + jnp.finfo(rotated.dtype).tiny
+        variance = self.variance + _FLOOR * mean_square + jnp.finfo(rotated.dtype).tiny
+        # Where no gradient has been, the root's derivative would overflow.
+        seen = variance > jnp.finfo(rotated.dtype).tiny ** 0.6
+        variance = jnp.where(seen, variance, lax.stop_gradient(variance))
         ahead = _MEAN_KEPT * self.mean + (1 - _MEAN_KEPT) * rotated  # Nesterov's form
         longest = max(rotated.shape, default=1)
         width = min(longest, rotated.size // max(longest, 1))
-        scaled = ahead * lax.rsqrt((self.variance + floor) * max(width / _NARROW, 1))
+        scaled = ahead * lax.rsqrt(variance * max(width / _NARROW, 1))
         return kronecker.rotate(self.bases, scaled, back=True)
 
 
-@lenient()
+def _by_shape(fn: Callable[[PyTree], PyTree], items: Iterable[PyTree]) -> list[PyTree]:
+    """`fn` of each item. Those of one shape share a loop, so that layers are compiled once."""
+    groups: dict[tuple, dict[int, PyTree]] = {}
+    for place, item in enumerate(items):
+        groups.setdefault(tuple(map(jax.typeof, jax.tree.leaves(item))), {})[place] = item
+    results = {}
+    for group in groups.values():
+        stacked = lax.map(fn, jax.tree.map(lambda *leaves: jnp.stack(leaves), *group.values()))
+        for number, place in enumerate(group):
+            results[place] = jax.tree.map(operator.itemgetter(number), stacked)
+    return [results[place] for place in sorted(results)]
+
+
+@precise()  # an accelerator's rounded products would spoil the bases' orthogonality
 def _step(grads: Params, state: KroneckerNewtonState) -> tuple[Params, KroneckerNewtonState]:
     structure: Any
     leaves, structure = jax.tree.flatten(grads)
@@ -83,16 +100,24 @@ def _step(grads: Params, state: KroneckerNewtonState) -> tuple[Params, Kronecker
         direction = filters[place].direction(rotated[-1], square / max(g.size, 1))
         directions.append(jnp.where(usable, direction, 0).astype(leaves[place].dtype))
 
+    # A vector's steady gradient is one eigenvector, along which it would move by just one rate.
+    turning = [place for place, g in enumerate(wide) if sum(n > 1 for n in g.shape) > 1]
+
     def observe(bases: list[kronecker.Bases]) -> list[kronecker.Bases]:
-        pairs = zip(bases, lax.stop_gradient(rotated), strict=True)
-        return [kronecker.observe(*pair, _MOMENT_KEPT) for pair in pairs]
+        seen = lax.stop_gradient([rotated[place] for place in turning])
+        return _by_shape(
+            lambda pair: kronecker.observe(pair[0], pair[1], _MOMENT_KEPT), zip(bases, seen, strict=True)
+        )
 
     def refresh(filters: list[_Filter]) -> list[_Filter]:
-        return [_Filter(*kronecker.refresh(*each)) for each in filters]
+        return _by_shape(lambda each: _Filter(*kronecker.refresh(*each)), filters)
 
-    bases = when(usable & is_due(count, _OBSERVE_EVERY), observe, [f.bases for f in filters])
-    filters = [f._replace(bases=b) for f, b in zip(filters, bases, strict=True)]
-    filters = when(usable & is_due(count, _REFRESH_EVERY), refresh, filters)
+    bases = [filters[place].bases for place in turning]
+    bases = when(usable & is_due(count, _OBSERVE_EVERY), observe, bases)
+    turned = [filters[place]._replace(bases=b) for place, b in zip(turning, bases, strict=True)]
+    turned = when(usable & is_due(count, _REFRESH_EVERY), refresh, turned)
+    for place, each in zip(turning, turned, strict=True):
+        filters[place] = each
     mean, variance = (structure.unflatten([f[k] for f in filters]) for k in (1, 2))
     return structure.unflatten(directions), KroneckerNewtonState(
         count, mean, variance, tuple(f.bases for f in filters), ~usable
@@ -132,7 +157,9 @@ def scale_by_kronecker_newton() -> optax.GradientTransformation:
     def init(params: Params) -> KroneckerNewtonState:
         pytrees.check_floating(params)
         mean, variance = (jax.tree.map(zeros, params) for _ in range(2))
-        bases = tuple(kronecker.first_bases(a.shape, a.dtype) for a in jax.tree.leaves(mean))
+        bases: Any = tuple(kronecker.first_bases(a.shape, a.dtype) for a in jax.tree.leaves(mean))
+        if pytrees.is_placeholder(params):  # one leaf stands for all bases, which are no parameters
+            bases = jnp.zeros(())
         count = jnp.zeros((), jnp.int32)
         return KroneckerNewtonState(count, mean, variance, bases, jnp.array(False))
 
@@ -143,7 +170,11 @@ def scale_by_kronecker_newton() -> optax.GradientTransformation:
 
 
 def kronecker_newton(
-    steps: int | None, learning_rate: optax.ScalarOrSchedule = 0.02
+    steps: int | None,
+    learning_rate: optax.ScalarOrSchedule = 0.02,
+    *,
+    weight_decay: float = 0.0,
+    mask: PyTree | Callable[[Params], PyTree] = None,
 ) -> optax.GradientTransformationExtraArgs:
     """For networks: θ_t = θ_{t−1} − η_t Σ_t⁻¹ μ_t, with Σ diagonal in a Kronecker eigenbasis.
 
@@ -164,6 +195,10 @@ def kronecker_newton(
         steps: how long training lasts. The rate rises over 20 steps, and falls linearly to zero at
             this one. With None it is used as given.
         learning_rate: the peak rate or, if `steps` is None, a constant or a schedule.
+        weight_decay: as in `optax.adamw`, each step also takes the rate times this share off the
+            parameters. `update` then needs `params`.
+        mask: which parameters decay: booleans in a prefix of their pytree, or a function of the
+            parameters that gives those. By default all do.
 
     Returns:
         An optax optimizer. A batch that is not finite gives a zero update, and is not counted.
@@ -177,7 +212,9 @@ def kronecker_newton(
         checks.check_range("steps", steps, lambda n: n >= 1, "at least 1, or None")
     if not callable(learning_rate):
         checks.check_range("learning_rate", learning_rate, lambda r: r >= 0, "at least 0")
-    direction = scale_by_kronecker_newton()
+    checks.check_range("weight_decay", weight_decay, lambda d: d >= 0, "at least 0")
+    direction, decay = scale_by_kronecker_newton(), optax.add_decayed_weights(weight_decay, mask)
+    decays = is_traced(weight_decay) or weight_decay > 0
 
     def rate(count: Count) -> Any:
         peak = learning_rate(count) if callable(learning_rate) else learning_rate
@@ -191,6 +228,9 @@ def kronecker_newton(
     def update(updates: Params, state: Any, params: Params = None, **_: Any) -> tuple[Params, Any]:
         factor = jnp.asarray(-rate(state.count))
         updates, state = direction.update(updates, state)
+        if decays:  # it has no state to keep, so saved states are the same with it and without
+            decayed, _ = decay.update(updates, decay.init(params), params)
+            updates = select(state.skipped, updates, decayed)
         return jax.tree.map(lambda u: factor.astype(u.dtype) * u, updates), state
 
     return optax.GradientTransformationExtraArgs(direction.init, update)

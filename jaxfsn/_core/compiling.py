@@ -3,17 +3,19 @@
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator
+import hashlib
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxfsn._core.backend import is_traced
+from jaxfsn._core.backend import is_traced, must_compile
 from jaxfsn._core.types import PyTree
 
 # Each holds megabytes and over a hundred memory mappings, of which a process may have 65,000.
 _CACHED_PROGRAMS = 64
+_CACHED_RUNS = 8  # these can also hold data, as constants
 
 
 @contextlib.contextmanager
@@ -73,8 +75,51 @@ def compile_once(fn: Callable[..., PyTree], by_chunks: bool = False) -> Callable
     return call
 
 
+@dataclasses.dataclass(frozen=True)
+class _Lowered:
+    """Compares by the code that XLA would be given, and where it would run."""
+
+    key: Hashable
+    lowered: Any = dataclasses.field(compare=False)
+
+
+@functools.lru_cache(_CACHED_RUNS)
+def _executable(code: _Lowered) -> Any:
+    return code.lowered.compile()
+
+
+def call_compiled(fn: Callable[..., PyTree], *args: PyTree) -> PyTree:
+    """`jax.jit(fn)(*args)`, which compiles nothing if a recent call came to the same code.
+
+    `fn` is traced anew, so it may be a new closure, and a global that has changed is seen.
+    """
+    if must_compile(args) or jax.config.values["jax_disable_jit"]:
+        return jax.jit(lambda *args: fn(*args))(*args)
+    closed, shapes = jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(*args)
+
+    def flat(constants: list[PyTree], leaves: list[PyTree]) -> list[PyTree]:
+        return jax.core.eval_jaxpr(closed.jaxpr, constants, *leaves)
+
+    inputs, compiled = (closed.consts, jax.tree.leaves(args)), jax.jit(flat, keep_unused=True)
+    if not closed.effects and not is_traced(inputs):
+        lowered = compiled.lower(*inputs)
+        text = lowered.as_text()
+        if "callback" not in text:  # the text does not say which Python function one calls
+            places = tuple(getattr(leaf, "sharding", None) for leaf in jax.tree.leaves(inputs))
+            types = tuple(map(jax.typeof, jax.tree.leaves(inputs))), tuple(closed.out_avals)
+            key = hashlib.sha256(text.encode()).digest(), places, types, len(closed.consts)
+            compiled = _executable(_Lowered(key, lowered))
+    results = after_reading(closed.consts, compiled(*inputs))
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def _may_be_overwritten(leaf: PyTree) -> bool:
+    is_array = isinstance(leaf, np.ndarray) and leaf.ndim > 0
+    return is_array and (leaf.flags.writeable or not leaf.flags.owndata)
+
+
 def after_reading(inputs: PyTree, result: PyTree) -> PyTree:
     """The result, once JAX is done with any NumPy inputs, which their owner may then overwrite."""
-    if any(isinstance(leaf, np.ndarray) and leaf.ndim for leaf in jax.tree.leaves(inputs)):
+    if any(map(_may_be_overwritten, jax.tree.leaves(inputs))):
         jax.block_until_ready([a for a in jax.tree.leaves(result) if not is_traced(a)])
     return result

@@ -70,7 +70,7 @@ def _unpack(parts: Sequence[Any], avals: Sequence[Any]) -> list[Value]:
 
 
 def _scalar(primitive: core.Primitive, params: dict[str, Any], *args: Any) -> Any:
-    """One operation, skipping the ones and zeros of the basis that `jax.hessian` multiplies by."""
+    """One operation, skipping sums with zero and products with one. 0 × NaN must stay NaN."""
     name, known = primitive.name, [isinstance(a, np.generic) for a in args]
     if all(known) and name in FOLDS:
         return FOLDS[name](*args, **params)
@@ -78,8 +78,8 @@ def _scalar(primitive: core.Primitive, params: dict[str, Any], *args: Any) -> An
         return args[1 + int(args[0])]
     if name in ("add", "mul") and any(known):
         constant, other = args if known[0] else args[::-1]
-        if constant in (0, name == "mul"):
-            return other if constant == (name == "mul") else constant
+        if constant == (name == "mul"):
+            return other
     return primitive.bind(*args, **params)
 
 

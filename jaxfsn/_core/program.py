@@ -20,10 +20,11 @@ from jax.extend import core
 from jaxfsn._core.backend import is_traced
 from jaxfsn._core.equations import bind, scan, scan_params, while_loop
 from jaxfsn._core.pytrees import zero_tangent
-from jaxfsn._core.reverse_rules import with_forward_mode
+from jaxfsn._core.reverse_rules import with_differences, with_forward_mode
 from jaxfsn._core.types import PyTree
 
 _CUSTOM_CALLS = ("custom_jvp_call", "custom_vjp_call")
+_CHECKPOINTS = ("checkpoint", "remat", "remat2")
 _RULE_DEPTH = 2  # a rule may call a function that has a rule of its own, and Hessians use both
 _SHORT_SUM = 48  # terms
 _rule_keys: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
@@ -37,6 +38,7 @@ class Instruction(NamedTuple):
     params: dict[str, Any]
     inputs: tuple[Name, ...]
     bodies: tuple["Block", ...]  # of a loop or a cond
+    partitionable: bool  # `jax_threefry_partitionable` when it was traced, which sets random bits
 
 
 class Block(NamedTuple):
@@ -66,6 +68,10 @@ class _Reader:
         if aval.dtype == jax.dtypes.float0:  # the tangent of an integer
             self.key.append(aval)
             return "literal", np.zeros(aval.shape, aval.dtype)
+        if isinstance(value, jax.Ref):
+            self.key.append(aval)
+            self.arrays.append(value)
+            return "array", len(self.arrays) - 1
         if aval.ndim or is_traced(value) or jnp.issubdtype(aval.dtype, jax.dtypes.extended):
             self.key.append(aval)
             self.arrays.append(value if isinstance(value, jax.Array) else np.asarray(value))
@@ -108,6 +114,9 @@ class _Reader:
             inputs = tuple(name(a, kind == "pow" and i == 1) for i, a in enumerate(equation.invars))
             if kind == "jit":
                 results = self._inline(params["jaxpr"], inputs, into, places)
+            elif kind in _CHECKPOINTS and _has_reverse_rule(params["jaxpr"]):
+                # The rule needs forward derivatives, at the price of the memory that was saved.
+                results = self._inline(_closed(params["jaxpr"]), inputs, into, places)
             else:
                 inner, params = _bodies(kind, params)
                 bodies = tuple(map(self.block, inner))
@@ -118,11 +127,25 @@ class _Reader:
                     self.key += [kind, inputs, known[place]]
                 else:
                     self.key += [kind, inputs, _freeze(params, self._rule_depth)]
-                into.append(Instruction(equation.primitive, params, inputs, bodies))
+                partitionable = equation.ctx.threefry_partitionable
+                self.key.append(partitionable)
+                into.append(Instruction(equation.primitive, params, inputs, bodies, partitionable))
                 results = tuple(("result", next(places)) for _ in equation.outvars)
             names.update(zip(equation.outvars, results, strict=True))
             self.types.update(v.aval for v in equation.outvars if hasattr(v.aval, "dtype"))
         return tuple(map(name, jaxpr.outvars))
+
+
+def _closed(jaxpr: Any) -> Any:
+    return jaxpr if isinstance(jaxpr, core.ClosedJaxpr) else core.ClosedJaxpr(jaxpr, ())
+
+
+def _has_reverse_rule(jaxpr: Any) -> bool:
+    return any(
+        equation.primitive.name == "custom_vjp_call"
+        or any(map(_has_reverse_rule, core.jaxprs_in_params(equation.params)))
+        for equation in jaxpr.eqns
+    )
 
 
 def _bodies(kind: str, params: dict[str, Any]) -> tuple[Sequence[Any], dict[str, Any]]:
@@ -142,7 +165,7 @@ def _freeze(value: Any, rule_depth: int) -> Hashable:
         return tuple(_freeze(part, rule_depth) for part in parts)
     if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
         reader = _Reader(rule_depth)
-        reader.block(value if isinstance(value, core.ClosedJaxpr) else core.ClosedJaxpr(value, ()))
+        reader.block(_closed(value))
         floats = [np.array(group) for group in reader.floats.values()]
         return *reader.key, *(_freeze(array, 0) for array in reader.arrays + floats)
     if isinstance(value, np.ndarray | jax.Array) and not is_traced(value):
@@ -170,8 +193,8 @@ def _rule_key(equation: Any, depth: int) -> Hashable:
     shapes = [jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype) for atom in equation.invars]
     try:
         return primal, _freeze(jax.make_jaxpr(pulled)(*shapes), depth - 1)
-    except Exception:  # a rule that fails matters only if it is used, and it will then say why
-        return primal
+    except Exception:  # it may still work for fewer arguments, so it equals no other rule
+        return object()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -192,6 +215,10 @@ class Program:
     """Whether to leave out `jax.debug.print` and `jax.debug.callback`."""
     swept: bool = dataclasses.field(default=False, metadata={"static": True})
     """Whether to write out short sums. Under vmap they then fuse, and a reduction does not."""
+    differenced: bool = dataclasses.field(default=False, metadata={"static": True})
+    """Whether callbacks get derivatives by differences, as those within a reverse rule need."""
+    untouched: bool = dataclasses.field(default=False, metadata={"static": True})
+    """Whether reverse rules stay as the user wrote them, with no forward derivatives."""
 
     @classmethod
     def of(cls, fn: Callable[..., PyTree], *args: PyTree) -> "Program":
@@ -201,6 +228,8 @@ class Program:
         reader = _Reader(_RULE_DEPTH)
         block = reader.block(closed)
         floats: PyTree = {dtype: np.array(group) for dtype, group in reader.floats.items()}
+        for group in floats.values():
+            group.setflags(write=False)  # so that no call waits for the device to have read it
         return cls(
             reader.arrays,
             floats,
@@ -222,6 +251,9 @@ class Program:
         """Whether it holds or computes any array with an axis of that length."""
         return any(length in array.shape for array in (*self.arrays, *self.code.types))
 
+    def uses(self, primitive: str) -> bool:
+        return any(each.primitive.name == primitive for each in self.code.block.walk())
+
     @property
     def prints(self) -> bool:
         return any(map(_prints, self.code.block.walk()))
@@ -238,12 +270,13 @@ class Program:
 
         for instruction in block.instructions:
             if not (self.silent and _prints(instruction)):
-                results += self._apply(instruction, read(instruction.inputs))
+                with jax.threefry_partitionable(instruction.partitionable):
+                    results += self._apply(instruction, read(instruction.inputs))
         return read(block.outputs)
 
     def _apply(self, instruction: Instruction, inputs: list[Array]) -> list[Array]:
-        primitive, params, _, blocks = instruction
-        bodies = [functools.partial(self._run, block) for block in blocks]
+        primitive, params = instruction.primitive, instruction.params
+        bodies = [functools.partial(self._run, block) for block in instruction.bodies]
         if primitive.name == "scan":
             return scan(bodies[0], inputs, **params)
         if primitive.name == "while":
@@ -252,14 +285,21 @@ class Program:
             return lax.switch(inputs[0], bodies, *inputs[1:])
         if self.swept and primitive is lax.reduce_sum_p and _is_short(*inputs) and params["axes"]:
             return [functools.reduce(lax.add, jnp.unstack(inputs[0]))]
-        if primitive.name == "custom_vjp_call":
-            return with_forward_mode(primitive, params, Program.of)(*inputs)
+        if primitive.name == "custom_vjp_call" and not self.untouched:
+            return with_forward_mode(primitive, params, _trace_rule)(*inputs)
+        if primitive.name == "pure_callback" and self.differenced:
+            return with_differences(primitive, params)(*inputs)
         return bind(primitive, params, *inputs)
+
+
+def _trace_rule(fn: Callable[..., PyTree], *args: PyTree) -> Program:
+    return dataclasses.replace(Program.of(fn, *args), differenced=True)
 
 
 def _is_short(terms: Array) -> bool:
     exact = terms.dtype in (np.float32, np.float64) and jax.typeof(terms).sharding.mesh.empty
-    return exact and terms.ndim == 1 and 1 < len(terms) <= _SHORT_SUM
+    fixed = terms.ndim == 1 and not jax.export.is_symbolic_dim(terms.shape[0])
+    return exact and fixed and 1 < len(terms) <= _SHORT_SUM
 
 
 def _prints(instruction: Instruction) -> bool:

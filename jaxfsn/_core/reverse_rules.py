@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.extend import core
 from jax.flatten_util import ravel_pytree
 
@@ -29,15 +29,19 @@ def _by_transposing(fn: Function, at: Moved, tangents: Moved) -> PyTree:
     return results, jax.vjp(pull, zeros)[1]((tangents,))[0]
 
 
+def _total(arrays: list[Array]) -> Array:
+    inexact = [a for a in arrays if jnp.issubdtype(a.dtype, jnp.inexact)]
+    return sum((jnp.sum(a).real for a in inexact), jnp.zeros(()))
+
+
 def _has_transpose(fn: Function, at: Moved) -> bool:
     """A rule that runs a loop of its own on the cotangent has none, as for an ODE's adjoint."""
 
-    def transpose(at: Moved) -> PyTree:
-        _, pull, zeros = _pull_back(fn, at)
-        return jax.linear_transpose(pull, zeros)((at,))
+    def reverse_over_reverse(at: Moved) -> PyTree:
+        return jax.grad(lambda moved: _total(_by_transposing(fn, at, moved)[1]))(at)
 
     try:
-        jax.eval_shape(transpose, at)
+        jax.eval_shape(reverse_over_reverse, at)
     except Exception:
         return False
     return True
@@ -78,5 +82,33 @@ def with_forward_mode(
         return trace(push, primals, moved)(primals, moved)
 
     wrapped = jax.custom_jvp(lambda *args: call(*args))
+    wrapped.defjvp(rule, symbolic_zeros=True)
+    return wrapped
+
+
+def with_differences(primitive: core.Primitive, params: dict[str, Any]) -> Callable[..., Any]:
+    """The function of a callback, with forward derivatives by central differences."""
+    wrapped = jax.custom_jvp(lambda *args: bind(primitive, params, *args))
+
+    @lenient()
+    def rule(primals: Any, tangents: Any) -> PyTree:
+        fn, at, moved = of_moved(wrapped, primals, tangents)
+        results = fn(at)
+        if not moved:
+            return results, [zero_tangent(result) for result in results]
+        epsilon = max(float(jnp.finfo(array.dtype).eps) for array in at.values())
+        speed = jnp.stack([jnp.max(abs(moved[k]) / (1 + abs(at[k]))) for k in at]).max()
+        width = lax.stop_gradient(epsilon ** (1 / 3) / jnp.where(speed > 0, speed, 1))
+        ahead, behind = (
+            fn({k: (at[k] + length * moved[k]).astype(at[k].dtype) for k in at})
+            for length in (width, -width)
+        )
+        return results, [
+            ((high - low) / (2 * width)).astype(high.dtype)
+            if jnp.issubdtype(high.dtype, jnp.inexact)
+            else zero_tangent(high)
+            for high, low in zip(ahead, behind, strict=True)
+        ]
+
     wrapped.defjvp(rule, symbolic_zeros=True)
     return wrapped

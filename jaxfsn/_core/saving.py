@@ -1,15 +1,26 @@
 """Results as pytrees that Orbax and Flax can save, and restore in later releases."""
 
 import dataclasses
+from types import ModuleType
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
+
+from jaxfsn._core.imports import after_import
 
 Result = TypeVar("Result", bound=type)
 
 
+def _with_arrays(field: Any) -> Any:
+    """The field with NumPy's scalars as arrays, since Orbax refuses them."""
+    if not any(isinstance(leaf, np.generic) for leaf in jax.tree.leaves(field)):
+        return field
+    return jax.tree.map(lambda a: np.asarray(a) if isinstance(a, np.generic) else a, field)
+
+
 def saveable(cls: Result) -> Result:
-    """Register a dataclass as a pytree, and with Flax if that is installed.
+    """Register a dataclass as a pytree, and with Flax once the user has imported that.
 
     A field with a default was added later. While it is None it is left out, as Orbax would look
     for its key in an older checkpoint. Static fields are not saved, and come from the target.
@@ -19,8 +30,9 @@ def saveable(cls: Result) -> Result:
     required = {f.name: f.default is dataclasses.MISSING for f in fields if f.name not in static}
 
     def children(result: Any) -> dict[str, Any]:
-        values = {name: getattr(result, name) for name in required}
-        return {name: v for name, v in values.items() if required[name] or v is not None}
+        values = {name: _with_arrays(getattr(result, name)) for name in required}
+        kept = getattr(result, "_kept", ())
+        return {n: v for n, v in values.items() if required[n] or n in kept or v is not None}
 
     def flatten(result: Any) -> tuple[list[Any], Any]:
         own = children(result)
@@ -28,20 +40,22 @@ def saveable(cls: Result) -> Result:
         return keyed, (tuple(own), tuple(getattr(result, name) for name in static))
 
     def unflatten(fixed: Any, values: Any) -> Any:
-        return cls(**dict(zip((*fixed[0], *static), (*values, *fixed[1]), strict=True)))
+        result = cls(**dict(zip((*fixed[0], *static), (*values, *fixed[1]), strict=True)))
+        # Orbax maps every leaf to None, and expects the structure to stay.
+        object.__setattr__(result, "_kept", fixed[0])
+        return result
 
     jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
-    try:
-        from flax import serialization
-    except Exception:  # a Flax that is missing or broken must not stop this library
-        return cls
 
-    def load(target: Any, saved: dict[str, Any]) -> Any:
-        restore = serialization.from_state_dict
-        values = {name: restore(getattr(target, name), part, name) for name, part in saved.items()}
-        return dataclasses.replace(target, **dict.fromkeys(required) | values)
+    def register(serialization: ModuleType) -> None:
+        def load(target: Any, saved: dict[str, Any]) -> Any:
+            restore = serialization.from_state_dict
+            values = {n: restore(getattr(target, n), part, n) for n, part in saved.items()}
+            return dataclasses.replace(target, **dict.fromkeys(required) | values)
 
-    serialization.register_serialization_state(
-        cls, lambda result: serialization.to_state_dict(children(result)), load
-    )
+        serialization.register_serialization_state(
+            cls, lambda result: serialization.to_state_dict(children(result)), load
+        )
+
+    after_import("flax.serialization", register)
     return cls

@@ -18,6 +18,7 @@ from jaxfsn._fit.stepper import Settings, Stepper
 from jaxfsn._linalg.products import inner, positive_scale
 
 _WHOLE_TOLERANCE = 1e-3  # of the usual: with no rows to judge by, a step more is cheap insurance
+_RULES_DIFFER = 1e-4  # of the loss; an ODE's adjoint is only as exact as its solver
 _PROBE_RISE = 1e6  # times the negligible decrement: a standard error or so
 
 
@@ -57,6 +58,21 @@ def _compare(rows: Form, whole: Form, result: Result, stepper: Stepper) -> tuple
     return same_value, same_value & (same_slope | (result.status != Status.CONVERGED.value))
 
 
+def _confirmed_by_own_rules(whole: Form, result: Result) -> Result:
+    """`STALLED` in place of `CONVERGED`, unless the user's own gradient vanishes there too.
+
+    Forward derivatives of a `custom_vjp` follow a rule that is not linear only near zero.
+    """
+    assert result.checkpoint
+    _, sums, slack = result.checkpoint
+    gradient = constant(whole.source.total(whole.problem.own_gradient, constant(result.point)))
+    whitened = result.factor.whiten(sums.rows * gradient)
+    ours = result.factor.whiten(sums.gradient)
+    allowed = 4 * inner(ours, ours) + slack + _RULES_DIFFER * sums.magnitude
+    refuted = (result.status == Status.CONVERGED.value) & ~(inner(whitened, whitened) <= allowed)
+    return result._replace(status=select(refuted, np.int32(Status.STALLED), result.status))
+
+
 def _solve(
     rows: Form | None, whole: Form | None, start: Vector, tolerance: Scalar, settings: Settings
 ) -> Result:
@@ -75,6 +91,8 @@ def _solve(
             return end._replace(passes=end.passes + result.passes)
 
         result = when(~confirmed, go_on, result._replace(passes=result.passes + 2))
+    if whole.problem.program.uses("custom_vjp_call"):
+        result = _confirmed_by_own_rules(whole, result)
     return differentiable(*whole, result, settings.stepper)
 
 

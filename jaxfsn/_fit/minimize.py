@@ -21,6 +21,7 @@ from jaxfsn._fit.covariance import check_kind
 from jaxfsn._fit.dense_newton import dense_stepper
 from jaxfsn._fit.forms import Form, checked_rows, in_memory
 from jaxfsn._fit.quasi_newton import QuasiNewton
+from jaxfsn._fit.real_view import real_view
 from jaxfsn._fit.result import Solution, Status
 from jaxfsn._fit.stepper import Settings, Stepper
 
@@ -69,7 +70,8 @@ def minimize(
     Args:
         loss_fn: `loss_fn(params, data)`, or `loss_fn(params)` if there is no data: any smooth
             scalar. A stream or a covariance needs a mean over the rows, plus any penalty.
-        params: where to start, any pytree. Its dtype sets the precision.
+        params: where to start, any pytree. Its dtype sets the precision. Leaves may be complex.
+            Those that are functions, as in an Equinox module, stay as they are.
         data: a pytree of arrays, data frames or sparse matrices, which may be sharded or memory
             mapped; or an iterable of batches. A one-shot iterator gets one filtered pass.
         has_aux: the loss returns `(loss, aux)`. For data in memory, `aux` is kept in the result.
@@ -92,6 +94,7 @@ def minimize(
             given a loss that is not a mean over rows.
         SourceError: if a source of batches fails.
     """
+    params, restore = real_view(params)
     size, dtype = pytrees.layout(params)
     checks.check_range("tolerance", tolerance, lambda t: t > 0, "positive")
     if max_steps is not None:
@@ -109,7 +112,7 @@ def minimize(
         checks.check_dense(size, dtype, max_dense)
 
     def call(params: Params, batch: Batch) -> Any:
-        return loss_fn(params) if data is None else loss_fn(params, batch)
+        return loss_fn(restore(params)) if data is None else loss_fn(restore(params), batch)
 
     def loss(params: Params, batch: Batch) -> jax.Array:
         result = call(params, batch)
@@ -148,4 +151,4 @@ def minimize(
         raise ValueError(solution.message)
     if has_aux and not stream:
         solution = dataclasses.replace(solution, aux=call(solution.params, taken)[1])
-    return solution
+    return dataclasses.replace(solution, params=restore(solution.params))

@@ -47,6 +47,11 @@ class Problem:
     # Whether it has `resisting_rows`.
     knows_limits = False
 
+    @property
+    def stops_gradients(self) -> bool:
+        """Whether its value may depend on a parameter that its gradient does not."""
+        return False
+
     def origin(self) -> Vector | None:
         """What fixes the coordinates of a point, for a stream's state to keep."""
         return None
@@ -72,6 +77,11 @@ class Problem:
 
     def value_and_gradient(self, point: Vector, chunk: Batch, live: PerRow) -> tuple[Array, Array]:
         return jax.value_and_grad(self.value)(point, chunk, live)
+
+    def dependence(self, point: Vector, chunk: Batch, live: PerRow) -> Vector:
+        """Positive for each parameter that gradients can reach at all: a NaN sent back shows it."""
+        value, pull_back = jax.vjp(lambda at: self.value(at, chunk, live), point)
+        return jnp.isnan(pull_back(jnp.full_like(value, jnp.nan))[0]).astype(point.dtype)
 
     def ladders(self, point: Vector, ways: Vectors, lengths: Array, *rows: Any) -> Array:
         """The value at each length along each way."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxfsn._core.backend import constant, to_host
 from jaxfsn._core.compiling import precise
+from jaxfsn._core.equations import of_moved
 from jaxfsn._core.pytrees import zero_tangent
 from jaxfsn._core.types import Scalar, Vector
 from jaxfsn._data.source import Source
@@ -86,17 +87,22 @@ def _implicit(problem: Problem, source: Source, result: Result, stepper: Stepper
     return result
 
 
-@_implicit.defjvp
+@functools.partial(_implicit.defjvp, symbolic_zeros=True)
 @precise()
 def _implicit_jvp(stepper: Stepper, primals: Any, tangents: Any) -> tuple[Result, Result]:
     """At a minimizer the gradient g is zero whatever the inputs, so dθ = −H⁻¹ ∂g."""
     problem, source, _ = primals
     result = _implicit(*primals, stepper)
 
-    def at_solution(problem: Problem, source: Source) -> tuple[Scalar, Vector]:
+    inputs, structure = jax.tree.flatten(primals[:2])
+
+    def at_solution(*inputs: Any) -> tuple[Scalar, Vector]:
+        problem, source = jax.tree.unflatten(structure, inputs)
         return source.total(problem.value_and_gradient, result.point)
 
-    _, (value_tangent, pushed) = jax.jvp(at_solution, primals[:2], tangents[:2])
+    # A constant gets no tangent at all: zero times the slope of √0 would be NaN.
+    fn, at, moving = of_moved(at_solution, inputs, jax.tree.leaves(tangents[:2]))
+    _, (value_tangent, pushed) = jax.jvp(fn, (at,), (moving,))
     moved = stepper.solve(problem, source, result.point, result.diagonal, pushed)
 
     return result, jax.tree.map(zero_tangent, result)._replace(

@@ -129,6 +129,9 @@ def leave_saddle(task: Task, stepper: Stepper, search: Search, max_steps: int) -
 
     def look(search: Search) -> Search:
         ways, inward = stepper.doubts(task, search)
+        if task.problem.stops_gradients:  # a frozen parameter is flat too, and must stay
+            free = task.source.total(task.problem.dependence, point) > 0
+            ways, inward = xp.where(free, ways, 0), xp.where(free, inward, 0)
         # At a saddle, a parameter that has only rounding or the last step's error in it is zero.
         zero = search.factor.indefinite & (abs(search.diagonal) * point**2 <= visible)
         sizes = xp.where((point == 0) | zero, xp.maximum(abs(point), 1), abs(point))

@@ -45,6 +45,15 @@ class UserLoss(Problem):
 
     program: Program
 
+    @property
+    def stops_gradients(self) -> bool:
+        return self.program.uses("stop_gradient")
+
+    def own_gradient(self, point: Vector, chunk: Batch, live: PerRow) -> Vector:
+        """The gradient by the user's reverse rules, exactly as `jax.grad` runs them."""
+        program = dataclasses.replace(self.program, untouched=True)
+        return jax.grad(dataclasses.replace(self, program=program).value)(point, chunk, live)
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)

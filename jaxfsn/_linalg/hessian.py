@@ -32,6 +32,8 @@ def dense_hessian(fn: Callable[[Vector], Scalar], point: Vector) -> Matrix:
 def _without_identity(hessian: Callable[[Vector], Matrix], point: Vector) -> Matrix:
     """`jax.hessian` differentiates x @ θ along the columns of I, and XLA would compute x @ I."""
     closed = jax.make_jaxpr(hessian)(point)
+    if closed.effects:  # such as reading a ref
+        return hessian(point)
     return jnp.asarray(evaluate(closed, [point], _apply)[0])
 
 

@@ -38,6 +38,11 @@ optimizer sees only its own leaves, so pass the rest too:
 
     opt.update(grads, state, params, value_fn=value_fn, all_params=params)"""
 
+_COLLECTIVE = (
+    "The derivatives of value_fn would be those of one device's rows, as under pmap. Shard the "
+    "batch under jax.jit, or use shard_map with check_vma=True, in place of this pmean or psum."
+)
+
 
 def _is_masked(node: Any) -> bool:
     return isinstance(node, optax.MaskedNode)
@@ -138,6 +143,8 @@ class Objective:
                 Program.of(loss, point),
                 None if hessian is None else Program.of(curvature, point),
             )
+        if programs[0].uses("psum"):
+            raise ValueError(_COLLECTIVE)
         return cls(params, *programs, value, None if masked else grad)
 
     @functools.cached_property
@@ -220,6 +227,8 @@ def transformation(
 
     @lenient()
     def init_fn(params: Params) -> OptState:
+        if pytrees.is_placeholder(params):  # no part of a flat state is shaped after the parameters
+            return init(1, np.dtype(np.float32))
         return optax.EmptyState() if has_nothing_to_do(params) else init(*pytrees.layout(params))
 
     def update_fn(updates: Params, state: OptState, params: Params = None, **extra: Any) -> PyTree:

@@ -1,8 +1,9 @@
 """`run`: any optax optimizer over a sequence of batches, in one scan."""
 
+import contextlib
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +12,7 @@ import optax
 from jax import Array, lax
 
 from jaxfsn._core import checks, pytrees
-from jaxfsn._core.compiling import after_reading, lenient
+from jaxfsn._core.compiling import after_reading, call_compiled, lenient, precise
 from jaxfsn._core.display import progress_bar, show_fields
 from jaxfsn._core.pytrees import count_rows
 from jaxfsn._core.sweeps import sweepable
@@ -46,24 +47,53 @@ class Path(NamedTuple):
     state: OptState
     """The optimizer's final state, to go on from."""
     recorded: PyTree
-    """What `record` returned at each step, stacked; None without it."""
+    """What `record` returned at each step, stacked; None without it.
+
+    With `has_aux` it is the loss's second result, or with `record` too, the pair (record, aux).
+    """
 
     def __repr__(self) -> str:
         return show_fields(self)
 
 
+def _fields(state: OptState, name: str) -> list[Array]:
+    """That field of each of this library's states within `state`."""
+
+    def is_ours(node: Any) -> bool:
+        return type(node).__module__.startswith("jaxfsn.")
+
+    nodes = filter(is_ours, jax.tree.leaves(state, is_leaf=is_ours))
+    return [getattr(node, name) for node in nodes if hasattr(node, name)]
+
+
 @lenient()
 def _describe_step(loss: Array, state: OptState) -> StepInfo:
-    def found(name: str) -> list[Array]:
-        def is_ours(node: Any) -> bool:
-            return type(node).__module__.startswith("jaxfsn.")
-
-        nodes = filter(is_ours, jax.tree.leaves(state, is_leaf=is_ours))
-        return [getattr(node, name) for node in nodes if hasattr(node, name)]
-
-    lengths = jnp.array(found("step_length") or [jnp.ones_like(loss)])
-    flags = (jnp.array(found(name), bool).any() for name in StepInfo._fields[2:])
+    lengths = jnp.array(_fields(state, "step_length") or [jnp.ones_like(loss)])
+    flags = (jnp.array(_fields(state, name), bool).any() for name in StepInfo._fields[2:])
     return StepInfo(loss, lengths.min(), *flags)
+
+
+def _batch_size(batch: Batch) -> int:
+    """The length of its longest array. Scalars and raw PRNG keys have no rows to count."""
+    arrays = [leaf for leaf in jax.tree.leaves(batch) if leaf.ndim]
+    lengths = [len(leaf) for leaf in arrays if (leaf.shape, leaf.dtype) != ((2,), jnp.uint32)]
+    if lengths and not max(lengths):
+        raise ValueError("batch is empty.")
+    return max(lengths, default=1)
+
+
+@contextlib.contextmanager
+def _explaining_a_list(batches: Batches | Batch) -> Iterator[None]:
+    """A list is a pytree like any other, so a list of batches is misread, and the loss fails."""
+    try:
+        yield
+    except (TypeError, ValueError, IndexError, KeyError) as error:
+        if not isinstance(batches, list) or len(set(map(jax.tree.structure, batches))) != 1:
+            raise
+        raise ValueError(
+            f"{error}\nIf batches is a list with one batch for each step, stack it first, as run "
+            "is one scan: jax.tree.map(lambda *leaves: jnp.stack(leaves), *batches)."
+        ) from error
 
 
 def _with_keywords(optimizer: optax.GradientTransformation) -> Callable[..., Any]:
@@ -83,6 +113,7 @@ def run(
     state: OptState = None,
     keep: str = "all",
     record: Callable[[Params, OptState], PyTree] | None = None,
+    has_aux: bool = False,
     progress: bool = False,
 ) -> Path:
     """Take one step of an optax optimizer on each batch.
@@ -93,10 +124,12 @@ def run(
         loss_fn: `loss_fn(params, batch)`, the mean loss of the batch's rows.
         params: θ_0, any pytree.
         batches: the result of `draw_batches` or `index_batches`, or a pytree of arrays of shape
-            (steps, batch_size, ...).
+            (steps, batch_size, ...). If their second axes differ, the longest is the batch size.
         state: an optimizer state to go on from.
         keep: "all" for every iterate, "last" for the final one only.
         record: `record(params, state)`, called after each step; its results are stacked.
+        has_aux: the loss returns `(loss, aux)`. Each step's `aux`, from before its update, is
+            stacked in `recorded`.
         progress: show a progress bar (needs tqdm).
 
     Returns:
@@ -119,17 +152,23 @@ def run(
         index, batch = inputs
         if batches:
             order, batch = batches._take(order, index)
-        # Scalars, such as a penalty that changes with the step, have no rows to count.
-        arrays = jax.tree.map(lambda leaf: leaf if leaf.ndim else None, batch)
-        batch_size = count_rows(arrays, "batch") if jax.tree.leaves(arrays) else 1
+        batch_size = _batch_size(batch)
+
+        def loss_and_aux(params: Params) -> tuple[Array, PyTree]:
+            result: Any = loss_fn(params, batch)
+            if has_aux and not (isinstance(result, tuple | list) and len(result) == 2):
+                raise ValueError("With has_aux=True, the loss must return a pair (loss, aux).")
+            loss, aux = result if has_aux else (result, None)
+            checks.check_scalar_loss(loss)
+            return loss, aux
 
         # Optax's line searches refuse any keyword that value_fn does not name.
         def value_fn(params: Params, batch_size: Any = None, all_params: Any = None) -> Array:
-            loss = loss_fn(params, batch)
-            checks.check_scalar_loss(loss)
-            return loss
+            return loss_and_aux(params)[0]
 
-        loss, grads = jax.value_and_grad(value_fn)(params)
+        # A line search compares this value with its own, which are at full precision.
+        with precise() if _fields(state, "step_length") else contextlib.nullcontext():
+            (loss, aux), grads = jax.value_and_grad(loss_and_aux, has_aux=True)(params)
         extra = {"value": loss, "grad": grads, "batch_size": batch_size, "all_params": params}
         updates, state = update(grads, state, params, value_fn=value_fn, **extra)
         params = optax.apply_updates(params, updates)
@@ -138,6 +177,8 @@ def run(
             due = last | (index % max(1, steps // 100) == 0)
             lax.cond(due, report, lambda *_: None, done, loss, last)
         recorded = record(params, state) if record else None
+        if has_aux:
+            recorded = (recorded, aux) if record else aux
         outputs = params if keep == "all" else None, _describe_step(loss, state), recorded
         return (params, state, order), outputs
 
@@ -148,9 +189,8 @@ def run(
         inputs = jnp.arange(steps), None if lazy else batches
         return lax.scan(functools.partial(advance, batches if lazy else None), start, inputs)
 
-    # A new function each time, so that JAX frees its compiled code afterwards.
-    compiled = jax.jit(functools.partial(sweepable, scan, size))
-    with progress_bar(progress, "step", steps) as report:
+    with progress_bar(progress, "step", steps) as report, _explaining_a_list(batches):
         inputs = params, state, batches
-        (params, state, _), (iterates, info, recorded) = after_reading(inputs, compiled(*inputs))
+        results = call_compiled(functools.partial(sweepable, scan, size), *inputs)
+        (params, state, _), (iterates, info, recorded) = after_reading(inputs, results)
     return Path(iterates if keep == "all" else params, info, state, recorded)

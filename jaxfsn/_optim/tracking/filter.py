@@ -25,6 +25,8 @@ from jaxfsn._optim.tracking.states import AdaptiveNewtonState, State, TrackingNe
 _KEPT_ON_ALARM = 0.7  # with less, a few rows decide each step; with more, stale curvature lingers
 _SETTLED = 100  # batches remembered; with fewer, a step is too long to take on trust
 _CHEAP_SHARE = 1 / 32  # of the remembered rows, at most, have not had their curvature measured
+# A curved valley turns its weak direction, which the change along one step hardly shows.
+_NONCONVEX_CHANGE = 16
 
 
 def adaptive_step(
@@ -117,7 +119,9 @@ def _full_update(
     # A step that suited one small batch can be ruinous for the next. The start is safer ground.
     start = jnp.where(state.count > 0, state.start, objective.point)
     last = posterior.minimize(posterior.first_round_here_or_at(start))
-    belief = prior.updated(posterior, last)
+    nonconvex = state.nonconvex | last.repaired
+    change = jnp.where(nonconvex, _NONCONVEX_CHANGE, 1) * last.curvature_change
+    belief = prior.updated(posterior, last._replace(curvature_change=change))
 
     # The check takes the gradient after the step, as one ruinous gradient would deafen it.
     gradient = last.gradient + used
@@ -127,6 +131,7 @@ def _full_update(
         alarms=state.alarms + alarm,
         full_steps=incremented(state.full_steps),
         cheap_rows=jnp.zeros_like(rows),
+        nonconvex=nonconvex,
         start=start,
         last_gradient=gradient,
         innovations=state.innovations.including(innovation, state.rows / rows),

@@ -75,6 +75,8 @@ class AdaptiveNewtonState(NamedTuple):
     """The history's gradient at μ: what damping held back in the last full step."""
     curvature_change: Array
     """In [0, 1]: how much the curvature still varies over the range in which μ may lie."""
+    nonconvex: Array
+    """Whether any step's matrix has had to be shifted."""
     cheap_rows: Array
     """Those of `rows` that came after the last full step, and so are not in Λ."""
     start: Array
@@ -120,6 +122,7 @@ def initial_adaptive_state(kind: type[History], like: Vector) -> AdaptiveNewtonS
         **Belief.flat(kind, like).fields(),
         alarms=jnp.zeros((), jnp.int32),
         full_steps=jnp.zeros((), jnp.int32),
+        nonconvex=jnp.array(False),
         cheap_rows=jnp.zeros((), like.dtype),
         start=jnp.zeros_like(like),
         last_gradient=jnp.zeros_like(like),

@@ -62,8 +62,9 @@ def test_text_that_may_not_be_a_factor_is_named_unless_it_is_declared(shown):
         [f"S{n}" for n in NUMBERS],
         [f"{n:05}" for n in NUMBERS],
         [f"{n}{seat}" for n in range(1, 9) for seat in "ABC"],
+        ["AA", "Aa", "aa"],
     ],
-    ids=["grades", "ranges", "prefixed", "padded", "seats"],
+    ids=["grades", "ranges", "prefixed", "padded", "seats", "genotypes"],
 )
 def test_codes_are_factors_without_a_warning(levels):
     assert len(glm.fit(column(levels), noise()).names) == len(levels) - 1

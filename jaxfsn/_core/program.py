@@ -127,7 +127,8 @@ class _Reader:
                     self.key += [kind, inputs, known[place]]
                 else:
                     self.key += [kind, inputs, _freeze(params, self._rule_depth)]
-                partitionable = equation.ctx.threefry_partitionable
+                with equation.ctx.manager:
+                    partitionable = jax.threefry_partitionable.value
                 self.key.append(partitionable)
                 into.append(Instruction(equation.primitive, params, inputs, bodies, partitionable))
                 results = tuple(("result", next(places)) for _ in equation.outvars)

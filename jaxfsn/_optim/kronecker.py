@@ -106,7 +106,8 @@ def _step(grads: Params, state: KroneckerNewtonState) -> tuple[Params, Kronecker
     def observe(bases: list[kronecker.Bases]) -> list[kronecker.Bases]:
         seen = lax.stop_gradient([rotated[place] for place in turning])
         return _by_shape(
-            lambda pair: kronecker.observe(pair[0], pair[1], _MOMENT_KEPT), zip(bases, seen, strict=True)
+            lambda pair: kronecker.observe(pair[0], pair[1], _MOMENT_KEPT),
+            zip(bases, seen, strict=True),
         )
 
     def refresh(filters: list[_Filter]) -> list[_Filter]:

@@ -92,6 +92,11 @@ def _is_plain_number(value: str) -> bool:
 
 
 def _twins(values: list[str]) -> tuple[str, str] | None:
+    if any(
+        len(value) == 2 and value == value[0] + value[0].lower() != value.lower()
+        for value in values
+    ):
+        return None  # a genotype such as Aa, whose case is meant
     first_with: dict[str, str] = {}
     for value in values:
         if (first := first_with.setdefault(" ".join(value.casefold().split()), value)) != value:

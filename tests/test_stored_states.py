@@ -138,3 +138,28 @@ def test_pickled_results_of_format_2():
     assert fit.classes == ("no", "yes") and fit.names == ("x0[b]",)
     assert_allclose(fit.predict(["b", "a"]), [2 / 3, 1 / 3])
     assert_allclose(fit.log_likelihood, 2 * np.log(4 / 27))
+
+
+THIRD = ROOT / "tests" / "states" / "format3"
+
+
+@pytest.mark.parametrize("name", ["adaptive", "adaptive_free"])
+def test_adaptive_state_of_format_3(name, float32):
+    everything, optimizer = pickle.loads((THIRD / "all.pickle").read_bytes()), VARIANTS[name]()
+    saved, like = everything[name], optimizer.init(everything[name]["params"])
+    packed = flax.serialization.msgpack_restore((THIRD / "all.msgpack").read_bytes())
+    flaxed = flax.serialization.from_state_dict(like, packed[name]["state"])
+    chex.assert_trees_all_equal(flaxed, saved["state"])
+    chex.assert_trees_all_equal_shapes_and_dtypes(like, saved["state"])
+    path = jaxfsn.run(optimizer, LOSS, saved["params"], everything["batches"], state=flaxed)
+    assert_allclose(path.params[-1], saved["next"], atol=1e-3)
+
+
+def test_expectation_solution_of_format_3():
+    solution = pickle.loads((THIRD / "all.pickle").read_bytes())["solution"]
+    packed = flax.serialization.msgpack_restore((THIRD / "all.msgpack").read_bytes())
+    blank = jax.tree.map(np.zeros_like, solution)
+    chex.assert_trees_all_equal(
+        flax.serialization.from_state_dict(blank, packed["solution"]), solution
+    )
+    assert solution.converged and solution.draws > 0 and abs(solution.params - 3) < 0.05

@@ -198,15 +198,3 @@ def test_meta_gradients_are_finite_where_a_layer_has_had_no_gradient(float32):
         return path.info.loss[-1]
 
     assert np.isfinite(jax.grad(outer)(0.05))
-
-
-def test_layers_of_one_shape_are_updated_as_each_is_alone():
-    grads, optimizer = (
-        np.random.default_rng(0).normal(size=(12, 3, 5, 4)),
-        jaxfsn.kronecker_newton(20),
-    )
-    together, alone = optimizer.init(list(grads[0])), optimizer.init(grads[0, 1])
-    for layers in grads:
-        updates, together = optimizer.update(list(layers), together)
-        expected, alone = optimizer.update(layers[1], alone)
-    assert_allclose(updates[1], expected, atol=1e-8)

@@ -1,8 +1,7 @@
 """The gradient filter with Σ diagonal in a Kronecker eigenbasis. Not in the paper."""
 
 import functools
-import operator
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -70,19 +69,6 @@ class _Filter(NamedTuple):
         return kronecker.rotate(self.bases, scaled, back=True)
 
 
-def _by_shape(fn: Callable[[PyTree], PyTree], items: Iterable[PyTree]) -> list[PyTree]:
-    """`fn` of each item. Those of one shape share a loop, so that layers are compiled once."""
-    groups: dict[tuple, dict[int, PyTree]] = {}
-    for place, item in enumerate(items):
-        groups.setdefault(tuple(map(jax.typeof, jax.tree.leaves(item))), {})[place] = item
-    results = {}
-    for group in groups.values():
-        stacked = lax.map(fn, jax.tree.map(lambda *leaves: jnp.stack(leaves), *group.values()))
-        for number, place in enumerate(group):
-            results[place] = jax.tree.map(operator.itemgetter(number), stacked)
-    return [results[place] for place in sorted(results)]
-
-
 @precise()  # an accelerator's rounded products would spoil the bases' orthogonality
 def _step(grads: Params, state: KroneckerNewtonState) -> tuple[Params, KroneckerNewtonState]:
     structure: Any
@@ -105,13 +91,11 @@ def _step(grads: Params, state: KroneckerNewtonState) -> tuple[Params, Kronecker
 
     def observe(bases: list[kronecker.Bases]) -> list[kronecker.Bases]:
         seen = lax.stop_gradient([rotated[place] for place in turning])
-        return _by_shape(
-            lambda pair: kronecker.observe(pair[0], pair[1], _MOMENT_KEPT),
-            zip(bases, seen, strict=True),
-        )
+        pairs = zip(bases, seen, strict=True)
+        return [kronecker.observe(own, gradient, _MOMENT_KEPT) for own, gradient in pairs]
 
     def refresh(filters: list[_Filter]) -> list[_Filter]:
-        return _by_shape(lambda each: _Filter(*kronecker.refresh(*each)), filters)
+        return [_Filter(*kronecker.refresh(*each)) for each in filters]
 
     bases = [filters[place].bases for place in turning]
     bases = when(usable & is_due(count, _OBSERVE_EVERY), observe, bases)

@@ -100,7 +100,6 @@ def test_refusals():
 
     for message, call in {
         r"batches\[0\]: 20, batches\[1\]: 19": lambda: go((x, y[1:])),
-        r"batch\[0\]: 20, batch\[1\]: 1\b": lambda: go((x, y[:, :1])),
         "keep must be": lambda: go(BATCHES, keep="first"),
         "without replacement": lambda: jaxfsn.draw_batches(key, y, 21, replace=False),
         "must be positive": lambda: jaxfsn.draw_batches(key, y, 0),

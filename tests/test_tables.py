@@ -272,7 +272,7 @@ def test_two_large_factors_equal_the_dense_fit(family, settings):
 def test_a_large_factor_nested_in_another_adds_nothing():
     x, y = many_levels(6000, 600)
     clean = glm.fit(x, y, "poisson")
-    nested = x.assign(pair=(x.unit.cat.codes // 2).astype(str))
+    nested = x.assign(pair=(x.unit.cat.codes // 2).astype("category"))
     fit = glm.fit(nested, y, "poisson", max_dense=400)
     assert fit.converged and "pair[7]" in fit.unidentified and "year" not in fit.unidentified
     assert_allclose(

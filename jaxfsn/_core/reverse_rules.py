@@ -29,19 +29,20 @@ def _by_transposing(fn: Function, at: Moved, tangents: Moved) -> PyTree:
     return results, jax.vjp(pull, zeros)[1]((tangents,))[0]
 
 
-def _total(arrays: list[Array]) -> Array:
-    inexact = [a for a in arrays if jnp.issubdtype(a.dtype, jnp.inexact)]
-    return sum((jnp.sum(a).real for a in inexact), jnp.zeros(()))
-
-
 def _has_transpose(fn: Function, at: Moved) -> bool:
-    """A rule that runs a loop of its own on the cotangent has none, as for an ODE's adjoint."""
+    """A rule that runs a loop of its own on the cotangent has none, as for an ODE's adjoint.
 
-    def reverse_over_reverse(at: Moved) -> PyTree:
-        return jax.grad(lambda moved: _total(_by_transposing(fn, at, moved)[1]))(at)
+    One that only guards its result is not linear either, but has a transpose near zero.
+    """
+
+    def transpose(at: Moved) -> PyTree:
+        _, pull, zeros = _pull_back(fn, at)
+        if "while[" in str(jax.make_jaxpr(pull)(zeros)):
+            return jax.linear_transpose(pull, zeros)((at,))
+        return jax.vjp(pull, zeros)[1]((at,))
 
     try:
-        jax.eval_shape(reverse_over_reverse, at)
+        jax.eval_shape(transpose, at)
     except Exception:
         return False
     return True

@@ -181,10 +181,10 @@ class Fit(Outcome):
                 row += map(format, values, (".4g", ".2f", ".3f", ".4g", ".4g"))
         widths = [max(map(len, column)) for column in zip(*table, strict=True)]
         lines = [f"{self.family.name} GLM. {self.message}"]
-        if self.classes and not shape:
-            lines.append(f"The event is y = {self.classes[-1]!r}, against {self.classes[0]!r}.")
         for term, *cells in table:
             lines.append("  ".join([term.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]))
+        if self.classes and not shape:
+            lines.append(f"The event is y = {self.classes[-1]!r}, against {self.classes[0]!r}.")
         if self.unidentified:
             lines.append(f"Not identified (constant or collinear): {', '.join(self.unidentified)}")
         return "\n".join(lines)

@@ -112,8 +112,7 @@ def _full_update(
     posterior = posterior._replace(
         # One batch is no guide to how the curvature of many changes.
         max_rounds=jnp.where(represented > 0, 1, posterior.max_rounds),
-        # A few rows can be fitted with an ever smaller scale. Alarms undo a floor that is too high.
-        floor_rises=True,
+        checked=True,
     )
 
     # A step that suited one small batch can be ruinous for the next. The start is safer ground.

@@ -160,8 +160,6 @@ class DenseHistory(History):
     def plus(self, loss: Curved, point: Vector, batch: BatchPosition) -> tuple[Self, Dense]:
         added = Dense(batch.rows * loss.hessian(point))
         total = self.operator.plus(added)
-        # Left to the factor's shift, one concave coordinate would hold back all the others.
-        total = total.shifted(abs(total.diagonal()) - total.diagonal())
         return self._with(total, added.diagonal()), total
 
     def blank_factor(self) -> Factor:

@@ -78,7 +78,7 @@ class Posterior(NamedTuple):
     prior_gradient: Vector  # at θ
     floor_share: Scalar  # of a new coordinate's curvature, which becomes its floor
     max_rounds: Count | int
-    floor_rises: bool = False  # whether later rounds may raise a new floor, or the first sets it
+    checked: bool = False  # whether alarms will undo any curvature or floor that is too high
 
     def first_round(self) -> Round:
         xp, dtype = namespace(self.gradient), self.gradient.dtype
@@ -116,7 +116,12 @@ class Posterior(NamedTuple):
         # Λ + mQ, with Q at the point reached.
         point = self.objective.point + last.offset
         history, hessian = self.prior.plus(self.curvature, point, self.position)
-        fixed = self.prior.floor if self.floor_rises else last.history.floor
+        if self.checked and history.exact:
+            # Left to the factor's shift, one concave coordinate would hold back all the others.
+            reflection = abs(hessian.diagonal()) - hessian.diagonal()
+            history, hessian = history.shifted(reflection), hessian.shifted(reflection)
+        # A few rows can be fitted with an ever smaller scale, unless a new floor rises with it.
+        fixed = self.prior.floor if self.checked else last.history.floor
         history = history.with_floor(fixed, last.history.floor, self.floor_share)
         damping = history.damping()
 

@@ -32,7 +32,7 @@ NOT_FACTORS = {
     "'20 kg'": [f"{n} kg" for n in NUMBERS],
     "'$20.50'": [f"${n}.50" for n in NUMBERS],
     "'20%'": [f"{n}%" for n in NUMBERS],
-    "dates such as": [str(np.datetime64("2024-01-01") + n) for n in NUMBERS],
+    "dates such as": [str(np.datetime64("2024-01-01") + np.timedelta64(n, "D")) for n in NUMBERS],
     "dates": [f"{n % 28 + 1}/{n % 12 + 1}/2023" for n in NUMBERS],
     "'west '": ["east", "west", "west "],
     "'West'": ["east", "west", "West"],

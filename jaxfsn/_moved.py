@@ -4,6 +4,7 @@ import sys
 
 from jaxfsn._data import batches, stream
 from jaxfsn._fit import filtering, result
+from jaxfsn._linalg import axis_bases
 from jaxfsn._optim import linesearch, robust, run, stochastic
 from jaxfsn._optim.tracking import states
 
@@ -18,6 +19,7 @@ _MOVED = {
     "_stochastic": stochastic,
     "_stream": stream,
     "_tracking": states,
+    "_linalg.kronecker": axis_bases,
     "_optim.tracker": states,
 }
 sys.modules.update({f"jaxfsn.{old}": module for old, module in _MOVED.items()})

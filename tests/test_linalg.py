@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 from jaxfsn._core.backend import when
 from jaxfsn._linalg import factor as linalg
-from jaxfsn._linalg.hessian import dense_hessian
+from jaxfsn._tracing.hessian import dense_hessian
 from tests.support import python, random_covariance
 
 

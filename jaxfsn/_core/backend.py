@@ -16,13 +16,11 @@ import numpy as np
 import scipy.special
 from jax import lax
 from jax.custom_batching import custom_vmap
-from jax.extend.core import get_opaque_trace_state
 from jax.typing import ArrayLike
 
 from jaxfsn._core.types import Count, Flag, PyTree
 
 T = TypeVar("T")
-_identity = jax.jit(lambda value: value)
 
 # The signature of `lax.while_loop`.
 Loop = Callable[[Callable[[Any], Any], Callable[[Any], Any], Any], Any]
@@ -118,10 +116,8 @@ def is_coarse(epsilon: Any) -> bool:
 
 def must_compile(*inputs: PyTree) -> bool:
     """Whether the caller is under a JAX transformation, so that Python cannot drive its loops."""
-    with jax.core.eval_context():
-        outside = get_opaque_trace_state()
-    # Only a call shows whether it is jit, and that call has to be compiled.
-    return is_traced(*inputs) or (get_opaque_trace_state() != outside and is_traced(_identity(0)))
+    # Under jit, even an operation on a constant is traced.
+    return is_traced(*inputs) or is_traced(jax.device_put(np.False_))
 
 
 def is_traced(*trees: PyTree) -> bool:

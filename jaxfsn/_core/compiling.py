@@ -75,16 +75,22 @@ def compile_once(fn: Callable[..., PyTree], by_chunks: bool = False) -> Callable
     return call
 
 
+def fingerprint(lowered: jax.stages.Lowered) -> bytes | None:
+    """A digest of the code. None if it calls Python, as the code does not say which function."""
+    text = lowered.as_text()
+    return None if "callback" in text else hashlib.sha256(text.encode()).digest()
+
+
 @dataclasses.dataclass(frozen=True)
 class _Lowered:
     """Compares by the code that XLA would be given, and where it would run."""
 
     key: Hashable
-    lowered: Any = dataclasses.field(compare=False)
+    lowered: jax.stages.Lowered = dataclasses.field(compare=False)
 
 
 @functools.lru_cache(_CACHED_RUNS)
-def _executable(code: _Lowered) -> Any:
+def _executable(code: _Lowered) -> jax.stages.Compiled:
     return code.lowered.compile()
 
 
@@ -103,11 +109,10 @@ def call_compiled(fn: Callable[..., PyTree], *args: PyTree) -> PyTree:
     inputs, compiled = (closed.consts, jax.tree.leaves(args)), jax.jit(flat, keep_unused=True)
     if not closed.effects and not is_traced(inputs):
         lowered = compiled.lower(*inputs)
-        text = lowered.as_text()
-        if "callback" not in text:  # the text does not say which Python function one calls
+        if code := fingerprint(lowered):
             places = tuple(getattr(leaf, "sharding", None) for leaf in jax.tree.leaves(inputs))
             types = tuple(map(jax.typeof, jax.tree.leaves(inputs))), tuple(closed.out_avals)
-            key = hashlib.sha256(text.encode()).digest(), places, types, len(closed.consts)
+            key = code, places, types, len(closed.consts)
             compiled = _executable(_Lowered(key, lowered))
     results = after_reading(closed.consts, compiled(*inputs))
     return jax.tree.unflatten(jax.tree.structure(shapes), results)

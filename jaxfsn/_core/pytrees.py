@@ -1,7 +1,7 @@
 """Parameters as one flat vector, and the rows of a batch."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -12,9 +12,10 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxfsn._core.compiling import lenient
-from jaxfsn._core.types import Batch, Params, Vector
+from jaxfsn._core.types import Batch, Params, PyTree, Vector
 
 Shape = tuple[int, ...]
+Moved = dict[int, Array]  # some of a function's arguments, or their tangents, by place
 
 
 def check_floating(params: Params) -> None:
@@ -94,3 +95,20 @@ def count_rows(data: Batch, name: str = "data", allow_empty: bool = False) -> in
 def zero_tangent(value: Array) -> Any:
     inexact = jnp.issubdtype(value.dtype, jnp.inexact)
     return jnp.zeros_like(value) if inexact else np.zeros(value.shape, jax.dtypes.float0)
+
+
+def moving(tangents: Sequence[Array]) -> Moved:
+    """The tangents of a custom rule that are not known to be zero."""
+    zero = jax.custom_derivatives.SymbolicZero
+    return {place: t for place, t in enumerate(tangents) if not isinstance(t, zero)}
+
+
+def restricted(
+    fn: Callable[..., PyTree], arguments: Sequence[Array], places: Iterable[int]
+) -> tuple[Callable[[Moved], PyTree], Moved]:
+    """`fn` as a function of the arguments at these places alone, and those arguments."""
+
+    def call(given: Moved) -> PyTree:
+        return fn(*(given.get(place, value) for place, value in enumerate(arguments)))
+
+    return call, {place: arguments[place] for place in places}

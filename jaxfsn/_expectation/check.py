@@ -85,7 +85,7 @@ def check(
     value = sums.values.mean()
     half_decrement = -gradient @ step / 2
 
-    rounding = 100 * draws.loss.epsilon * abs(value)
+    rounding = 100 * draws.loss.contents.epsilon * abs(value)
     uncertain_excess = jnp.stack([tolerance, half_decrement, noise_bound / count, rounding]).max()
     expected_rise = _LOOK * uncertain_excess
     falls, slopes = _look_around(draws, first, early, point, solved.directions, expected_rise, sums)

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfsn._core.program import Program
 from jaxfsn._core.types import Count, LinearMap, Matrix, Scalar, Vector
-from jaxfsn._linalg.hessian import dense_hessian
+from jaxfsn._tracing.hessian import dense_hessian
+from jaxfsn._tracing.program import Program
 
 T = TypeVar("T")
 
@@ -26,7 +26,7 @@ class Draws(NamedTuple):
 
     def for_each(self, fn: Callable[[Array], T], inputs: Array, draws_each: int = 1) -> T:
         """`vmap(fn)(inputs)`, as many at a time as keeps memory bounded."""
-        most = max(1, _NUMBERS_AT_ONCE // (draws_each * self.loss.largest_array))
+        most = max(1, _NUMBERS_AT_ONCE // (draws_each * self.loss.contents.largest_array))
         if most >= len(inputs):
             return jax.vmap(fn)(inputs)
         # A remainder would be compiled apart, so the first inputs fill up the last block.
@@ -64,7 +64,7 @@ class DrawnBatch(NamedTuple):
 
     @property
     def epsilon(self) -> float:
-        return max(self.loss.epsilon, float(jnp.finfo(self.point.dtype).eps))
+        return max(self.loss.contents.epsilon, float(jnp.finfo(self.point.dtype).eps))
 
     def gradient(self) -> Vector:
         return self.slope

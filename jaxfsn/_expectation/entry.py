@@ -11,12 +11,12 @@ from jaxfsn._core import checks, pytrees
 from jaxfsn._core.backend import is_traced
 from jaxfsn._core.compiling import Static, after_reading, compile_once, precise
 from jaxfsn._core.display import Report, progress_bar
-from jaxfsn._core.program import Program
 from jaxfsn._core.types import Count, Params, Scalar, Vector
 from jaxfsn._expectation.check import DENSE, HESSIAN_FREE, Method
 from jaxfsn._expectation.draws import Draws
 from jaxfsn._expectation.solution import ExpectationSolution
 from jaxfsn._expectation.stages import search
+from jaxfsn._tracing.program import Program
 
 _DEFAULT_DRAWS = 10_000_000
 _MOST_DRAWS = 2**31 - 1  # draws are numbered in int32

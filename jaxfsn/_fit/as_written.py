@@ -18,7 +18,6 @@ from jaxfsn._fit.stepper import Settings, Stepper
 from jaxfsn._linalg.products import inner, positive_scale
 
 _WHOLE_TOLERANCE = 1e-3  # of the usual: with no rows to judge by, a step more is cheap insurance
-_RULES_DIFFER = 1e-4  # of the loss; an ODE's adjoint is only as exact as its solver
 _PROBE_RISE = 1e6  # times the negligible decrement: a standard error or so
 
 
@@ -42,7 +41,7 @@ def _compare(rows: Form, whole: Form, result: Result, stepper: Stepper) -> tuple
     else:  # this pass is compiled already
         sums = rows.source.total(stepper.measure(rows.problem), point, 0 * point)
     value, gradient = constant(whole.source.total(whole.problem.value_and_gradient, point))
-    epsilon = whole.problem.program.epsilon
+    epsilon = whole.problem.program.contents.epsilon
     same_value = abs(sums.rows * value - sums.value) <= epsilon**0.5 * sums.magnitude + slack
     same_value &= all_finite(sums.value)
     gap = result.factor.whiten(sums.rows * gradient - sums.gradient)
@@ -56,21 +55,6 @@ def _compare(rows: Form, whole: Form, result: Result, stepper: Stepper) -> tuple
             same_slope,
         )
     return same_value, same_value & (same_slope | (result.status != Status.CONVERGED.value))
-
-
-def _confirmed_by_own_rules(whole: Form, result: Result) -> Result:
-    """`STALLED` in place of `CONVERGED`, unless the user's own gradient vanishes there too.
-
-    Forward derivatives of a `custom_vjp` follow a rule that is not linear only near zero.
-    """
-    assert result.checkpoint
-    _, sums, slack = result.checkpoint
-    gradient = constant(whole.source.total(whole.problem.own_gradient, constant(result.point)))
-    whitened = result.factor.whiten(sums.rows * gradient)
-    ours = result.factor.whiten(sums.gradient)
-    allowed = 4 * inner(ours, ours) + slack + _RULES_DIFFER * sums.magnitude
-    refuted = (result.status == Status.CONVERGED.value) & ~(inner(whitened, whitened) <= allowed)
-    return result._replace(status=select(refuted, np.int32(Status.STALLED), result.status))
 
 
 def _solve(
@@ -91,8 +75,6 @@ def _solve(
             return end._replace(passes=end.passes + result.passes)
 
         result = when(~confirmed, go_on, result._replace(passes=result.passes + 2))
-    if whole.problem.program.uses("custom_vjp_call"):
-        result = _confirmed_by_own_rules(whole, result)
     return differentiable(*whole, result, settings.stepper)
 
 

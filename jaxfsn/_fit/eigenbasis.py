@@ -17,7 +17,7 @@ from jaxfsn._core.compiling import Static, compile_once
 from jaxfsn._core.pytrees import Shape
 from jaxfsn._core.types import Count, Flag, Scalar, Vector, Vectors
 from jaxfsn._fit.stepper import Search, Task
-from jaxfsn._linalg import kronecker
+from jaxfsn._linalg import axis_bases
 from jaxfsn._linalg.dense import Dense
 from jaxfsn._linalg.products import positive_scale
 
@@ -45,7 +45,7 @@ class Eigenbasis:
     directions.
     """
 
-    bases: tuple[kronecker.Bases, ...]
+    bases: tuple[axis_bases.Bases, ...]
     cores: tuple[Array | None, ...]  # the inverses of those correlations, (slices, k, k)
     variance: Vector  # with mean 1
     scale: Scalar
@@ -58,7 +58,7 @@ class Eigenbasis:
         xp, one, blocks = namespace(like), like.dtype.type(1), _with_biases_joined(shapes)
         shapes = tuple(map(np.shape, blocks))
         stacks = (jax.ShapeDtypeStruct((1, *shape), like.dtype) for shape in shapes)
-        shaped = [jax.eval_shape(lambda a: kronecker.eigenbases(a, _LONGEST), a) for a in stacks]
+        shaped = [jax.eval_shape(lambda a: axis_bases.eigenbases(a, _LONGEST), a) for a in stacks]
         bases = jax.tree.map(lambda a: xp.zeros(a.shape, a.dtype), tuple(shaped))
         order = xp.concatenate([block.ravel() for block in blocks])
         return cls(
@@ -68,13 +68,13 @@ class Eigenbasis:
     def _whiten(self, v: Vector) -> Vector:
         """Or each in a stack."""
         parts = zip(self.bases, pytrees.split(v[..., self.order], self.shapes), strict=True)
-        rotated = [kronecker.rotate(*part, lead=v.ndim - 1) for part in parts]
+        rotated = [axis_bases.rotate(*part, lead=v.ndim - 1) for part in parts]
         flat = jnp.concatenate([a.reshape(*v.shape[:-1], -1) for a in rotated], -1)
         return flat / self._entries**0.5
 
     def _unwhiten(self, v: Vector) -> Vector:
         parts = zip(self.bases, pytrees.split(v / self._entries**0.5, self.shapes), strict=True)
-        v = jnp.concatenate([kronecker.rotate(*part, back=True).ravel() for part in parts])
+        v = jnp.concatenate([axis_bases.rotate(*part, back=True).ravel() for part in parts])
         return jnp.empty_like(v).at[self.order].set(v)
 
     def _solve(self, b: Vector) -> Vector:
@@ -110,8 +110,8 @@ class Eigenbasis:
         gradients = draw(0)
         unit = positive_scale(xp.sqrt((gradients**2).mean())[None])
         stacks = pytrees.split(gradients[:, self.order] / unit, self.shapes)
-        bases = tuple(kronecker.eigenbases(stack, _LONGEST) for stack in stacks)
-        rotated = (kronecker.rotate(*part, lead=1) for part in zip(bases, stacks, strict=True))
+        bases = tuple(axis_bases.eigenbases(stack, _LONGEST) for stack in stacks)
+        rotated = (axis_bases.rotate(*part, lead=1) for part in zip(bases, stacks, strict=True))
         variance = xp.concatenate([(a**2).mean(0).ravel() for a in rotated])
         cores = _no_cores(self.shapes, variance)
         new = dataclasses.replace(self, bases=jax.device_put(bases), cores=cores, variance=variance)

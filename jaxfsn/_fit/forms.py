@@ -54,14 +54,16 @@ def checked_rows(loss_fn: LossFn, params: Params, data: Batch) -> RowLoss:
 
 def _by_rows(loss_fn: LossFn, params: Params, source: Arrays, whole: WholeLoss) -> RowLoss | None:
     """The loss of single rows, if there is hope that it adds up to the whole."""
-    if whole.program.prints:  # which is meant to show each step
+    if whole.program.contents.prints:  # which is meant to show each step
         return None
     try:
-        problem = RowLoss.of(loss_fn, params, source.data, checked=is_coarse(whole.program.epsilon))
+        problem = RowLoss.of(
+            loss_fn, params, source.data, checked=is_coarse(whole.program.contents.epsilon)
+        )
     except Exception:  # the real call works, so only the split is at fault
         return None
     # With a weight or a parameter for each row, one row would only be broadcast against them all.
-    return None if problem.program.has_axis(source.size) else problem
+    return None if problem.program.contents.has_axis(source.size) else problem
 
 
 def in_memory(

@@ -10,8 +10,8 @@ from jax import Array, lax
 from jaxfsn._core.backend import select
 from jaxfsn._core.types import Batch, Count, PerRow, Scalar, Vector, Vectors
 from jaxfsn._linalg.dense import Dense
-from jaxfsn._linalg.hessian import dense_hessian
 from jaxfsn._linalg.probes import estimate_diagonals, random_signs
+from jaxfsn._tracing.hessian import dense_hessian
 
 # A row counts as bent if its curvature changes by this share along a step.
 BEND_LIMIT = 0.25
@@ -79,9 +79,8 @@ class Problem:
         return jax.value_and_grad(self.value)(point, chunk, live)
 
     def dependence(self, point: Vector, chunk: Batch, live: PerRow) -> Vector:
-        """Positive for each parameter that gradients can reach at all: a NaN sent back shows it."""
-        value, pull_back = jax.vjp(lambda at: self.value(at, chunk, live), point)
-        return jnp.isnan(pull_back(jnp.full_like(value, jnp.nan))[0]).astype(point.dtype)
+        """If it `stops_gradients`: positive for each parameter that they can reach at all."""
+        raise NotImplementedError
 
     def ladders(self, point: Vector, ways: Vectors, lengths: Array, *rows: Any) -> Array:
         """The value at each length along each way."""

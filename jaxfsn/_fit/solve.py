@@ -8,8 +8,7 @@ import numpy as np
 
 from jaxfsn._core.backend import constant, to_host
 from jaxfsn._core.compiling import precise
-from jaxfsn._core.equations import of_moved
-from jaxfsn._core.pytrees import zero_tangent
+from jaxfsn._core.pytrees import moving, restricted, zero_tangent
 from jaxfsn._core.types import Scalar, Vector
 from jaxfsn._data.source import Source
 from jaxfsn._data.stream import Stream
@@ -101,8 +100,9 @@ def _implicit_jvp(stepper: Stepper, primals: Any, tangents: Any) -> tuple[Result
         return source.total(problem.value_and_gradient, result.point)
 
     # A constant gets no tangent at all: zero times the slope of √0 would be NaN.
-    fn, at, moving = of_moved(at_solution, inputs, jax.tree.leaves(tangents[:2]))
-    _, (value_tangent, pushed) = jax.jvp(fn, (at,), (moving,))
+    changes = moving(jax.tree.leaves(tangents[:2]))
+    fn, at = restricted(at_solution, inputs, changes)
+    _, (value_tangent, pushed) = jax.jvp(fn, (at,), (changes,))
     moved = stepper.solve(problem, source, result.point, result.diagonal, pushed)
 
     return result, jax.tree.map(zero_tangent, result)._replace(

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfsn._core import checks, pytrees
-from jaxfsn._core.program import Program
 from jaxfsn._core.types import Batch, LossFn, Params, PerRow, Scalar, Vector
 from jaxfsn._data.arrays import to_device
 from jaxfsn._data.leaves import for_loss
 from jaxfsn._fit.problem import Problem, Sums
+from jaxfsn._tracing.program import Program
 
 _GROUP = 64  # rows on which the loss of a batch is compared with the mean over its rows
 _NOMINAL_ROWS = 1000  # a whole loss shows no sampling error, so it gets that of as many rows
@@ -47,12 +47,13 @@ class UserLoss(Problem):
 
     @property
     def stops_gradients(self) -> bool:
-        return self.program.uses("stop_gradient")
+        return "stop_gradient" in self.program.contents.operations
 
-    def own_gradient(self, point: Vector, chunk: Batch, live: PerRow) -> Vector:
-        """The gradient by the user's reverse rules, exactly as `jax.grad` runs them."""
-        program = dataclasses.replace(self.program, untouched=True)
-        return jax.grad(dataclasses.replace(self, program=program).value)(point, chunk, live)
+    def dependence(self, point: Vector, chunk: Batch, live: PerRow) -> Vector:
+        """Positive for each parameter that gradients can reach at all: a NaN sent back shows it."""
+        loss = dataclasses.replace(self, program=self.program.as_written())
+        value, pull_back = jax.vjp(lambda at: loss.value(at, chunk, live), point)
+        return jnp.isnan(pull_back(jnp.full_like(value, jnp.nan))[0]).astype(point.dtype)
 
 
 @jax.tree_util.register_dataclass
@@ -84,7 +85,7 @@ class RowLoss(UserLoss):
             self.losses(point, chunk)[rows],
             jax.vmap(self.on_group, (None, 0))(point, groups),
         )
-        allowed = self.program.epsilon**0.5 * abs(each).mean(1)
+        allowed = self.program.contents.epsilon**0.5 * abs(each).mean(1)
         differs = abs(whole - each.mean(1)) > allowed
         return (differs | (jnp.isfinite(whole) & jnp.isnan(each).any(1))).sum(dtype=point.dtype)
 

@@ -8,13 +8,15 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxfsn._core import checks, pytrees
 from jaxfsn._core.backend import is_due, is_traced, select, when
 from jaxfsn._core.compiling import after_reading, lenient, precise
 from jaxfsn._core.display import show_fields
-from jaxfsn._core.types import Count, Flag, Params, PyTree
-from jaxfsn._linalg import kronecker
+from jaxfsn._core.stacks import map_by_shape
+from jaxfsn._core.types import Count, Params, PyTree
+from jaxfsn._linalg import axis_bases
 
 # These were chosen on the first four problems of `benchmarks/networks.py`.
 _MEAN_KEPT, _VARIANCE_KEPT, _MOMENT_KEPT = 0.95, 0.96, 0.9
@@ -33,7 +35,7 @@ class KroneckerNewtonState(NamedTuple):
     """μ, the filtered gradient, in the eigenbasis."""
     variance: Params
     """The gradient's second moment in the eigenbasis. Σ is its square root."""
-    bases: tuple[kronecker.Bases, ...]
+    bases: tuple[axis_bases.Bases, ...]
     """For each array in order, a basis for each axis. Flax NNX cannot hold them in a pytree."""
     skipped: Array
     """Whether the last batch was not finite, and was passed over."""
@@ -45,14 +47,14 @@ class KroneckerNewtonState(NamedTuple):
 class _Filter(NamedTuple):
     """The state of one array."""
 
-    bases: kronecker.Bases
+    bases: axis_bases.Bases
     mean: Array
     variance: Array
 
-    def absorb(self, rotated: Array, t: Count, usable: Flag) -> "_Filter":
+    def absorb(self, rotated: Array, count: Count) -> "_Filter":
         def average(old: Array, new: Array, kept: float) -> Array:
-            gain = (1 - kept) / (1 - kept ** jnp.maximum(t, 1).astype(old.dtype))
-            return old + usable * gain * (new - old)
+            gain = (1 - kept) / (1 - kept ** jnp.maximum(count, 1).astype(old.dtype))
+            return old + gain * (new - old)
 
         mean = average(self.mean, rotated, _MEAN_KEPT)
         return _Filter(self.bases, mean, average(self.variance, rotated**2, _VARIANCE_KEPT))
@@ -66,61 +68,109 @@ class _Filter(NamedTuple):
         longest = max(rotated.shape, default=1)
         width = min(longest, rotated.size // max(longest, 1))
         scaled = ahead * lax.rsqrt(variance * max(width / _NARROW, 1))
-        return kronecker.rotate(self.bases, scaled, back=True)
+        return axis_bases.rotate(self.bases, scaled, back=True)
+
+
+class _Advanced(NamedTuple):
+    """What one gradient makes of one array's filter."""
+
+    mean: Array
+    variance: Array
+    step: Array
+    rotated: Array | None  # the gradient in the eigenbasis, if the bases are to learn from it
+
+
+def _is_matrix(array: Array) -> bool:
+    """Only then do its bases turn. A vector's steady gradient would be one eigenvector, and the
+    vector would move along it by just one rate."""
+    return sum(length > 1 for length in array.shape) > 1
+
+
+@jax.jit  # so that arrays of one shape are traced once
+def _advance(own: _Filter, gradient: Array, count: Count, rate: ArrayLike) -> _Advanced:
+    wide = gradient.astype(own.mean.dtype)
+    rotated = axis_bases.rotate(own.bases, wide)
+    own = own.absorb(rotated, count)
+    direction = own.direction(rotated, jnp.sum(wide * wide) / max(wide.size, 1))
+    step = (rate * direction).astype(gradient.dtype)
+    return _Advanced(own.mean, own.variance, step, rotated if _is_matrix(gradient) else None)
+
+
+def _learn_bases(filters: list[_Filter], rotated: list[Array], count: Count) -> list[_Filter]:
+    """The filters after their bases have observed the gradients, and turned if that is due."""
+
+    @jax.jit
+    def observe(own: _Filter, gradient: Array) -> _Filter:
+        seen = lax.stop_gradient(gradient)
+        return own._replace(bases=axis_bases.observe(own.bases, seen, _MOMENT_KEPT))
+
+    def refresh(own: _Filter) -> _Filter:
+        return _Filter(*axis_bases.refresh(own.bases, own.mean, own.variance))
+
+    observed = list(map(observe, filters, rotated))
+    return when(is_due(count, _REFRESH_EVERY), functools.partial(map_by_shape, refresh), observed)
+
+
+def _filter_all(
+    filters: list[_Filter], gradients: list[Array], count: Count, rate: ArrayLike
+) -> tuple[list[_Filter], list[Array]]:
+    """Every array's next filter, and its step."""
+    matrices = [place for place, gradient in enumerate(gradients) if _is_matrix(gradient)]
+    vectors = [place for place in range(len(gradients)) if place not in matrices]
+    advance = functools.partial(_advance, count=count, rate=rate)
+    # Stacking saves compiling. It also copies, which each step can afford only for vectors.
+    stacked = map_by_shape(advance, [filters[k] for k in vectors], [gradients[k] for k in vectors])
+    by_place = dict(zip(vectors, stacked, strict=True))
+    by_place |= {place: advance(filters[place], gradients[place]) for place in matrices}
+    advanced = [by_place[place] for place in range(len(gradients))]
+    pairs = zip(filters, advanced, strict=True)
+    filters = [_Filter(old.bases, new.mean, new.variance) for old, new in pairs]
+
+    rotated = [each.rotated for each in advanced if each.rotated is not None]
+    learn = functools.partial(_learn_bases, rotated=rotated, count=count)
+    learned = when(is_due(count, _OBSERVE_EVERY), learn, [filters[place] for place in matrices])
+    for place, own in zip(matrices, learned, strict=True):
+        filters[place] = own
+    return filters, [each.step for each in advanced]
 
 
 @precise()  # an accelerator's rounded products would spoil the bases' orthogonality
-def _step(grads: Params, state: KroneckerNewtonState) -> tuple[Params, KroneckerNewtonState]:
-    structure: Any
-    leaves, structure = jax.tree.flatten(grads)
-    parts = map(structure.flatten_up_to, (state.mean, state.variance))
-    filters = list(map(_Filter, state.bases, *parts))
-    wide = [g.astype(f.mean.dtype) for g, f in zip(leaves, filters, strict=True)]
-    squares = [jnp.sum(g * g) for g in wide]
-    usable = jnp.isfinite(sum(squares, 0.0))
+def _step(
+    grads: Params, state: KroneckerNewtonState, rate: ArrayLike
+) -> tuple[Params, KroneckerNewtonState]:
+    gradients, structure = jax.tree.flatten(grads)
+    means, variances = map(structure.flatten_up_to, (state.mean, state.variance))
+    filters = list(map(_Filter, state.bases, means, variances))
+    wide = (gradient.astype(mean.dtype) for gradient, mean in zip(gradients, means, strict=True))
+    usable = jnp.isfinite(sum((jnp.sum(gradient**2) for gradient in wide), 0.0))
     count = jnp.where(usable, optax.safe_increment(state.count), state.count)
-    rotated, directions = [], []
-    for place, (g, square) in enumerate(zip(wide, squares, strict=True)):
-        rotated.append(jnp.where(usable, kronecker.rotate(filters[place].bases, g), 0))
-        filters[place] = filters[place].absorb(rotated[-1], count, usable)
-        direction = filters[place].direction(rotated[-1], square / max(g.size, 1))
-        directions.append(jnp.where(usable, direction, 0).astype(leaves[place].dtype))
-
-    # A vector's steady gradient is one eigenvector, along which it would move by just one rate.
-    turning = [place for place, g in enumerate(wide) if sum(n > 1 for n in g.shape) > 1]
-
-    def observe(bases: list[kronecker.Bases]) -> list[kronecker.Bases]:
-        seen = lax.stop_gradient([rotated[place] for place in turning])
-        pairs = zip(bases, seen, strict=True)
-        return [kronecker.observe(own, gradient, _MOMENT_KEPT) for own, gradient in pairs]
-
-    def refresh(filters: list[_Filter]) -> list[_Filter]:
-        return [_Filter(*kronecker.refresh(*each)) for each in filters]
-
-    bases = [filters[place].bases for place in turning]
-    bases = when(usable & is_due(count, _OBSERVE_EVERY), observe, bases)
-    turned = [filters[place]._replace(bases=b) for place, b in zip(turning, bases, strict=True)]
-    turned = when(usable & is_due(count, _REFRESH_EVERY), refresh, turned)
-    for place, each in zip(turning, turned, strict=True):
-        filters[place] = each
-    mean, variance = (structure.unflatten([f[k] for f in filters]) for k in (1, 2))
-    return structure.unflatten(directions), KroneckerNewtonState(
-        count, mean, variance, tuple(f.bases for f in filters), ~usable
+    # With `where` in place of this branch, XLA would compile that long sum into every kernel.
+    filters, steps = lax.cond(
+        usable,
+        lambda: _filter_all(filters, gradients, count, rate),
+        lambda: (filters, list(map(jnp.zeros_like, gradients))),
+    )
+    return structure.unflatten(steps), KroneckerNewtonState(
+        count=count,
+        mean=structure.unflatten(own.mean for own in filters),
+        variance=structure.unflatten(own.variance for own in filters),
+        bases=tuple(own.bases for own in filters),
+        skipped=~usable,
     )
 
 
-def _on_automatic_axes(fn: Callable[..., PyTree], grads: Params, state: PyTree) -> PyTree:
-    """On explicit mesh axes, each product would have to say where its result goes."""
+@jax.jit
+def _compiled_step(
+    grads: Params, state: KroneckerNewtonState, rate: ArrayLike
+) -> tuple[Params, KroneckerNewtonState]:
+    """`_step`, on automatic mesh axes: on explicit ones, each product would have to be placed."""
     meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(grads))
     if (mesh := next((mesh for mesh in meshes if mesh.explicit_axes), None)) is None:
-        return fn(grads, state)
+        return _step(grads, state, rate)
     like = jax.tree.map(
         lambda a: jax.NamedSharding(mesh, jax.typeof(a).sharding.spec), (grads, state)
     )
-    return jax.sharding.auto_axes(fn, out_sharding=like)(grads, state)
-
-
-_compiled_step = jax.jit(functools.partial(_on_automatic_axes, _step))
+    return jax.sharding.auto_axes(_step, out_sharding=like)(grads, state, rate)
 
 
 def scale_by_kronecker_newton() -> optax.GradientTransformation:
@@ -142,14 +192,14 @@ def scale_by_kronecker_newton() -> optax.GradientTransformation:
     def init(params: Params) -> KroneckerNewtonState:
         pytrees.check_floating(params)
         mean, variance = (jax.tree.map(zeros, params) for _ in range(2))
-        bases: Any = tuple(kronecker.first_bases(a.shape, a.dtype) for a in jax.tree.leaves(mean))
+        bases: Any = tuple(axis_bases.first_bases(a.shape, a.dtype) for a in jax.tree.leaves(mean))
         if pytrees.is_placeholder(params):  # one leaf stands for all bases, which are no parameters
             bases = jnp.zeros(())
         count = jnp.zeros((), jnp.int32)
         return KroneckerNewtonState(count, mean, variance, bases, jnp.array(False))
 
     def update(updates: Params, state: Any, params: Params = None) -> tuple[Params, Any]:
-        return after_reading(updates, _compiled_step(updates, state))
+        return after_reading(updates, _compiled_step(updates, state, 1))
 
     return optax.GradientTransformation(init, update)
 
@@ -212,10 +262,11 @@ def kronecker_newton(
     @lenient()
     def update(updates: Params, state: Any, params: Params = None, **_: Any) -> tuple[Params, Any]:
         factor = jnp.asarray(-rate(state.count))
-        updates, state = direction.update(updates, state)
+        updates, state = after_reading(updates, _compiled_step(updates, state, factor))
         if decays:  # it has no state to keep, so saved states are the same with it and without
-            decayed, _ = decay.update(updates, decay.init(params), params)
-            updates = select(state.skipped, updates, decayed)
-        return jax.tree.map(lambda u: factor.astype(u.dtype) * u, updates), state
+            shrinkage, _ = decay.update(optax.tree.zeros_like(updates), decay.init(params), params)
+            decayed = optax.tree.add_scale(updates, factor, shrinkage)
+            updates = select(state.skipped, updates, optax.tree.cast_like(decayed, updates))
+        return updates, state
 
     return optax.GradientTransformationExtraArgs(direction.init, update)

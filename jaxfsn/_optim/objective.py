@@ -10,14 +10,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import Array
+from jax import Array, lax
 
 from jaxfsn._core import checks, pytrees
 from jaxfsn._core.compiling import Static, after_reading, compile_once, lenient, precise
-from jaxfsn._core.program import Program
 from jaxfsn._core.types import LinearMap, Matrix, OptState, Params, PyTree, Scalar, Vector
 from jaxfsn._linalg.dense import Dense
-from jaxfsn._linalg.hessian import dense_hessian
+from jaxfsn._tracing.hessian import dense_hessian
+from jaxfsn._tracing.program import Program
 
 _USAGE = """{missing} missing. A Newton step needs the loss itself, not only its gradient:
 
@@ -37,11 +37,6 @@ _MASKED = """value_fn failed on the masked parameters. Under optax.masked or opt
 optimizer sees only its own leaves, so pass the rest too:
 
     opt.update(grads, state, params, value_fn=value_fn, all_params=params)"""
-
-_COLLECTIVE = (
-    "The derivatives of value_fn would be those of one device's rows, as under pmap. Shard the "
-    "batch under jax.jit, or use shard_map with check_vma=True, in place of this pmean or psum."
-)
 
 
 def _is_masked(node: Any) -> bool:
@@ -85,6 +80,24 @@ def _as_matrix(given: PyTree, params: Params) -> Matrix:
     return jnp.block(rows).astype(dtype)
 
 
+def _of_replicas(
+    loss: Callable[[Vector], Scalar], axes: tuple[str, ...]
+) -> Callable[[Vector], Scalar]:
+    """The loss of parameters that devices share, with the same derivatives on each of them.
+
+    Under `pmap`, the gradient of a `pmean` is that of one device's rows. Devices would then take
+    different branches, and wait for one another for ever. Parameters that differ give NaN.
+    """
+
+    def shared_loss(point: Vector) -> Scalar:
+        own = lax.stop_gradient(point)
+        shared = (lax.pmax(own, axes) == lax.pmin(own, axes)).all()
+        value = lax.pmean(loss(own + lax.pmean(point - own, axes)), axes)
+        return jnp.where(shared, value, jnp.nan)
+
+    return shared_loss
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Objective:
@@ -95,6 +108,8 @@ class Objective:
     curvature: Program | None  # what the caller gave as `hessian`
     given_value: Scalar | None
     given_gradient: Params
+    replicas: tuple[str, ...] = dataclasses.field(default=(), metadata={"static": True})
+    """The axes of `pmap` or `shard_map` over which the loss is averaged."""
 
     @classmethod
     def of(
@@ -143,8 +158,11 @@ class Objective:
                 Program.of(loss, point),
                 None if hessian is None else Program.of(curvature, point),
             )
-        if programs[0].uses("psum"):
-            raise ValueError(_COLLECTIVE)
+            manual_axes = jax.sharding.get_abstract_mesh().manual_axes
+            replicas = tuple(a for a in manual_axes if a in programs[0].contents.summed_axes)
+            if replicas:  # the value and the gradient that were given may be one device's
+                shared = Program.of(_of_replicas(loss, replicas), point)
+                return cls(params, shared, programs[1], None, None, replicas)
         return cls(params, *programs, value, None if masked else grad)
 
     @functools.cached_property
@@ -183,18 +201,20 @@ class Objective:
         return self.ravel(self.given_gradient)
 
     def value_at(self, point: Vector) -> Scalar:
-        return dataclasses.replace(self.loss, swept=True)(point).astype(point.dtype)
+        return self.loss(point).astype(point.dtype)
 
     def value_and_gradient(self, point: Vector) -> tuple[Scalar, Vector]:
         return jax.value_and_grad(self.value_at)(point)
 
     def hessian_map(self, point: Vector) -> LinearMap:
         if self.curvature:
-            return Dense(self.curvature(point)).times
+            return Dense(self.hessian(point)).times
         return jax.linearize(jax.grad(self.loss), point)[1]
 
     def hessian(self, point: Vector) -> Matrix:
-        return self.curvature(point) if self.curvature else dense_hessian(self.loss, point)
+        if self.curvature:
+            return lax.pmean(self.curvature(point), self.replicas)
+        return dense_hessian(self.loss, point)
 
 
 # step(objective, flat updates, state, *settings) gives the new flat updates and state.
@@ -204,7 +224,7 @@ Step = Callable[..., tuple[Vector, OptState]]
 @compile_once
 def _update(step: Step, objective: Objective, updates: Params, *rest: PyTree) -> PyTree:
     _ = objective.value  # it is cached, so it must not be traced first inside a loop
-    vector, state = step(objective, objective.ravel(updates), *rest)
+    vector, state = step(objective, lax.pmean(objective.ravel(updates), objective.replicas), *rest)
     return pytrees.Unravel.like(objective.params)(vector), state
 
 

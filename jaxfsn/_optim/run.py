@@ -15,9 +15,9 @@ from jaxfsn._core import checks, pytrees
 from jaxfsn._core.compiling import after_reading, call_compiled, lenient, precise
 from jaxfsn._core.display import progress_bar, show_fields
 from jaxfsn._core.pytrees import count_rows
-from jaxfsn._core.sweeps import sweepable
 from jaxfsn._core.types import Batch, LossFn, OptState, Params, PyTree
 from jaxfsn._data.batches import Batches
+from jaxfsn._tracing.sweeps import sweepable
 
 
 class StepInfo(NamedTuple):

@@ -1,20 +1,17 @@
 """How a CPU runs many trials of a small optimization, in place of what vmap would make of it."""
 
-import functools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
-from jax.extend import core
 
 from jaxfsn._core import threads
 from jaxfsn._core.compiling import precise
-from jaxfsn._core.entries import by_entries
-from jaxfsn._core.equations import of_moved
+from jaxfsn._core.pytrees import moving, restricted
 from jaxfsn._core.types import PyTree
+from jaxfsn._tracing.fallback import fast_or_plain
 
 _MIN_TRIALS = 64  # fewer gain too little to pay for the compiling
 _MAX_BY_ENTRIES = 3  # parameters; with more, compiling takes longer than many sweeps
@@ -48,12 +45,16 @@ def sweepable(fn: Callable[..., PyTree], size: int, *args: PyTree) -> PyTree:
     if size > _MAX_BY_ENTRIES and size not in _GROUPED:
         return fn(*args)
     closed, shapes = jax.make_jaxpr(fn, return_shape=True)(*args)
-    count = len(closed.consts)
+    count, jaxpr = len(closed.consts), closed.jaxpr
 
-    def opened(run: Callable[..., list[Array]], *inputs: Array) -> list[Array]:
-        return run(core.ClosedJaxpr(closed.jaxpr, inputs[:count]), *inputs[count:])
+    def plain(*inputs: Array) -> list[Array]:
+        return jax.core.eval_jaxpr(jaxpr, inputs[:count], *inputs[count:])
 
-    plain = functools.partial(opened, lambda closed, *inputs: core.jaxpr_as_fun(closed)(*inputs))
+    def entry_by_entry(*inputs: Array) -> list[Array]:
+        from jaxfsn._tracing.entries import by_entries
+
+        return by_entries(jaxpr, inputs[:count], *inputs[count:])
+
     either = custom_vmap(lambda *inputs: plain(*inputs))
 
     @either.def_vmap
@@ -64,14 +65,18 @@ def sweepable(fn: Callable[..., PyTree], size: int, *args: PyTree) -> PyTree:
         if trials < _MIN_TRIALS or jax.default_backend() != "cpu" or on_a_mesh:
             results = jax.vmap(plain, axes)(*inputs)
         elif size <= _MAX_BY_ENTRIES:
-            results = jax.vmap(functools.partial(opened, by_entries), axes)(*inputs)
+            results = fast_or_plain(
+                lambda: jax.vmap(entry_by_entry, axes)(*inputs),
+                lambda: jax.vmap(plain, axes)(*inputs),
+            )
         else:
             most = threads.cores() * _GROUP_ENTRIES // size**2
             results = _in_groups(jax.vmap(plain, axes), inputs, list(batched), most)
         return results, [True] * len(results)
 
-    def differentiate(primals: Any, tangents: Any) -> PyTree:
-        fn, at, moved = of_moved(plain, primals, tangents)
+    def differentiate(primals: Sequence[Array], tangents: Sequence[Array]) -> PyTree:
+        moved = moving(tangents)
+        fn, at = restricted(plain, primals, moved)
         return jax.jvp(fn, (at,), (moved,))
 
     call = jax.custom_jvp(lambda *inputs: either(*inputs))

@@ -1,0 +1,50 @@
+"""When a fast path may run.
+
+The fast paths lean on parts of JAX that change between versions. `blocks` alone imports those, and
+is itself imported only when needed, so a JAX that has moved them still runs the library, plainly.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+T = TypeVar("T")
+
+
+class UnknownConstruct(Exception):
+    """A jaxpr holds something that a fast path was not written for."""
+
+
+def _probe(x: Array) -> Array:
+    """A function with each kind of equation whose parameters `blocks` reads."""
+    x = lax.scan(lambda total, term: (total + term, None), x[0], x)[0]
+    x = lax.while_loop(lambda x: x > 1, lambda x: x / 2, x)
+    return lax.cond(x > 0, jax.nn.relu, jnp.negative, x)
+
+
+@functools.cache
+def can_read_jaxprs() -> bool:
+    """Whether this version of JAX still has what the fast paths rely on."""
+    try:
+        from jaxfsn._tracing import blocks
+
+        like = jax.ShapeDtypeStruct((2,), jnp.float32)
+        block = blocks.read(jax.make_jaxpr(_probe)(like))
+        jax.eval_shape(lambda x: blocks.run(block, [x], blocks.replay), like)
+    except Exception:
+        return False
+    return True
+
+
+def fast_or_plain(fast: Callable[[], T], plain: Callable[[], T]) -> T:
+    """`fast()`, unless it meets something that it does not know."""
+    if can_read_jaxprs():
+        try:
+            return fast()
+        except UnknownConstruct:
+            pass
+    return plain()

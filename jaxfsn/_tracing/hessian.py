@@ -1,0 +1,36 @@
+"""The dense Hessian of eq. 2b."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxfsn._core.types import Matrix, Scalar, Vector
+from jaxfsn._tracing.fallback import fast_or_plain
+
+_COLUMNS_AT_ONCE = 128  # each needs its own copy of the loss's temporaries
+
+
+def dense_hessian(fn: Callable[[Vector], Scalar], point: Vector) -> Matrix:
+    """`jax.hessian`, a block of columns at a time so that its temporaries stay small."""
+    size = len(point)
+    if size <= _COLUMNS_AT_ONCE:
+        hessian = jax.hessian(fn)
+        return fast_or_plain(lambda: _simplified(hessian, point), lambda: hessian(point))
+    blocks = -(-size // _COLUMNS_AT_ONCE)
+    width = -(-size // blocks)
+    _, times = jax.linearize(jax.grad(fn), point)
+    columns = lax.map(
+        lambda index: jax.vmap(times)(jax.nn.one_hot(index, size, dtype=point.dtype)),
+        jnp.arange(blocks * width).reshape(blocks, width),
+    )
+    return columns.reshape(-1, size)[:size]
+
+
+def _simplified(hessian: Callable[[Vector], Matrix], point: Vector) -> Matrix:
+    from jaxfsn._tracing import blocks
+    from jaxfsn._tracing.identity_products import without_identity_products
+
+    block = blocks.read(jax.make_jaxpr(hessian)(point))
+    return jnp.asarray(blocks.run(block, [point], without_identity_products)[0])

@@ -1,0 +1,124 @@
+"""Forward derivatives for a loss with a `custom_vjp` in it, which JAX refuses and Hessians need.
+
+The first derivative is the user's own `jax.grad`, untouched. Higher ones are derivatives of that:
+by reverse mode where it can run, and otherwise by differences.
+"""
+
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from jaxfsn._core.compiling import lenient
+from jaxfsn._core.pytrees import Moved, moving, restricted
+from jaxfsn._core.types import PyTree, Vector
+from jaxfsn._tracing.contents import Contents
+
+_FEW_COORDINATES = 8  # up to which one Jacobian is cheaper than differences along each tangent
+_STRAIGHT = 0.1  # the most that slopes on the two sides of a point may differ, relatively
+
+
+def by_own_gradient(loss: Callable[..., Array]) -> Callable[..., Array]:
+    """`loss`, a function of arrays with the point first, with derivatives of every order."""
+    wrapped = jax.custom_jvp(loss)
+
+    @lenient()
+    def rule(primals: Sequence[Array], tangents: Sequence[Array]) -> tuple[Array, Array]:
+        moved = moving(tangents)
+        places = tuple(moved)
+
+        def value_and_gradient(*primals: Array) -> tuple[Array, Moved]:
+            fn, at = restricted(loss, primals, places)
+            return jax.value_and_grad(fn)(at)
+
+        value, gradient = _with_forward_mode(value_and_gradient)(*primals)
+        slope = sum(jnp.sum(gradient[place] * moved[place]).real for place in places)
+        return value, jnp.asarray(slope, value.dtype)
+
+    wrapped.defjvp(rule, symbolic_zeros=True)
+    return wrapped
+
+
+def _with_forward_mode(fn: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """A function of arrays that returns floating-point ones, with forward derivatives."""
+    wrapped = jax.custom_jvp(fn)
+
+    @lenient()
+    def rule(primals: Sequence[Array], tangents: Sequence[Array]) -> tuple[PyTree, PyTree]:
+        moved, results = moving(tangents), wrapped(*primals)
+        places, count = tuple(moved), len(primals)
+
+        def push_forward(*inputs: Array) -> PyTree:
+            tangents = dict(zip(places, inputs[count:], strict=True))
+            return _by_transposing(*restricted(fn, inputs[:count], places), tangents)
+
+        if _is_sound(push_forward, *primals, *moved.values()):
+            return results, _with_forward_mode(push_forward)(*primals, *moved.values())
+        return results, _by_differences(*restricted(wrapped, primals, places), moved, results)
+
+    wrapped.defjvp(rule, symbolic_zeros=True)
+    return wrapped
+
+
+def _by_transposing(fn: Callable[[Moved], PyTree], at: Moved, tangents: Moved) -> PyTree:
+    """Jt, as the transpose of the linear map that reverse mode gives."""
+    results, pull_back = jax.vjp(fn, at)
+    return jax.vjp(pull_back, jax.tree.map(jnp.zeros_like, results))[1]((tangents,))[0]
+
+
+def _is_sound(push_forward: Callable[..., PyTree], *inputs: Array) -> bool:
+    """Whether reverse mode runs, and can be believed.
+
+    It goes through the rule's own code. A loop there is often a solver, such as bisection, whose
+    steps have no useful derivative. But differences would not respect a `stop_gradient`.
+    """
+    like = (jax.ShapeDtypeStruct(jnp.shape(x), jnp.result_type(x)) for x in inputs)
+    try:
+        operations = Contents.of(jax.make_jaxpr(push_forward)(*like)).operations
+    except Exception:  # as for a while loop or a callback
+        return False
+    return "while" not in operations and ("scan" not in operations or "stop_gradient" in operations)
+
+
+def _by_differences(
+    fn: Callable[[Moved], PyTree], at: Moved, tangents: Moved, results: PyTree
+) -> PyTree:
+    point, unravel = ravel_pytree(at)
+    centre, unravel_results = ravel_pytree(results)
+    tangent = ravel_pytree(tangents)[0]
+
+    def flat(point: Vector) -> Vector:
+        return ravel_pytree(fn(unravel(point)))[0]
+
+    if set(at) == {0} and len(point) > _FEW_COORDINATES:
+        return unravel_results(_slope(flat, point, centre, tangent))
+    # A product with the Jacobian is linear in the tangent, so JAX can transpose it for `grad`.
+    jacobian = lax.map(
+        lambda k: _slope(flat, point, centre, jax.nn.one_hot(k, len(point), dtype=point.dtype)),
+        jnp.arange(len(point)),
+    )
+    return unravel_results((tangent @ jacobian).astype(centre.dtype))
+
+
+def _slope(
+    fn: Callable[[Vector], Vector], point: Vector, centre: Vector, direction: Vector
+) -> Vector:
+    """The central difference along a direction.
+
+    A parameter near zero shows no scale. It is moved as if its scale were 1, unless the function
+    then bends, and otherwise in proportion to itself.
+    """
+    share = float(jnp.finfo(point.dtype).eps) ** (1 / 3)  # which balances rounding and bending
+    scales = abs(point) + np.array([[1], [share**2]], point.dtype)
+    speeds = lax.stop_gradient(jnp.max(abs(direction) / scales, axis=1))
+    widths = share / jnp.where(speeds > 0, speeds, 1)
+    lengths = jnp.concatenate([widths, -widths])
+    values = lax.map(lambda length: fn(point + length * direction), lengths)
+    ahead, behind = jnp.split((values - centre) / lengths[:, None], 2)
+    wide, narrow = (ahead + behind) / 2
+    # The first result is the loss, whose slope changes sign at a minimum however straight.
+    straight = abs(ahead - behind)[0, 1:].max() <= _STRAIGHT * abs(wide[1:]).max()
+    return jnp.where(straight, wide, narrow).astype(centre.dtype)

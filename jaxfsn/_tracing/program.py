@@ -1,0 +1,125 @@
+"""A traced function that compares by what it computes.
+
+Caching on a user's function would recompile for each new lambda, and keep the old value of a
+global that it reads. A `Program` is a pytree: its structure is the computation, and its leaves are
+the numbers that the function closed over.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Hashable, Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxfsn._core.backend import must_compile
+from jaxfsn._core.compiling import fingerprint
+from jaxfsn._core.pytrees import zero_tangent
+from jaxfsn._core.types import PyTree
+from jaxfsn._tracing.contents import Contents, Traced
+from jaxfsn._tracing.fallback import fast_or_plain
+from jaxfsn._tracing.own_gradient import by_own_gradient
+
+# evaluate(arrays, floats, arguments, silent) gives the function's one result, in a list.
+Evaluate = Callable[[Sequence[Array], dict[str, Array], Sequence[Array], bool], list[Array]]
+
+
+@dataclasses.dataclass(frozen=True)
+class _Code:
+    key: Hashable
+    evaluate: Evaluate = dataclasses.field(compare=False)
+    contents: Contents = dataclasses.field(compare=False)
+    by_own_gradient: bool
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Program:
+    """A function of a flat point, and perhaps of other arguments, that returns one array."""
+
+    arrays: list[Array]
+    floats: dict[str, Array]
+    code: _Code = dataclasses.field(metadata={"static": True})
+    silent: bool = dataclasses.field(default=False, metadata={"static": True})
+    """Whether to leave out `jax.debug.print` and `jax.debug.callback`, where that can be done."""
+
+    @classmethod
+    def of(cls, fn: Callable[..., Array], *args: PyTree) -> "Program":
+        """Trace `fn` for arguments like these."""
+        # JAX would remember the trace of a function that it has seen, and so its old globals.
+        closed = jax.make_jaxpr(lambda *inputs: fn(*inputs))(*args)
+        contents = Contents.of(closed)
+        is_loss = closed.out_avals[0].shape == ()
+        code = functools.partial(
+            _Code, contents=contents, by_own_gradient=is_loss and contents.may_lack_forward_mode
+        )
+
+        def lifted() -> Program:
+            from jaxfsn._tracing import lifting
+
+            block, arrays, floats, key = lifting.lift(closed)
+            return cls(arrays, floats, code(key, functools.partial(lifting.run, block)))  # type: ignore[arg-type]
+
+        def plain() -> Program:
+            evaluate = functools.partial(_evaluate, closed.jaxpr)
+            return cls(list(closed.consts), {}, code(_plain_key(closed), evaluate))
+
+        return fast_or_plain(lifted, plain)
+
+    @property
+    def contents(self) -> Contents:
+        return self.code.contents
+
+    def __call__(self, *args: PyTree) -> Array:
+        if not self.code.by_own_gradient:
+            arguments = jax.tree.leaves(args)
+            return self.code.evaluate(self.arrays, self.floats, arguments, self.silent)[0]
+        leaves, structure = jax.tree.flatten((args, self))
+
+        def loss(*leaves: Array) -> Array:
+            args, program = jax.tree.unflatten(structure, leaves)
+            return program.as_written()(*args)
+
+        return by_own_gradient(loss)(*leaves)
+
+    def as_written(self) -> "Program":
+        """The function with only the derivatives that JAX gives it."""
+        return dataclasses.replace(self, code=dataclasses.replace(self.code, by_own_gradient=False))
+
+
+def _evaluate(
+    jaxpr: Traced, constants: Sequence[Array], _: object, arguments: Sequence[Array], silent: bool
+) -> list[Array]:
+    return jax.core.eval_jaxpr(jaxpr, constants, *arguments)
+
+
+def _plain_key(closed: Traced) -> Hashable:
+    """The code that XLA would get for the function and two derivatives, which shows any rules."""
+    if must_compile(closed.consts):  # the caller's own compiled code is what will be reused
+        return object()
+    count, types = len(closed.consts), (*map(jax.typeof, closed.consts), *closed.in_avals)
+
+    def differentiate(fn: Callable[..., PyTree]) -> Callable[..., PyTree]:
+        def with_derivative(point: Array, *others: Array) -> PyTree:
+            results, pull_back = jax.vjp(lambda at: fn(at, *others), point)
+            return results, pull_back(jax.tree.map(_opaque_tangent, results))
+
+        return with_derivative
+
+    def call(point: Array, *others: Array) -> list[Array]:
+        return jax.core.eval_jaxpr(closed.jaxpr, others[:count], point, *others[count:])
+
+    like = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in types]
+    like.insert(0, like.pop(count))
+    for fn in differentiate(differentiate(call)), differentiate(call):
+        try:
+            return fingerprint(jax.jit(fn, keep_unused=True).lower(*like)) or object(), types
+        except Exception:  # a rule may have no derivative of its own
+            continue
+    return object()
+
+
+def _opaque_tangent(result: Array) -> PyTree:
+    """A cotangent that nothing can simplify away."""
+    return result if jnp.issubdtype(result.dtype, jnp.inexact) else zero_tangent(result)

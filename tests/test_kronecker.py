@@ -9,7 +9,7 @@ from jax.sharding import AxisType
 from numpy.testing import assert_allclose
 
 import jaxfsn
-from jaxfsn._linalg import kronecker
+from jaxfsn._linalg import axis_bases
 
 RNG = np.random.default_rng(0)
 # Columns that are strongly correlated, which a diagonal cannot undo.
@@ -33,17 +33,17 @@ def test_a_basis_stays_orthogonal_and_finds_the_leading_eigenvectors(length):
 
     @jax.jit
     def improve(bases, carried):
-        bases = kronecker.observe(bases, kronecker.rotate(bases, root), 0.0)
-        return kronecker.refresh(bases, carried, jnp.ones_like(root))
+        bases = axis_bases.observe(bases, axis_bases.rotate(bases, root), 0.0)
+        return axis_bases.refresh(bases, carried, jnp.ones_like(root))
 
-    bases = kronecker.first_bases(root.shape, np.dtype(float))[0], None
-    carried = kronecker.rotate(bases, root)
+    bases = axis_bases.first_bases(root.shape, np.dtype(float))[0], None
+    carried = axis_bases.rotate(bases, root)
     for _ in range(25):
         bases, carried, diagonal = improve(bases, carried)
-    matrix = kronecker.rotate(bases, np.eye(length), back=True)
+    matrix = axis_bases.rotate(bases, np.eye(length), back=True)
     assert_allclose(matrix.T @ matrix, np.eye(length), atol=1e-12)
     assert_allclose(abs(turn.T @ matrix)[:5, :5], np.eye(5), atol=1e-5)
-    assert_allclose(kronecker.rotate(bases, carried, back=True), root, atol=1e-12)
+    assert_allclose(axis_bases.rotate(bases, carried, back=True), root, atol=1e-12)
     assert_allclose(diagonal, 1)
 
 

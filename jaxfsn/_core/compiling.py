@@ -106,9 +106,10 @@ def call_compiled(fn: Callable[..., PyTree], *args: PyTree) -> PyTree:
     def flat(constants: list[PyTree], leaves: list[PyTree]) -> list[PyTree]:
         return jax.core.eval_jaxpr(closed.jaxpr, constants, *leaves)
 
-    inputs, compiled = (closed.consts, jax.tree.leaves(args)), jax.jit(flat, keep_unused=True)
+    inputs, jitted = (closed.consts, jax.tree.leaves(args)), jax.jit(flat, keep_unused=True)
+    compiled: Callable[..., list[PyTree]] = jitted
     if not closed.effects and not is_traced(inputs):
-        lowered = compiled.lower(*inputs)
+        lowered = jitted.lower(*inputs)
         if code := fingerprint(lowered):
             places = tuple(getattr(leaf, "sharding", None) for leaf in jax.tree.leaves(inputs))
             types = tuple(map(jax.typeof, jax.tree.leaves(inputs))), tuple(closed.out_avals)

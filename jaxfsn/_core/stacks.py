@@ -29,6 +29,6 @@ def map_by_shape(fn: Callable[..., PyTree], *lists: Sequence[PyTree]) -> list[Py
             continue
         stacked = jax.tree.map(lambda *arrays: jnp.stack(arrays), *(entries[k] for k in places))
         leaves, structure = jax.tree.flatten(lax.map(lambda entry: fn(*entry), stacked))
-        rows = zip(*map(jnp.unstack, leaves), strict=True)
-        results.update(zip(places, map(structure.unflatten, rows), strict=True))
+        for place, *row in zip(places, *map(jnp.unstack, leaves), strict=True):
+            results[place] = jax.tree.unflatten(structure, row)
     return [results[place] for place in range(len(entries))]

@@ -92,7 +92,7 @@ def _advance(own: _Filter, gradient: Array, count: Count, rate: ArrayLike) -> _A
     rotated = axis_bases.rotate(own.bases, wide)
     own = own.absorb(rotated, count)
     direction = own.direction(rotated, jnp.sum(wide * wide) / max(wide.size, 1))
-    step = (rate * direction).astype(gradient.dtype)
+    step = (direction * rate).astype(gradient.dtype)
     return _Advanced(own.mean, own.variance, step, rotated if _is_matrix(gradient) else None)
 
 
@@ -139,7 +139,10 @@ def _step(
     grads: Params, state: KroneckerNewtonState, rate: ArrayLike
 ) -> tuple[Params, KroneckerNewtonState]:
     gradients, structure = jax.tree.flatten(grads)
-    means, variances = map(structure.flatten_up_to, (state.mean, state.variance))
+    like_grads = functools.partial(jax.tree.unflatten, structure)
+    means, variances = jax.tree.leaves(state.mean), jax.tree.leaves(state.variance)
+    if jax.tree.structure(state.mean) != structure:
+        raise ValueError(f"The gradient is a {structure}, unlike the parameters given to `init`.")
     filters = list(map(_Filter, state.bases, means, variances))
     wide = (gradient.astype(mean.dtype) for gradient, mean in zip(gradients, means, strict=True))
     usable = jnp.isfinite(sum((jnp.sum(gradient**2) for gradient in wide), 0.0))
@@ -150,10 +153,10 @@ def _step(
         lambda: _filter_all(filters, gradients, count, rate),
         lambda: (filters, list(map(jnp.zeros_like, gradients))),
     )
-    return structure.unflatten(steps), KroneckerNewtonState(
+    return like_grads(steps), KroneckerNewtonState(
         count=count,
-        mean=structure.unflatten(own.mean for own in filters),
-        variance=structure.unflatten(own.variance for own in filters),
+        mean=like_grads(own.mean for own in filters),
+        variance=like_grads(own.variance for own in filters),
         bases=tuple(own.bases for own in filters),
         skipped=~usable,
     )

@@ -77,7 +77,7 @@ def read(
     reader = _Reader(constant, inline_rules, jax.make_jaxpr(lax.neg)(0).eqns[0].ctx)
     if constants is None and isinstance(jaxpr, ClosedJaxpr):
         return reader.block(jaxpr)
-    return reader.block(ClosedJaxpr(jaxpr, constants or ()))
+    return reader.block(ClosedJaxpr(jaxpr, constants or ()))  # type: ignore[arg-type]
 
 
 class _Reader(NamedTuple):

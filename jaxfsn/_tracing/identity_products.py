@@ -28,7 +28,7 @@ def without_identity_products(
         if numpy_rules.can_fold(kind, settings, *inputs):
             return [np.asarray(numpy_rules.FOLDS[kind](*inputs, **settings))]
     if kind == "dot_general" and all(t.dtype == types[0].dtype for t in instruction.input_types):
-        for side in np.flatnonzero(known):
+        for side in np.flatnonzero(known).tolist():
             if (result := _selection(inputs, settings["dimension_numbers"], side)) is not None:
                 return [result]
     return blocks.replay(instruction, inputs, run_body)

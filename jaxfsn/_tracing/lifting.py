@@ -49,7 +49,7 @@ def lift(jaxpr: Traced, rule_depth: int = _RULE_DEPTH) -> Lifted:
         if aval.ndim or is_traced(value) or jnp.issubdtype(aval.dtype, jax.dtypes.extended):
             arrays.append(value if isinstance(value, jax.Array) else np.asarray(value))
             return Name("array", len(arrays) - 1)
-        number = np.asarray(value, aval.dtype)[()]
+        number: Value = np.asarray(value, aval.dtype)[()]
         # XLA has quick forms for powers such as 2 and ½, if it can see them.
         if not jnp.issubdtype(aval.dtype, jnp.floating) or (is_exponent and 2 * number % 1 == 0):
             return Name("literal", number)
@@ -125,7 +125,7 @@ def _rule_key(instruction: Instruction, depth: int) -> Hashable:
     settings = instruction.settings
     if not depth:
         return _setting_key(settings["call_jaxpr"], 0)
-    rule = settings.get(_RULES[instruction.primitive.name])
+    rule: Value = settings.get(_RULES[instruction.primitive.name])
     # JAX remembers a trial run of a rule for symbolic zeros, and may then fail on the real one.
     if not hasattr(rule, "f") or settings["symbolic_zeros"]:
         raise UnknownConstruct("a rule that cannot be tried")

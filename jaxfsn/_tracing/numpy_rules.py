@@ -19,7 +19,8 @@ def _slice(
     limit_indices: Sequence[int],
     strides: Sequence[int] | None,
 ) -> list[np.ndarray]:
-    return [x[*map(slice, start_indices, limit_indices, strides or [1] * x.ndim), ...]]
+    index: Any = (*map(slice, start_indices, limit_indices, strides or [1] * x.ndim), ...)
+    return [x[index]]
 
 
 MOVES: dict[str, Callable[..., list[np.ndarray]]] = {

@@ -12,8 +12,7 @@ from benchmarks.harness import race, speedup, table
 from examples import paper
 
 
-@jax.jit
-def _sweep(x, y, start, indices):
+def sweep(x, y, start, indices):
     def trial(rows):
         batches = jaxfsn.index_batches((x, y), rows)
         return jaxfsn.run(jaxfsn.filtered_newton(), paper.loss, start, batches).params
@@ -21,7 +20,7 @@ def _sweep(x, y, start, indices):
     return jax.vmap(trial)(indices)
 
 
-def _inputs(size):
+def inputs(size):
     if size == 2:
         data, start, indices = paper.draw_problem()
         return *data, start, indices
@@ -34,14 +33,18 @@ def _inputs(size):
 def sweeps():
     rows = []
     for size in (2, 4, 8, 16, 64):
-        inputs = _inputs(size)
-        sweepers = {"jaxfsn": _sweep, "jax": jax.jit(plain.jax_sweep), "numpy": plain.numpy_sweep}
+        arrays = inputs(size)
+        sweepers = {
+            "jaxfsn": jax.jit(sweep),
+            "jax": jax.jit(plain.jax_sweep),
+            "numpy": plain.numpy_sweep,
+        }
         sweepers |= {"limit": limit.sweep} if size == 2 else {}
-        timings = race({name: lambda f=f, a=inputs: f(*a) for name, f in sweepers.items()})
+        timings = race({name: lambda f=f, a=arrays: f(*a) for name, f in sweepers.items()})
         for timing in timings.values():
             np.testing.assert_allclose(timing.result, timings["numpy"].result, atol=1e-8)
         by_hand = timings.pop("limit", "")
-        rows.append([size, len(inputs[-1]), *timings.values(), f"{speedup(timings):.1f}×", by_hand])
+        rows.append([size, len(arrays[-1]), *timings.values(), f"{speedup(timings):.1f}×", by_hand])
     header = "d", "trials", "jaxfsn", "plain JAX", "batched NumPy", "vs the faster", "the limit"
     return table(header, rows)
 

@@ -12,7 +12,7 @@ from benchmarks.harness import table, timed
 RATES = 1e-3, 3e-3, 1e-2, 3e-2, 1e-1
 
 
-def _scheduled(factory):
+def scheduled(factory):
     def make(steps, rate):
         return factory(
             lambda t: rate * jnp.minimum(20 * (t + 1) / steps, jnp.cos(jnp.pi * t / steps / 2) ** 2)
@@ -69,8 +69,8 @@ def _scores(trainer, rates):
 def training():
     contestants = {
         "`kronecker_newton`": (jaxfsn.kronecker_newton, [0.02]),
-        "Adam": (_scheduled(optax.adam), RATES),
-        "Muon": (_scheduled(optax.contrib.muon), RATES),
+        "Adam": (scheduled(optax.adam), RATES),
+        "Muon": (scheduled(optax.contrib.muon), RATES),
     }
     rows = []
     for build in networks.ALL:

@@ -48,11 +48,12 @@ def test_a_guard_does_not_discard_a_rule(guard):
     assert solution.converged and abs(solution.params - exact) < 1e-4
 
 
-def test_it_is_not_converged_where_the_users_gradient_does_not_vanish():
+def test_it_converges_only_where_the_users_gradient_vanishes():
     clipped = with_rule(lambda x: x, lambda _, g: jnp.clip(g, -1, 1))
     targets = jnp.array([0.0, 0, 0, 30])
     solution = jaxfsn.minimize(lambda p: jnp.sum((clipped(jnp.full(4, p)) - targets) ** 2), 0.0)
-    assert solution.status is jaxfsn.Status.STALLED
+    # The clipped gradient is 6p − 1. The loss itself is least at 7.5.
+    assert solution.converged and abs(solution.params - 1 / 6) < 1e-6
 
 
 def test_a_rule_inside_a_checkpoint():
@@ -99,6 +100,24 @@ def test_complex_parameters():
 
     solution = jaxfsn.minimize(loss, np.zeros(3, complex), (a, b))
     assert_allclose(solution.params, np.linalg.lstsq(a, b)[0], atol=1e-5)
+
+
+@pytest.mark.parametrize("hessian_free", [False, True])
+@pytest.mark.parametrize("power", [2.0, 1.5])
+def test_a_start_at_which_only_the_hessian_is_not_finite(power, hessian_free):
+    def loss(z):
+        return jnp.sum(abs(z - 1j) ** 2 + abs(z) ** power)
+
+    solution = jaxfsn.minimize(loss, np.zeros(2, complex), hessian_free=hessian_free)
+    height = scipy.optimize.brentq(lambda y: 2 * (y - 1) + power * y ** (power - 1), 0, 1)
+    assert solution.converged
+    assert_allclose(solution.params, 1j * height, atol=1e-5)
+
+
+def test_a_minimum_at_which_only_the_hessian_is_not_finite():
+    solution = jaxfsn.minimize(lambda z: jnp.sum(abs(z - 1j) ** 2), np.ones(2, complex))
+    assert solution.converged
+    assert_allclose(solution.params, 1j, atol=1e-12)
 
 
 def test_a_module_keeps_its_functions_and_integers_are_still_refused():
@@ -157,12 +176,21 @@ def test_run_gives_a_line_search_the_loss_at_its_own_precision():
     assert text.count("precision=(Precision.HIGHEST") == text.count("dot_general[") > 0
 
 
-def test_a_loss_averaged_under_pmap_is_refused():
-    def update(p, x):
-        return step(jaxfsn.adaptive_newton(), lambda p: lax.pmean(jnp.sum((p - x) ** 2), "i"), p)
+def test_a_loss_averaged_under_pmap_takes_the_step_of_the_whole_batch(factory):
+    def update(p, batch):
+        return step(factory(), lambda p: lax.pmean(PROBLEM.loss(p, batch), "i"), p)[0]
 
-    with pytest.raises(ValueError, match="pmean"):
-        jax.pmap(update, "i")(np.zeros((2, 3)), np.ones((2, 3)))
+    halves = split(PROBLEM.data, 120)
+    whole = step(factory(), lambda p: PROBLEM.loss(p, PROBLEM.data), START)[0]
+    assert_allclose(jax.pmap(update, "i")(np.zeros((2, 3)), halves), [whole, whole], atol=1e-9)
+
+
+def test_an_eager_update_does_not_wait_for_the_device(factory, monkeypatch):
+    waits, data = [], jax.device_put(PROBLEM.data)
+    monkeypatch.setattr(jax, "block_until_ready", waits.append)
+    with jax.transfer_guard_device_to_host("disallow"):
+        step(factory(), lambda p: PROBLEM.loss(p, data) + 0.1 * p @ p, jnp.zeros(3))
+    assert not any(waits)
 
 
 @pytest.mark.parametrize("name", [*VARIANTS, "kronecker"])

@@ -12,6 +12,7 @@ from jaxfsn._data.source import Pass, Source
 from jaxfsn._fit.damping import Damping, damp, flat_ways
 from jaxfsn._fit.problem import Problem
 from jaxfsn._fit.stepper import Search, Stepper, Task
+from jaxfsn._fit.stopping import rounding_floor
 from jaxfsn._linalg.dense import Dense
 from jaxfsn._linalg.diagonal import DiagonalFactor
 from jaxfsn._linalg.factor import DenseFactor, inflation
@@ -40,12 +41,19 @@ def _adopt(
     factor: DenseFactor,
     exact: Any = np.True_,
 ) -> Search:
-    search = _newton_step(
+    new = _newton_step(
         search._replace(
             factor=factor, diagonal=hessian.diagonal(), anchor=search.point, exact=exact
         )
     )
-    return search if task.problem.convex else damp(before, search, hessian)
+    if task.problem.convex:
+        return new
+    # Autodiff can give NaN at one point of a smooth loss, as for abs(z) ** 2 at 0. The last
+    # Hessian, or at first the identity, then serves for one step.
+    old = _newton_step(search)
+    old = old._replace(exact=old.exact & (old.decrement <= rounding_floor(old, old.point)))
+    keeps_old = ~all_finite(hessian) & ((before.steps == 0) | search.exact)
+    return select(keeps_old, old, damp(before, new, hessian))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import optax
@@ -141,8 +142,7 @@ def _step(
     gradients, structure = jax.tree.flatten(grads)
     like_grads = functools.partial(jax.tree.unflatten, structure)
     means, variances = jax.tree.leaves(state.mean), jax.tree.leaves(state.variance)
-    if jax.tree.structure(state.mean) != structure:
-        raise ValueError(f"The gradient is a {structure}, unlike the parameters given to `init`.")
+    chex.assert_trees_all_equal_structs(grads, state.mean)
     filters = list(map(_Filter, state.bases, means, variances))
     wide = (gradient.astype(mean.dtype) for gradient, mean in zip(gradients, means, strict=True))
     usable = jnp.isfinite(sum((jnp.sum(gradient**2) for gradient in wide), 0.0))

@@ -1,0 +1,64 @@
+"""What each fast path in `jaxfsn/_tracing/` gains over plain JAX."""
+
+import contextlib
+import itertools
+from unittest import mock
+
+import jax
+import numpy as np
+
+import jaxfsn
+from benchmarks import problems, sweeps
+from benchmarks.harness import duration, race, table
+from jaxfsn._tracing import fallback
+from jaxfsn._tracing import sweeps as sweep_rules
+from jaxfsn._tracing.hessian import dense_hessian
+
+
+@contextlib.contextmanager
+def _switched_off():
+    with (
+        mock.patch.object(fallback, "can_read_jaxprs", lambda: False),
+        mock.patch.object(sweep_rules, "_GROUPED", ()),
+    ):
+        yield
+
+
+def _new_penalty():
+    problem, penalties = problems.correlated_logistic(1000, 5), itertools.count(1.0)
+
+    def fit():
+        penalty = next(penalties) / 100
+        return jaxfsn.minimize(
+            lambda p, rows: problem.loss(p, rows) + penalty * p @ p, np.zeros(6), problem.data
+        )
+
+    return fit
+
+
+def _hessian():
+    problem = problems.correlated_logistic(1024, 99)
+    hessian = jax.jit(lambda point, rows: dense_hessian(lambda p: problem.loss(p, rows), point))
+    inputs = jax.device_put((np.zeros(100), problem.data))
+    return lambda: hessian(*inputs)
+
+
+def _sweep(size):
+    inputs, sweep = sweeps.inputs(size), jax.jit(lambda *inputs: sweeps.sweep(*inputs))
+    return lambda: sweep(*inputs)
+
+
+def fast_paths():
+    cases = {
+        "lifted constants: a fit with a new penalty": _new_penalty,
+        "no products with I: a logistic Hessian, d = 100": _hessian,
+        "entry by entry: a sweep, d = 2": lambda: _sweep(2),
+        "trials in groups: a sweep, d = 16": lambda: _sweep(16),
+    }
+    rows = []
+    for name, make in cases.items():
+        fast = race({"fast": make()})["fast"].warm
+        with _switched_off():
+            plain = race({"plain": make()})["plain"].warm
+        rows.append([name, duration(fast), duration(plain), f"{plain / fast:.1f}×"])
+    return table(["fast path and case", "with it", "without", "gain"], rows)

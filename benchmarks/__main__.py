@@ -13,6 +13,7 @@ import psutil
 from benchmarks import (
     DOCS,
     coverage,
+    cutest,
     expectations,
     factors,
     fast_paths,
@@ -70,6 +71,8 @@ SECTIONS = {
         scale.first_calls,
         fits.minimize,
         large_fits.large_fits,
+        cutest.cutest_small,
+        cutest.cutest_large,
         fits.bootstrap,
         sweeps.sweeps,
         sweeps.step,

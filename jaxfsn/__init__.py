@@ -11,7 +11,7 @@ from jaxfsn._optim.kronecker import kronecker_newton, scale_by_kronecker_newton
 from jaxfsn._optim.linesearch import scale_by_armijo
 from jaxfsn._optim.run import Path, run
 from jaxfsn._optim.stochastic import scale_by_stochastic_newton, stochastic_newton
-from jaxfsn._optim.tracking.covariance import tracked_covariance
+from jaxfsn._optim.tracking.error_bars import tracked_covariance
 from jaxfsn._optim.tracking.optimizers import (
     adaptive_newton,
     scale_by_adaptive_newton,

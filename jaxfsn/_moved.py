@@ -3,7 +3,7 @@
 import sys
 
 from jaxfsn._data import batches, stream
-from jaxfsn._fit import filtering, result
+from jaxfsn._fit import one_pass, result
 from jaxfsn._linalg import axis_bases
 from jaxfsn._optim import linesearch, robust, run, stochastic
 from jaxfsn._optim.tracking import states
@@ -13,12 +13,13 @@ _MOVED = {
     "_filtered": robust,  # which has both of its states
     "_linesearch": linesearch,
     "_minimize": result,
-    "_row_filter": filtering,
+    "_row_filter": one_pass,
     "_run": run,
     "_status": result,
     "_stochastic": stochastic,
     "_stream": stream,
     "_tracking": states,
+    "_fit.filtering": one_pass,
     "_linalg.kronecker": axis_bases,
     "_optim.tracker": states,
 }

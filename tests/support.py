@@ -6,6 +6,7 @@ import sys
 
 import jax
 import numpy as np
+import scipy.optimize
 from scipy.special import expit
 
 import jaxfsn
@@ -39,6 +40,18 @@ def synthetic(family, rows=2000, size=3, seed=0):
         "poisson": rng.poisson(np.exp(eta)),
     }[family]
     return Problem(family, x, y.astype(float))
+
+
+def boxed_regression(seed, size, rows=200):
+    """Correlated columns, bounds that are finite, infinite or equal, and the exact bounded fit."""
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(rows, size)) + 2 * rng.normal(size=(rows, 1))
+    y = x @ rng.normal(size=size) + rng.normal(size=rows)
+    lower = np.where(rng.random(size) < 0.7, -rng.random(size), -np.inf)
+    upper = np.where(rng.random(size) < 0.7, rng.random(size), np.inf)
+    lower[0] = upper[0] = 0.3
+    rest = scipy.optimize.lsq_linear(x[:, 1:], y - 0.3 * x[:, 0], (lower[1:], upper[1:]), "bvls")
+    return (x, y), (lower, upper), np.append(0.3, rest.x)
 
 
 def split(data, size):

@@ -6,6 +6,7 @@ it would take seconds, and a stream cannot be read from compiled code.
 `must_compile` makes that choice, and `namespace` and `loop_for` read it off the arrays.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from types import ModuleType
 from typing import Any, TypeVar
@@ -14,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.special
-from jax import lax
+from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.typing import ArrayLike
 
@@ -109,7 +110,17 @@ def all_finite(*trees: PyTree) -> Flag:
     return finite
 
 
-def is_coarse(epsilon: Any) -> bool:
+def epsilon_of(array: Array) -> float:
+    """The relative rounding error of its dtype."""
+    return _epsilon(array.dtype)
+
+
+@functools.cache
+def _epsilon(dtype: np.dtype) -> float:
+    return float(jnp.finfo(dtype).eps)
+
+
+def is_coarse(epsilon: float) -> bool:
     """Whether this rounding error is that of float32 or worse."""
     return bool(epsilon > 1e-10)
 

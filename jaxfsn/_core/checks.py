@@ -5,9 +5,11 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.typing import DTypeLike
 
 from jaxfsn._core.backend import is_traced
+from jaxfsn._core.types import PyTree
 
 MAX_DENSE = 4096  # parameters: 134 MB for each matrix in float64, and about a second to factor
 
@@ -32,6 +34,13 @@ def check_range(name: str, value: Any, allowed: Callable[[float], bool], expecte
         )
     if not is_traced(value) and not allowed(float(value)):
         raise ValueError(f"{name} must be {expected}; got {value}.")
+
+
+def split_aux(result: PyTree, has_aux: bool) -> tuple[Array, PyTree]:
+    """What a loss function returned, as the loss and its aux, if any."""
+    if has_aux != (isinstance(result, tuple | list) and len(result) == 2):
+        raise ValueError("The loss must be a scalar, or with has_aux=True a pair (loss, aux).")
+    return result if has_aux else (result, None)
 
 
 def check_scalar_loss(loss: Any) -> None:

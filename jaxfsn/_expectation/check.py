@@ -12,9 +12,11 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxfsn._core.backend import all_finite
-from jaxfsn._core.types import Count, Flag, Scalar, Vector, Vectors
-from jaxfsn._expectation.curvature import Solved, solve_dense, solve_hessian_free
+from jaxfsn._core.bounds import Box, masked
+from jaxfsn._core.types import Count, Flag, Mask, Scalar, Vector, Vectors
+from jaxfsn._expectation.curvature import Site, Solved, solve_dense, solve_hessian_free
 from jaxfsn._expectation.draws import BATCH, Draws, mean_loss
+from jaxfsn._linalg.bounded_step import bounded_step
 
 _DEVIATIONS = 1.7  # above the mean, which a weighted χ² passes in under 7% of cases
 _FEW_GROUPS = 4  # a variance from k groups is raised by 4/k, for the tails of Student's t
@@ -79,16 +81,18 @@ def check(
     early = jnp.maximum(early // method.groups, 1) * method.groups
 
     sums = _group_means(draws, first, count, early, method.groups, point)
-    solved = method.solve(draws, first, early, point, sums.gradients, scale)
-    gradient, step = solved.gradients.mean(0), -solved.solutions.mean(0)
+    free = draws.box and _possibly_free(draws.box, point, sums.gradients)
+    gradients = masked(free, sums.gradients)
+    solved = method.solve(Site(draws, first, early, point, free), gradients, scale)
+    step, half_decrement = _newton_step(solved, draws.box and draws.box.around(point), free)
     noise, noise_bound = _noise(solved, count)
     value = sums.values.mean()
-    half_decrement = -gradient @ step / 2
 
     rounding = 100 * draws.loss.contents.epsilon * abs(value)
     uncertain_excess = jnp.stack([tolerance, half_decrement, noise_bound / count, rounding]).max()
     expected_rise = _LOOK * uncertain_excess
-    falls, slopes = _look_around(draws, first, early, point, solved.directions, expected_rise, sums)
+    directions = masked(free, solved.directions)
+    falls, slopes = _look_around(draws, first, early, point, directions, expected_rise, sums)
     return Check(
         value=value,
         value_error=_scaled_norm(sums.values - value) / method.groups,
@@ -96,11 +100,26 @@ def check(
         excess=half_decrement - noise / count,
         noise=noise,
         noise_bound=noise_bound,
-        light_tails=_evenly_shared(sums.gradients, scale) | (noise / count < tolerance / 1e3),
+        light_tails=_evenly_shared(gradients, scale) | (noise / count < tolerance / 1e3),
         accurate=solved.accurate,
         falls=falls,
         slopes=slopes,
     )
+
+
+def _possibly_free(box: Box, point: Vector, gradients: Vectors) -> Mask:
+    """A bound holds a coordinate only if the gradient presses it there beyond doubt."""
+    mean, error = gradients.mean(0), gradients.std(0) / len(gradients) ** 0.5
+    return box.free(point, jnp.where(abs(mean) > _SIGNIFICANT * error, mean, 0))
+
+
+def _newton_step(solved: Solved, room: Box | None, free: Mask | None) -> tuple[Vector, Scalar]:
+    """The step, and the decrease that it promises."""
+    gradient, step = solved.gradients.mean(0), -solved.solutions.mean(0)
+    if room is None or free is None:
+        return step, -gradient @ step / 2
+    step = bounded_step(solved.times, solved.solve, gradient, step, free, room)
+    return step, -step @ (gradient + solved.times(step) / 2)
 
 
 def _scaled_norm(v: Vector) -> Scalar:
@@ -164,6 +183,7 @@ def _look_around(
     steps = jnp.sqrt(2 * expected_rise) * directions
     multiples = jnp.array([[1, -1], [_FARTHER, -_FARTHER]], point.dtype)  # by distance and side
     offsets = (multiples[..., None, None] * steps).reshape(-1, len(point))
+    wanted, offsets = offsets, draws.box.around(point).project(offsets) if draws.box else offsets
     points = jnp.concatenate([point[None], point + offsets])
 
     def on_batch(keys: jax.Array) -> Vector:
@@ -174,7 +194,9 @@ def _look_around(
     gradient = sums.gradients.mean(0)
     rises = draws.mean_over_batches(on_batch, first, count)
     rises += offsets @ (gradient - sums.early_gradient)
-    rises = jnp.where(jnp.isnan(rises), jnp.inf, rises).reshape(2, 2, -1) / expected_rise
+    # A bound is as good as a rise, unless the loss falls on the way to it.
+    blocked = (offsets != wanted).any(1) & (rises > -expected_rise / _LOOK)
+    rises = jnp.where(jnp.isnan(rises) | blocked, jnp.inf, rises).reshape(2, 2, -1) / expected_rise
     slope_error = jnp.std(sums.gradients @ steps.T / expected_rise, 0) / len(sums.gradients) ** 0.5
 
     clearly_higher = rises > _SIGNIFICANT * abs(multiples[..., None]) * slope_error

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxfsn._core.bounds import Box
 from jaxfsn._core.types import Count, LinearMap, Matrix, Scalar, Vector
 from jaxfsn._tracing.hessian import dense_hessian
 from jaxfsn._tracing.program import Program
@@ -20,6 +21,7 @@ _NUMBERS_AT_ONCE = 2**20  # in the largest array of a vmapped block of draws
 class Draws(NamedTuple):
     loss: Program  # of flat parameters and one key
     key: Array
+    box: Box | None
 
     def keys(self, first: Count, count: int) -> Array:
         return jax.vmap(jax.random.fold_in, (None, 0))(self.key, first + jnp.arange(count))
@@ -54,13 +56,16 @@ class DrawnBatch(NamedTuple):
 
     loss: Program
     keys: Array
+    box: Box | None
     point: Vector
     value: Scalar
     slope: Vector
 
     @classmethod
-    def at(cls, point: Vector, loss: Program, keys: Array) -> Self:
-        return cls(loss, keys, point, *jax.value_and_grad(mean_loss, 1)(loss, point, keys))
+    def at(cls, point: Vector, draws: Draws, first: Count) -> Self:
+        keys = draws.keys(first, BATCH)
+        value, slope = jax.value_and_grad(mean_loss, 1)(draws.loss, point, keys)
+        return cls(draws.loss, keys, draws.box, point, value, slope)
 
     @property
     def epsilon(self) -> float:

@@ -9,9 +9,10 @@ from jax import Array
 
 from jaxfsn._core import checks, pytrees
 from jaxfsn._core.backend import is_traced
+from jaxfsn._core.bounds import Box, confined
 from jaxfsn._core.compiling import Static, after_reading, compile_once, precise
 from jaxfsn._core.display import Report, progress_bar
-from jaxfsn._core.types import Count, Params, Scalar, Vector
+from jaxfsn._core.types import Bounds, Count, Params, Scalar, Vector
 from jaxfsn._expectation.check import DENSE, HESSIAN_FREE, Method
 from jaxfsn._expectation.draws import Draws
 from jaxfsn._expectation.solution import ExpectationSolution
@@ -29,6 +30,7 @@ def minimize_expectation(
     tolerance: float,
     max_draws: int | None = None,
     *,
+    bounds: Bounds | None = None,
     hessian_free: bool = False,
     progress: bool = False,
 ) -> ExpectationSolution:
@@ -53,6 +55,8 @@ def minimize_expectation(
         tolerance: in the loss's own units, such as nats for an ELBO. The draws needed grow as
             1 / tolerance.
         max_draws: the most keys to use; 10 million by default.
+        bounds: `(lower, upper)`, each None, a scalar, or a pytree prefix of `params`. The loss is
+            never called outside them, and a start outside is moved inside.
         hessian_free: use only Hessian-vector products, with memory linear in d.
         progress: show a progress bar with the estimated excess (needs tqdm).
 
@@ -62,7 +66,7 @@ def minimize_expectation(
         and `message` say why, and `params` is the best point that was checked.
 
     Raises:
-        ValueError: if `tolerance` or `max_draws` is out of range, the loss is not a scalar, or
+        ValueError: if `tolerance`, `max_draws` or `bounds` is invalid, the loss is not a scalar, or
             there are over 4,096 parameters without `hessian_free`.
         TypeError: if a parameter is not floating-point, or `key` is not one PRNG key.
     """
@@ -76,14 +80,15 @@ def minimize_expectation(
             f"{size:,} parameters are too many for a dense Hessian; the limit is "
             f"{checks.MAX_DENSE:,}. Pass hessian_free=True."
         )
+    box = Box.of(bounds, params)
 
     def flat_loss(point: Vector, key: Array) -> Scalar:
-        loss = loss_fn(unravel(point), key)
+        loss = loss_fn(confined(box, unravel(point)), key)
         checks.check_scalar_loss(loss)
         return jnp.asarray(loss)
 
     with precise():
-        draws = Draws(Program.of(flat_loss, jax.ShapeDtypeStruct((size,), dtype), key), key)
+        draws = Draws(Program.of(flat_loss, jax.ShapeDtypeStruct((size,), dtype), key), key, box)
     method = HESSIAN_FREE if hessian_free else DENSE
     inputs = draws, params, _as(tolerance, dtype), _as(max_draws, np.dtype(np.int32))
     with progress_bar(progress, "draw", shown="excess") as report:
@@ -114,6 +119,7 @@ def _solve(
     max_draws: Count,
 ) -> ExpectationSolution:
     start = pytrees.ravel(params, tolerance.dtype)
+    start = draws.box.project(start) if draws.box else start
     end, status = search(method, report, draws, start, tolerance, max_draws)
     return ExpectationSolution(
         code=status,

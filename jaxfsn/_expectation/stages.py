@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxfsn._core.backend import select
+from jaxfsn._core.bounds import moved
 from jaxfsn._core.display import Report
 from jaxfsn._core.types import Count, Flag, Scalar, Vector
 from jaxfsn._expectation.check import DENSE, Check, Method, check
@@ -17,9 +18,9 @@ from jaxfsn._expectation.draws import BATCH, DrawnBatch, Draws
 from jaxfsn._fit.result import Status
 from jaxfsn._linalg.products import positive_scale
 from jaxfsn._optim.tracking.belief import Belief
-from jaxfsn._optim.tracking.filter import adaptive_step
 from jaxfsn._optim.tracking.history import DenseHistory, SketchedHistory
 from jaxfsn._optim.tracking.states import AdaptiveNewtonState, initial_adaptive_state
+from jaxfsn._optim.tracking.update import adaptive_step
 
 _FIRST_STEPS = 256  # of the filter; most far starts are behind it by then
 _MAX_FILTERINGS = 8  # each doubles the steps so far, to 32,768 in all
@@ -100,7 +101,7 @@ def search(
         return Progress(
             filter=state,
             filterings=filterings,
-            point=point + found.step,
+            point=moved(draws.box, point, found.step),
             chosen_by=jnp.where(steps_on, count, 0),
             planned=planned,
             best=best,
@@ -136,7 +137,7 @@ def _filter(
     draws: Draws, first: Count, steps: Count, state: AdaptiveNewtonState
 ) -> AdaptiveNewtonState:
     def step(number: Count, state: AdaptiveNewtonState) -> AdaptiveNewtonState:
-        batch = DrawnBatch.at(state.mean, draws.loss, draws.keys(first + BATCH * number, BATCH))
+        batch = DrawnBatch.at(state.mean, draws, first + BATCH * number)
         return adaptive_step(batch, batch.slope, state, jnp.asarray(BATCH, state.rows.dtype))[1]
 
     return lax.fori_loop(0, steps, step, state)

@@ -1,19 +1,28 @@
 """A fit of the user's loss: by rows where that is the same thing, and otherwise whole."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxfsn._core import pytrees
-from jaxfsn._core.backend import all_finite, constant, is_coarse, namespace, select, when
-from jaxfsn._core.types import Flag, Params, Scalar, Vector
+from jaxfsn._core.backend import (
+    all_finite,
+    constant,
+    epsilon_of,
+    is_coarse,
+    namespace,
+    select,
+    when,
+)
+from jaxfsn._core.bounds import Box, masked, moved
+from jaxfsn._core.types import Flag, Matrix, Params, Scalar, Vector
 from jaxfsn._fit import covariance
 from jaxfsn._fit.descent import Result
-from jaxfsn._fit.forms import Form
-from jaxfsn._fit.result import Solution, Status
-from jaxfsn._fit.solve import differentiable, solve
+from jaxfsn._fit.forms import Form, Forms
+from jaxfsn._fit.implicit import differentiable
+from jaxfsn._fit.result import Solution, Status, code_of
+from jaxfsn._fit.search import Task
+from jaxfsn._fit.solve import solve
 from jaxfsn._fit.stepper import Settings, Stepper
 from jaxfsn._linalg.products import inner, positive_scale
 
@@ -21,31 +30,37 @@ _WHOLE_TOLERANCE = 1e-3  # of the usual: with no rows to judge by, a step more i
 _PROBE_RISE = 1e6  # times the negligible decrement: a standard error or so
 
 
-def _beside(result: Result) -> Vector:
+def _beside(result: Result, box: Box | None) -> Vector:
     """A random point near the end. At the end itself, such as 0, unlike losses can agree."""
     assert result.checkpoint
-    point, _, slack = result.checkpoint
-    xp, way = namespace(point), np.random.default_rng(0).normal(size=len(point))
-    rise = select(slack > 0, _PROBE_RISE * slack, jnp.finfo(point.dtype).eps) / len(point)
+    point, slack = result.checkpoint.point, result.checkpoint.slack
+    xp, direction = namespace(point), np.random.default_rng(0).normal(size=len(point))
+    rise = select(slack > 0, _PROBE_RISE * slack, epsilon_of(point)) / len(point)
     distances = xp.nan_to_num(xp.sqrt(rise / positive_scale(result.diagonal)), posinf=0)
-    return point + (way * distances).astype(point.dtype)
+    step = (direction * distances).astype(point.dtype)
+    return moved(box, point, masked(box and box.interior(point), step))
 
 
-def _compare(rows: Form, whole: Form, result: Result, stepper: Stepper) -> tuple[Flag, Flag]:
+def _compare(
+    rows: Form, whole: Form, box: Box | None, result: Result, stepper: Stepper
+) -> tuple[Flag, Flag]:
     """Whether the real call has the value that the rows give, and whether it confirms the end."""
     assert result.checkpoint
-    (_, sums, slack), point = result.checkpoint, _beside(result)
+    sums, slack, point = result.checkpoint.sums, result.checkpoint.slack, _beside(result, box)
     if rows.source.compiled:
         value, gradient = constant(rows.source.total(rows.problem.value_and_gradient, point))
         sums = sums._replace(value=value, gradient=gradient, magnitude=sums.magnitude + abs(value))
     else:  # this pass is compiled already
-        sums = rows.source.total(stepper.measure(rows.problem), point, 0 * point)
+        sums = rows.source.total(stepper.measure(rows.problem), point, np.zeros_like(point))
     value, gradient = constant(whole.source.total(whole.problem.value_and_gradient, point))
     epsilon = whole.problem.program.contents.epsilon
     same_value = abs(sums.rows * value - sums.value) <= epsilon**0.5 * sums.magnitude + slack
     same_value &= all_finite(sums.value)
-    gap = result.factor.whiten(sums.rows * gradient - sums.gradient)
-    same_slope = inner(gap, gap) <= slack + 1e4 * epsilon**2 * sums.magnitude
+
+    # A bound holds a coordinate for any gradient of the right sign.
+    free = box and box.free(point, gradient) | box.free(point, sums.gradient)
+    gap = masked(free, sums.rows * gradient - sums.gradient)
+    same_slope = inner(gap, result.factor.solve(gap)) <= slack + 1e4 * epsilon**2 * sums.magnitude
     if is_coarse(epsilon):
         # In float32 the real call's one long sum can be the less accurate of the two. So if only
         # the slopes differ, compare the two forms on small groups of rows instead.
@@ -58,51 +73,65 @@ def _compare(rows: Form, whole: Form, result: Result, stepper: Stepper) -> tuple
 
 
 def _solve(
-    rows: Form | None, whole: Form | None, start: Vector, tolerance: Scalar, settings: Settings
+    forms: Forms, start: Vector, tolerance: Scalar | float, box: Box | None, settings: Settings
 ) -> Result:
-    def solve_whole(start: Vector) -> Result:
-        assert whole
-        return solve(*whole, start, tolerance * _WHOLE_TOLERANCE, settings)
+    rows, whole = forms.rows, forms.whole
+    if whole is None:
+        assert rows
+        return solve(Task(rows.problem, rows.source, start, tolerance, box), settings)
+    task = Task(whole.problem, whole.source, start, tolerance * _WHOLE_TOLERANCE, box)
+    if rows is None:
+        return differentiable(task, solve(task, settings), settings.stepper)
 
-    result = solve(*rows, start, tolerance, settings) if rows else solve_whole(start)
-    if not whole:
-        return result
-    if rows:
-        close, confirmed = _compare(rows, whole, result, settings.stepper)
+    result = solve(Task(rows.problem, rows.source, start, tolerance, box), settings)
+    close, confirmed = _compare(rows, whole, constant(box), result, settings.stepper)
 
-        def go_on(result: Result) -> Result:
-            end = solve_whole(select(close, result.point, start))
-            return end._replace(passes=end.passes + result.passes)
+    def solve_whole(by_rows: Result) -> Result:
+        end = solve(task._replace(start=select(close, by_rows.point, start)), settings)
+        return end._replace(passes=end.passes + by_rows.passes)
 
-        result = when(~confirmed, go_on, result._replace(passes=result.passes + 2))
-    return differentiable(*whole, result, settings.stepper)
+    result = when(~confirmed, solve_whole, result._replace(passes=result.passes + 2))
+    return differentiable(task, result, settings.stepper)
+
+
+def _covariance(forms: Forms, result: Result, box: Box | None, kind: str) -> Matrix:
+    form = forms.whole if kind == "laplace" and forms.whole else forms.rows
+    assert form
+    xp, free = namespace(result.point), box and box.interior(result.point)
+    information = covariance.Information(result.factor, result.diagonal)
+    if form.source.rereadable:
+        hessian = form.source.total(form.problem.hessian, result.point).restricted(free)
+        information = covariance.Information(hessian.factor(), hessian.diagonal())
+    if kind == "sandwich":
+        scores = form.source.total(form.problem.score_products, result.point)
+        information = information._replace(score_products=scores.restricted(free))
+    matrix = covariance.covariance(information)[0]
+    if kind == "laplace" and form is forms.rows:  # whose Hessian is of the sum, not the mean
+        matrix = matrix * result.rows
+    return matrix if free is None else xp.where(free & free[:, None], matrix, 0)
 
 
 def fit(
-    rows: Form | None,
-    whole: Form | None,
+    forms: Forms,
     params: Params,
-    tolerance: Any,
+    tolerance: Scalar | float,
+    box: Box | None,
     settings: Settings,
-    kind: str | None,
+    covariance_kind: str | None,
 ) -> Solution:
-    """A stream has only `rows`, and a covariance needs them."""
-    _, source = next(form for form in (rows, whole) if form)
+    rows, source = forms.rows, forms.source
     start = pytrees.ravel(params, pytrees.layout(params)[1], jnp if source.compiled else np)
-    result = _solve(rows, whole, start, tolerance, settings)
-    status, information = result.status, covariance.Information(result.factor, result.diagonal)
-    if rows and source.rereadable and (kind or not whole):
+    result = _solve(forms, start, tolerance, box, settings)
+    status = result.status
+    if rows and source.rereadable and (covariance_kind in covariance.BY_ROWS or not forms.whole):
         differs = source.total(rows.problem.mismatch, constant(result.point)) > 0
-        status = select(differs, np.int32(Status.NOT_A_MEAN), status)
-        if kind:
-            scores = rows.problem.score_products if kind == "sandwich" else None
-            information = covariance.measure(source, result.point, rows.problem.hessian, scores)
+        status = select(differs, code_of(Status.NOT_A_MEAN), status)
     solution = Solution(
         code=status,
         passes=result.passes,
         state=source.state,
         params=pytrees.Unravel.like(params)(result.point),
         value=result.value,
-        covariance=covariance.covariance(information)[0] if kind else None,
+        covariance=_covariance(forms, result, box, covariance_kind) if covariance_kind else None,
     )
     return jax.device_put(solution)

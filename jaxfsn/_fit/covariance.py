@@ -10,18 +10,19 @@ from jax import Array
 from jaxfsn._core import threads
 from jaxfsn._core.backend import namespace
 from jaxfsn._core.types import Matrix, Scalar, Vector
-from jaxfsn._data.source import Pass, Source
 from jaxfsn._linalg.bordered import BorderedFactor
 from jaxfsn._linalg.products import congruence, product
 
+BY_ROWS = "model", "sandwich"  # the kinds that need a loss that is a mean over rows
 _HELD = 0.1  # of a direction's curvature; the shift gives a redundant one nearly all
 _STRIP = 64  # columns: few enough that a product with thousands of rows stays in cache
 
 
-def check_kind(kind: str | None, rereadable: bool) -> None:
+def check_kind(kind: str | None, rereadable: bool, known: tuple[str, ...] = BY_ROWS) -> None:
     """Refuse a `covariance=` that cannot be computed."""
-    if kind not in ("model", "sandwich", None):
-        raise ValueError(f'covariance must be "model", "sandwich" or None; got {kind!r}.')
+    if kind is not None and kind not in known:
+        names = ", ".join(f'"{name}"' for name in known)
+        raise ValueError(f"covariance must be {names} or None; got {kind!r}.")
     if kind == "sandwich" and not rereadable:
         raise ValueError("A sandwich covariance needs a second pass, and an iterator gives one.")
 
@@ -32,12 +33,6 @@ class Information(NamedTuple):
     factor: Any
     diagonal: Vector
     score_products: Any = None
-
-
-def measure(source: Source, point: Vector, hessian: Pass, scores: Pass | None) -> Information:
-    """Sum H and, if asked, V over all rows."""
-    total = source.total(hessian, point)
-    return Information(total.factor(), total.diagonal(), scores and source.total(scores, point))
 
 
 def covariance(

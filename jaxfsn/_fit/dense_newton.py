@@ -1,59 +1,43 @@
 """Newton steps from a factored Hessian."""
 
 import dataclasses
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from jaxfsn._core.backend import all_finite, loop_for, namespace, select, switch, when
-from jaxfsn._core.types import Flag, Scalar, Vector, Vectors
-from jaxfsn._data.source import Pass, Source
-from jaxfsn._fit.damping import Damping, damp, flat_ways
-from jaxfsn._fit.problem import Problem
-from jaxfsn._fit.stepper import Search, Stepper, Task
+from jaxfsn._core.backend import all_finite, epsilon_of, loop_for, namespace, select, switch, when
+from jaxfsn._core.types import FALSE, TRUE, Count, Flag, Scalar, Vector
+from jaxfsn._data.source import Pass
+from jaxfsn._fit.damping import Damping, Spectrum, next_level
+from jaxfsn._fit.problem import Problem, Sums
+from jaxfsn._fit.search import Curvature, Direction, Iterate, Search, Task
+from jaxfsn._fit.stepper import FlatDirections, Stepper
 from jaxfsn._fit.stopping import rounding_floor
+from jaxfsn._linalg.bounded_step import dense_bounded_step
 from jaxfsn._linalg.dense import Dense
 from jaxfsn._linalg.diagonal import DiagonalFactor
-from jaxfsn._linalg.factor import DenseFactor, inflation
+from jaxfsn._linalg.factor import DenseFactor, inflation, resolution
+from jaxfsn._linalg.operator import Solver
 from jaxfsn._linalg.products import inner
 from jaxfsn._optim.tracking.history import DenseHistory
 
 _CHEAP_HESSIAN = 16  # up to this many parameters, a Hessian adds little to a pass
 _ROUGH_INFLATION = 1e5  # the most ill-conditioning that a six-digit Hessian can precondition
 _REUSE_RATIO = 0.1  # a Hessian is kept while each step cuts the decrement by this much
+_WEAK = 1e-2  # an eigenvalue of the scaled Hessian; under this it is watched for fading
+_RANDOM_MIXTURES = 2  # of the flat directions; a product of four zeros falls along half of them
+
+Plan = tuple[Curvature, Direction]
+
+
+class _Memory(NamedTuple):
+    damping: Damping
+    inflation: Scalar  # the largest of the last Hessian: about 1 over its least scaled eigenvalue
 
 
 def dense_stepper(parameters: int) -> Stepper:
     return FreshNewton() if parameters <= _CHEAP_HESSIAN else ReusingNewton()
-
-
-def _newton_step(search: Search) -> Search:
-    step = -search.factor.solve(search.sums.gradient)
-    return search._replace(step=step, decrement=-inner(step, search.sums.gradient))
-
-
-def _adopt(
-    task: Task,
-    before: Search,
-    search: Search,
-    hessian: Dense,
-    factor: DenseFactor,
-    exact: Any = np.True_,
-) -> Search:
-    new = _newton_step(
-        search._replace(
-            factor=factor, diagonal=hessian.diagonal(), anchor=search.point, exact=exact
-        )
-    )
-    if task.problem.convex:
-        return new
-    # Autodiff can give NaN at one point of a smooth loss, as for abs(z) ** 2 at 0. The last
-    # Hessian, or at first the identity, then serves for one step.
-    old = _newton_step(search)
-    old = old._replace(exact=old.exact & (old.decrement <= rounding_floor(old, old.point)))
-    keeps_old = ~all_finite(hessian) & ((before.steps == 0) | search.exact)
-    return select(keeps_old, old, damp(before, new, hessian))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,64 +47,42 @@ class ReusingNewton:
     history = DenseHistory
     uses_guess = sees_saddles = True
 
-    def start(self, problem: Problem, search: Search) -> Search:
-        eye = Dense.identity(search.point).array
-        factor = DenseFactor(eye, search.sums.gradient, search.exact)
-        return search._replace(factor=factor, memory=Damping.none(search.point))
-
     def measure(self, problem: Problem) -> Pass:
         return problem.sums
 
-    def plan(
-        self, task: Task, before: Search, search: Search, noise: Scalar
-    ) -> tuple[Search, Flag]:
-        search = _newton_step(search)
-        trusted = search.exact & (search.sums.bent_rows == 0) & (before.steps > 0)
-        done = trusted & (search.decrement <= task.tolerance * noise) & ~search.factor.indefinite
-        slow = (before.steps == 0) | ~(search.decrement < _REUSE_RATIO * before.decrement)
-        doubtful = ~trusted & (search.decrement <= noise)
-        stale = (
-            all_finite(search.sums.value, search.sums.gradient)
-            & ~done
-            & (slow | doubtful | (search.memory.level > 0))
+    def blank(self, task: Task) -> tuple[Sums, Curvature]:
+        sums, identity = Sums.zero(task.start), Dense.identity(task.start)
+        return sums, _unknown(task.start, DenseFactor(identity.array, sums.gradient, FALSE))
+
+    def choose(self, task: Task, last: Search, iterate: Iterate, noise: Scalar) -> Plan:
+        trusted = last.curvature.exact & (iterate.sums.bent_rows == 0) & ~last.is_blank
+        old = last.curvature._replace(trusted=trusted)
+        direction = _newton_direction(old, iterate)
+
+        done = trusted & (direction.decrement <= task.tolerance * noise) & ~old.factor.indefinite
+        slow = last.is_blank | ~(direction.decrement < _REUSE_RATIO * last.direction.decrement)
+        unconfirmed = ~trusted & (direction.decrement <= noise)
+        stale = ~done & (slow | unconfirmed | old.nonconvex)
+        stale |= task.box is not None  # a factor holds for only one set of free coordinates
+        stale &= all_finite(iterate.sums.value, iterate.gradient)
+        return when(stale, lambda _: _refreshed(task, last, iterate, old), (old, direction))
+
+    def flat_directions(self, task: Task, search: Search) -> FlatDirections:
+        xp, point = namespace(task.start), search.iterate.point
+        hessian = task.source.total(task.problem.hessian, point).restricted(search.iterate.free)
+        root, values, vectors = Spectrum.of(hessian, hessian.diagonal())
+        weakest = select(search.curvature.fading, 2 * values[0], 0)
+        flat = vectors * (values < xp.maximum(weakest, max(1000 * resolution(point), 1e-6)))
+        ends = xp.stack([flat[:, 0], flat[:, xp.maximum(flat.any(0).sum() - 1, 0)]])
+        weights = np.random.default_rng(0).normal(size=(_RANDOM_MIXTURES, len(point)))
+        return FlatDirections(
+            directions=xp.concatenate([ends, weights.astype(point.dtype) @ flat.T]) / root,
+            point_along_them=flat @ ((point * root) @ flat) / root,
         )
-        return when(stale, lambda s: _refresh(task, before, s), search), trusted
 
-    def doubts(self, task: Task, search: Search) -> tuple[Vectors, Vector]:
-        return flat_ways(task.source.total(task.problem.hessian, search.point), search.point)
-
-    def solve(
-        self, problem: Problem, source: Source, point: Vector, diagonal: Vector, b: Vector
-    ) -> Vector:
-        return source.total(problem.hessian, point).factor().solve(b)
-
-
-def _refresh(task: Task, before: Search, search: Search) -> Search:
-    """Factor a new Hessian: the filter's at first, if there is one, and then one from all rows."""
-    (problem, source, _, guess), xp = task, namespace(search.point)
-    ways = [lambda: source.total(problem.hessian, search.point)]
-    if problem.has_rough_hessian:
-        ways.insert(0, lambda: source.total(problem.rough_hessian, search.point))
-    if guess:
-        ways.insert(0, lambda: guess.hessian.scaled(search.sums.rows))
-
-    def compute(carry: Any) -> Any:
-        way, *_ = carry
-        hessian = switch(way, ways)
-        factor = hessian.factor()
-        again = np.False_
-        if problem.has_rough_hessian:
-            too_rough = xp.any(inflation(hessian.array, factor.whitener) > _ROUGH_INFLATION)
-            too_rough |= factor.repaired | ~all_finite(factor.whitener[-1])
-            again = (way == len(ways) - 2) & too_rough
-        return way + 1, again, hessian, factor
-
-    guessed = (search.passes == 1) & (guess is not None)  # the guess passed its first trial
-    first = np.int32(guess is not None) * ~guessed
-    start = first, np.True_, Dense(jax.tree.leaves(search.factor)[0]), search.factor
-    end, _, hessian, factor = loop_for(search.point)(lambda carry: carry[1], compute, start)
-    search = search._replace(passes=search.passes + (end - first) * ~guessed)
-    return _adopt(task, before, search, hessian, factor, exact=~guessed)
+    def solve(self, task: Task, point: Vector, diagonal: Vector, b: Vector) -> Vector:
+        hessian = task.source.total(task.problem.hessian, point)
+        return hessian.restricted(task.box and task.box.interior(point)).factor().solve(b)
 
 
 class BorderedNewton(ReusingNewton):
@@ -128,42 +90,163 @@ class BorderedNewton(ReusingNewton):
 
     uses_guess = False
 
-    def start(self, problem: Problem, search: Search) -> Search:
-        factor = DiagonalFactor(search.diagonal, search.sums.gradient, search.exact)
-        return search._replace(factor=factor, memory=Damping.none(search.point))
+    def blank(self, task: Task) -> tuple[Sums, Curvature]:
+        sums = Sums.zero(task.start)
+        identity = DiagonalFactor(sums.gradient + 1, sums.gradient, FALSE)
+        return sums, _unknown(task.start, identity)
 
 
 class FreshNewton(ReusingNewton):
     """Computes the Hessian in every pass."""
 
-    def start(self, problem: Problem, search: Search) -> Search:
-        sums = search.sums._replace(hessian=Dense.identity(search.point))
-        return super().start(problem, search._replace(sums=sums))
-
     def measure(self, problem: Problem) -> Pass:
         return problem.sums_and_hessian
 
-    def plan(
-        self, task: Task, before: Search, search: Search, noise: Scalar
-    ) -> tuple[Search, Flag]:
-        assert search.sums.hessian is not None
-        search = _adopt(task, before, search, search.sums.hessian, search.sums.hessian.factor())
-        return _correct_length(before, search), search.exact
+    def blank(self, task: Task) -> tuple[Sums, Curvature]:
+        sums, curvature = super().blank(task)
+        return sums._replace(hessian=Dense.identity(task.start)), curvature
+
+    def choose(self, task: Task, last: Search, iterate: Iterate, noise: Scalar) -> Plan:
+        assert iterate.sums.hessian is not None
+        hessian = iterate.sums.hessian.restricted(iterate.free)
+        curvature, direction = _adopt(
+            task, last, iterate, last.curvature, hessian, hessian.factor()
+        )
+        stretch = _stretch_for_bending(last, iterate)
+        # Near the end, only a full step settles every direction.
+        far = direction.decrement > 1e-3 * iterate.sums.magnitude
+        applies = far & ~last.is_blank & ~curvature.nonconvex & all_finite(stretch)
+        return (
+            curvature._replace(trusted=curvature.exact),
+            direction._replace(stretch=select(applies, stretch, direction.stretch)),
+        )
 
 
-def _correct_length(before: Search, search: Search) -> Search:
-    """Fit the planned step to a curvature that goes on growing, or fading, as in the last step.
+def _unknown(start: Vector, identity: DenseFactor | DiagonalFactor) -> Curvature:
+    memory = _Memory(Damping.none(start), inflation=start.dtype.type(np.inf))
+    return Curvature.unknown(start, identity, memory)
+
+
+def _newton_direction(curvature: Curvature, iterate: Iterate) -> Direction:
+    step = -curvature.factor.solve(iterate.gradient)
+    return Direction.along(step, decrement=-inner(step, iterate.gradient))
+
+
+def _stretch_for_bending(last: Search, iterate: Iterate) -> Scalar:
+    """Fit the next step to a curvature that goes on growing, or fading, as in the last step.
 
     If it grows by exp(k) over the Newton step, the slope is zero at log(1 + k) / k of that step.
     """
-    xp, way = namespace(search.point), search.point - before.point
-    assert before.sums.hessian is not None
-    earlier = inner(way, before.sums.hessian.times(way))
-    onward = -inner(way, search.sums.gradient) / search.sums.curvature
-    growth = xp.maximum(onward * xp.log(search.sums.curvature / earlier), -0.99)
-    length = xp.clip(xp.log1p(growth) / growth, 0.5, 2)
-    known = (before.steps > 0) & (search.stretch == 1) & xp.isfinite(length)
-    # Near the end, only a full step settles every direction.
-    known &= ~search.nonconvex
-    known &= search.decrement > 1e-3 * search.sums.magnitude
-    return search._replace(stretch=select(known, length, search.stretch))
+    assert last.iterate.sums.hessian is not None
+    xp, move = namespace(iterate.point), iterate.point - last.iterate.point
+    earlier, later = inner(move, last.iterate.sums.hessian.times(move)), iterate.sums.curvature
+    onward = -inner(move, iterate.gradient) / later
+    growth = xp.maximum(onward * xp.log(later / earlier), -0.99)
+    return xp.clip(xp.log1p(growth) / growth, 0.5, 2)
+
+
+class _Attempt(NamedTuple):
+    next_kind: Count
+    too_rough: Flag
+    hessian: Dense
+    factor: Solver
+
+
+def _refreshed(task: Task, last: Search, iterate: Iterate, old: Curvature) -> Plan:
+    """Factor the cheapest Hessian that will do: the filter's, a rough one, or the exact one."""
+    xp, problem, guess = namespace(task.start), task.problem, task.guess
+    kinds = [lambda: task.source.total(problem.hessian, iterate.point)]
+    if problem.has_rough_hessian:
+        kinds.insert(0, lambda: task.source.total(problem.rough_hessian, iterate.point))
+    if guess:
+        kinds.insert(0, lambda: guess.hessian.scaled(iterate.sums.rows))
+
+    def attempt(previous: _Attempt) -> _Attempt:
+        hessian = switch(previous.next_kind, kinds)
+        hessian = hessian.restricted(iterate.free) if task.box else hessian
+        factor, too_rough = hessian.factor(), FALSE
+        if problem.has_rough_hessian:
+            too_rough = xp.any(inflation(hessian.diagonal(), factor.whitener) > _ROUGH_INFLATION)
+            too_rough |= factor.repaired | ~all_finite(factor.whitener[-1])
+            too_rough &= previous.next_kind == len(kinds) - 2
+        return _Attempt(previous.next_kind + 1, too_rough, hessian, factor)
+
+    at_guess = (iterate.passes == 1) & (guess is not None)
+    first_kind = np.int32(guess is not None) * ~at_guess
+    blank = _Attempt(first_kind, TRUE, Dense(jax.tree.leaves(old.factor)[0]), old.factor)
+    end = loop_for(task.start)(lambda previous: previous.too_rough, attempt, blank)
+    old = old._replace(passes=old.passes + (end.next_kind - first_kind) * ~at_guess)
+    return _adopt(task, last, iterate, old, end.hessian, end.factor, exact=~at_guess)
+
+
+def _adopt(
+    task: Task,
+    last: Search,
+    iterate: Iterate,
+    old: Curvature,
+    hessian: Dense,
+    factor: Solver,
+    exact: Flag = TRUE,
+) -> Plan:
+    """Step by a new Hessian, which is restricted to the free coordinates."""
+    new = old._replace(
+        factor=factor, diagonal=hessian.diagonal(), anchor=iterate.point, exact=exact
+    )
+    direction = _newton_direction(new, iterate)
+    if task.box:
+        step = _within_bounds(task, iterate, hessian.shifted(factor.shift), direction.step)
+        direction = direction._replace(step=step)
+    if task.problem.convex:
+        return new, direction
+    plan = _damped(task, last, iterate, _watched(new), hessian, direction)
+
+    # Autodiff can give NaN at one point of a smooth loss, as for abs(z) ** 2 at 0. The last
+    # Hessian, or at first the identity, then serves for one step.
+    fallback = _newton_direction(old, iterate)
+    at_rest = fallback.decrement <= rounding_floor(iterate.point, old.diagonal, task.start)
+    falls_back = ~all_finite(hessian) & (last.is_blank | old.exact)
+    return select(falls_back, (old._replace(exact=old.exact & at_rest), fallback), plan)
+
+
+def _within_bounds(task: Task, iterate: Iterate, matrix: Dense, step: Vector) -> Vector:
+    assert task.box and iterate.free is not None
+    room = task.box.around(iterate.point)
+    return dense_bounded_step(matrix, iterate.gradient, step, iterate.free, room)
+
+
+def _watched(curvature: Curvature) -> Curvature:
+    """Note what a new Hessian shows of convexity, of the scales and of its weakest direction."""
+    xp, factor, damping = namespace(curvature.diagonal), curvature.factor, curvature.memory.damping
+    assert isinstance(factor, DenseFactor)
+    largest = inflation(curvature.diagonal, factor.whitener).max()
+    scale = xp.maximum(damping.scale, abs(curvature.diagonal))
+    return curvature._replace(
+        nonconvex=curvature.nonconvex | factor.indefinite,
+        fading=(largest > 1 / _WEAK) & (largest > 2 * curvature.memory.inflation),
+        memory=_Memory(damping._replace(scale=scale), largest),
+    )
+
+
+def _damped(
+    task: Task,
+    last: Search,
+    iterate: Iterate,
+    curvature: Curvature,
+    hessian: Dense,
+    newton: Direction,
+) -> Plan:
+    """Replace Newton's step by the damped one, from the first indefinite Hessian on."""
+
+    def damp(_: Plan) -> Plan:
+        damping = curvature.memory.damping._replace(level=next_level(last, iterate))
+        model = damping.applied_to(hessian, iterate, singular=curvature.factor.repaired)
+        step = -model.solve(iterate.gradient)
+        if task.box:
+            step = _within_bounds(task, iterate, model.matrix(), step)
+        # Where the loss cannot show a gain any more, λ has nothing to follow.
+        settled = newton.decrement <= epsilon_of(step) ** 0.5 / 100 * iterate.sums.magnitude
+        step = select(settled & ~curvature.factor.indefinite, newton.step, step)
+        memory = curvature.memory._replace(damping=damping)
+        return curvature._replace(memory=memory), newton._replace(step=step)
+
+    return when(curvature.nonconvex & all_finite(hessian), damp, (curvature, newton))

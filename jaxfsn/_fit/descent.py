@@ -1,60 +1,29 @@
-"""The loop of an exact fit: search along a step, plan the next, and judge the result."""
+"""The loop of an exact fit."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
-from jaxfsn._core.backend import all_finite, is_coarse, loop_for, namespace, select
-from jaxfsn._core.types import Count, Flag, Scalar, Vector
+from jaxfsn._core.backend import all_finite, loop_for, namespace, select
+from jaxfsn._core.bounds import moved
+from jaxfsn._core.types import FALSE, Count, Flag, Scalar, Vector
 from jaxfsn._data.source import Pass
+from jaxfsn._fit import stopping
 from jaxfsn._fit.problem import Sums
 from jaxfsn._fit.result import Status
-from jaxfsn._fit.stepper import RUNNING, Search, Settings, Task
-from jaxfsn._fit.stopping import (
-    as_exact_as_rounding_allows,
-    judge,
-    lost_in_float32_sums,
-    measure_dispersion,
-    rounding_floor,
-    value_rounding,
-)
-from jaxfsn._fit.survey import check_bounded, leave_saddle
+from jaxfsn._fit.runaway import look_ahead
+from jaxfsn._fit.saddles import leave_saddle
+from jaxfsn._fit.search import RUNNING, Direction, Escapes, Iterate, Progress, Search, Task
+from jaxfsn._fit.stepper import Settings, Stepper
+from jaxfsn._linalg.operator import Solver
 from jaxfsn._linalg.products import inner
 from jaxfsn._optim.linesearch import backtrack, descends
 
-_TRIALS, _SHRINK = 40, 0.25  # each trial is a pass, so lengths fall fast, and as far as 1e-24
-_LINEAR_SLOPE, _GROWTH = 0.9, 8  # where a step leaves this much slope, the next is this much longer
-
-
-def _advance(task: Task, measure: Pass, search: Search) -> Search:
-    """Search along the planned step. The first leads to the filter's guess, or nowhere."""
-    first, step = search.steps == 0, search.stretch * search.step
-    slope, rounding = inner(search.sums.gradient, step), value_rounding(search)
-    start_loss = task.guess.start_loss if task.guess else np.inf
-
-    def attempt(length: Scalar, trial: Count) -> tuple[Flag, Any]:
-        point = search.point + length * step
-        sums = task.source.total(measure, point, point - search.anchor)
-        change, end_slope = sums.value - search.sums.value, inner(sums.gradient, step)
-        lower = descends(change, length, slope, end_slope, rounding)
-        good_guess = all_finite(sums.gradient) & (sums.value <= start_loss * sums.rows)
-        return select(first, good_guess | (trial > 0), lower), (point, sums, end_slope, trial)
-
-    unmoved = search.point, search.sums, step.dtype.type(0), np.int32(_TRIALS - 1)
-    shrink = select(first, 0, _SHRINK)
-    _, (point, sums, end_slope, trial) = backtrack(
-        attempt, unmoved, step, search.status == RUNNING, _TRIALS, shrink
-    )
-    linear = (end_slope < _LINEAR_SLOPE * slope) & (trial == 0) & ~first
-    return search._replace(
-        point=point,
-        sums=sums,
-        stretch=select(linear, _GROWTH * search.stretch, 1),
-        steps=search.steps + 1,
-        passes=search.passes + trial + 1,
-    )
+# Where curvature has all but vanished, Newton's step can be 10²⁰ times too long.
+_TRIALS, _SHRINK = 40, 0.25
+# Where it is far too high, steps would crawl. One that leaves this much slope lengthens the next.
+_LINEAR_SLOPE, _GROWTH = 0.9, 8
 
 
 class Checkpoint(NamedTuple):
@@ -68,85 +37,113 @@ class Checkpoint(NamedTuple):
 class Result(NamedTuple):
     point: Vector
     value: Scalar  # the mean loss
-    status: Any  # the code of a `Status`
+    rows: Scalar
+    status: Count  # the code of a `Status`
     passes: Count
-    factor: Any  # of a Hessian near `point`, summed over the rows
+    factor: Solver  # of a Hessian near `point`, summed over the rows
     diagonal: Vector  # of the same Hessian
     checkpoint: Checkpoint | None = None
 
 
-def descend(
-    task: Task, start: Vector, settings: Settings, keep: Callable[[Vector], None]
-) -> Result:
-    """Minimize the sum of the rows' losses, calling `keep` with each point reached.
+def descend(task: Task, settings: Settings, keep: Callable[[Vector], None]) -> Result:
+    """Minimize the sum of the rows' losses, calling `keep` with each point reached."""
+    stepper = settings.stepper
 
-    The rule: stop when gᵀH⁻¹g ≤ tolerance · δᵀVδ / δᵀHδ, where δ is the way travelled since H was
-    computed on all rows, and no row's curvature has changed much along δ. The ratio is at most
-    tr(H⁻¹V), so the excess loss is at most `tolerance` times the data's own sampling error.
-    """
-    xp = namespace(start)
-    epsilon = jnp.finfo(start.dtype).eps
-    task = task._replace(tolerance=xp.maximum(task.tolerance, 100 * epsilon * is_coarse(epsilon)))
-    guess = task.guess
+    def take_step(last: Search) -> Search:
+        # Search along the last direction, and evaluate the loss where that ends.
+        iterate = _line_search(task, stepper.measure(task.problem), last)
+        keep(iterate.point)
 
-    def iterate(before: Search) -> Search:
-        search = _advance(task, settings.stepper.measure(task.problem), before)
-        keep(search.point)
-        dispersion = measure_dispersion(task.problem, search)
-        noise = task.problem.yardstick(dispersion)
-        steady = (search.sums.bent_rows == 0) & (before.steps > 0)
-        search, trusted = settings.stepper.plan(task, before, search, noise)
-        noise = xp.maximum(noise, search.least_noise)
-        converged = trusted & steady & (search.decrement <= task.tolerance * noise)
-        converged |= as_exact_as_rounding_allows(search, start, dispersion, noise)
-        if task.problem.has_rows and is_coarse(epsilon):
-            converged |= trusted & steady & lost_in_float32_sums(search, noise)
-        search = judge(before, search, converged, settings.max_steps)
+        # Choose the next direction.
+        dispersion = stopping.dispersion(task, iterate, last.curvature)
+        curvature, direction = stepper.choose(
+            task, last, iterate, task.problem.noise_unit(dispersion)
+        )
+        stretch = select(iterate.nearly_linear, _GROWTH * last.direction.stretch, direction.stretch)
+        search = last._replace(
+            iterate=iterate, curvature=curvature, direction=direction._replace(stretch=stretch)
+        )
+
+        # Decide whether to stop. Where derivatives cannot tell, the loss farther off does.
+        progress = stopping.judge(task, last, search, dispersion, settings.max_steps)
+        search = search._replace(progress=progress)
         if not task.problem.convex:
-            search = leave_saddle(task, settings.stepper, search, settings.max_steps)
-        search = check_bounded(task, search, start)
+            search = leave_saddle(task, settings, search)
+        search = look_ahead(task, search)
+
         if settings.report:
-            loss = search.sums.value / search.sums.rows
-            settings.report(search.passes, loss, search.status != RUNNING)
+            loss = iterate.sums.value / iterate.sums.rows
+            settings.report(search.passes, loss, ~search.is_running)
         return search
 
-    zero, count, no = (xp.zeros((), kind)[()] for kind in (start.dtype, np.int32, bool))
-    search = Search(
-        point=start,
-        sums=Sums._make([*[zero] * 6, xp.zeros_like(start), None]),
-        step=guess.point - start if guess else xp.zeros_like(start),
-        decrement=zero + (jnp.inf if guess else 0),
-        factor=None,
-        diagonal=xp.ones_like(start),
-        anchor=start,
-        exact=no,
-        stretch=zero + 1,
-        creep=count,
-        idle=count,
-        nonconvex=no,
-        kicked=no,
-        departure=zero + jnp.inf,
-        least_noise=zero,
-        memory=None,
-        steps=count,
-        passes=count,
-        status=count + RUNNING,
-    )
-    search = loop_for(start)(
-        lambda s: s.status == RUNNING, iterate, settings.stepper.start(task.problem, search)
+    loop = loop_for(task.start)
+    return _result(task, loop(lambda search: search.is_running, take_step, _blank(task, stepper)))
+
+
+def _blank(task: Task, stepper: Stepper) -> Search:
+    """A search whose first direction leads to the filter's guess, or nowhere."""
+    xp, number, start = namespace(task.start), task.start.dtype.type, task.start
+    sums, curvature = stepper.blank(task)
+    step = task.guess.point - start if task.guess else xp.zeros_like(start)
+    none = xp.int32(0)
+    return Search(
+        iterate=Iterate(
+            point=start,
+            sums=sums,
+            free=task.box and task.box.interior(start),
+            nearly_linear=xp.bool_(False),
+            passes=none,
+        ),
+        curvature=curvature,
+        direction=Direction.along(step, decrement=number(np.inf if task.guess else 0)),
+        progress=Progress(status=xp.int32(RUNNING), steps=none, idle_steps=none, slow_steps=none),
+        escapes=Escapes(last_value=number(np.inf), has_restarted=xp.bool_(False)),
+        ladder_passes=none,
     )
 
-    # The step already planned is free, and the rule has just shown that it can be trusted.
-    converged = search.status == Status.CONVERGED.value
-    point = select(converged, search.point + search.step, search.point)
+
+def _line_search(task: Task, measure: Pass, last: Search) -> Iterate:
+    """Backtrack along the projected path. The first search tries the guess, and then the start."""
+    here, step = last.iterate, last.direction.stretch * last.direction.step
+    slope, rounding = inner(here.gradient, step), stopping.value_rounding(last)
+    start_loss = task.guess.start_loss if task.guess else np.inf
+
+    def attempt(length: Scalar, trial: Count) -> tuple[Flag, Iterate]:
+        point = moved(task.box, here.point, length * step)
+        sums = task.source.total(measure, point, point - last.curvature.anchor)
+        there = Iterate(
+            point=point,
+            sums=sums,
+            free=task.box and task.box.free(point, sums.gradient),
+            nearly_linear=here.nearly_linear,
+            passes=here.passes + trial + 1,
+        )
+        change, end_slope = sums.value - here.sums.value, inner(there.gradient, step)
+        lower = descends(change, length, slope, end_slope, rounding)
+        lower |= last.direction.is_restart & all_finite(change, end_slope)
+        good_guess = all_finite(there.gradient) & (sums.value <= start_loss * sums.rows)
+        nearly_linear = (end_slope < _LINEAR_SLOPE * slope) & (trial == 0) & ~last.is_blank
+        accepted = select(last.is_blank, good_guess | (trial > 0), lower)
+        return accepted, there._replace(nearly_linear=nearly_linear)
+
+    unmoved = here._replace(nearly_linear=FALSE, passes=here.passes + _TRIALS)
+    shrink = select(last.is_blank, 0, _SHRINK)
+    return backtrack(attempt, unmoved, step, last.is_running, _TRIALS, shrink)[1]
+
+
+def _result(task: Task, end: Search) -> Result:
+    xp, (point, sums) = namespace(task.start), (end.iterate.point, end.iterate.sums)
+    # The step already chosen is free, and the stopping rule has just shown that it can be trusted.
+    converged = end.ended_as(Status.CONVERGED)
     # Rounding must not take a sum of squares below zero.
-    gain = xp.minimum(select(converged, search.decrement, 0) / 2, search.sums.magnitude)
-    value = (search.sums.value - gain) / search.sums.rows
-    noise = task.problem.yardstick(measure_dispersion(task.problem, search))
-    slack = task.tolerance * xp.maximum(noise, search.least_noise) + 100 * rounding_floor(
-        search, start
-    )
-    checkpoint = Checkpoint(search.point, search.sums, slack)
+    gain = xp.minimum(select(converged, end.direction.decrement, 0) / 2, sums.magnitude)
     return Result(
-        point, value, search.status, search.passes, search.factor, search.diagonal, checkpoint
+        point=select(converged, moved(task.box, point, end.direction.step), point),
+        value=(sums.value - gain) / sums.rows,
+        rows=sums.rows,
+        status=end.progress.status,
+        passes=end.passes,
+        factor=end.curvature.factor,
+        diagonal=end.curvature.diagonal,
+        checkpoint=Checkpoint(point, sums, stopping.negligible_decrement(task, end)),
     )

@@ -16,7 +16,7 @@ from jaxfsn._core.backend import loop_for, namespace, select, to_host, when
 from jaxfsn._core.compiling import Static, compile_once
 from jaxfsn._core.pytrees import Shape
 from jaxfsn._core.types import Count, Flag, Scalar, Vector, Vectors
-from jaxfsn._fit.stepper import Search, Task
+from jaxfsn._fit.search import Iterate, Task
 from jaxfsn._linalg import axis_bases
 from jaxfsn._linalg.dense import Dense
 from jaxfsn._linalg.products import positive_scale
@@ -97,14 +97,16 @@ class Eigenbasis:
     def root_times(self, b: Vector) -> Vector:
         return _call(Eigenbasis._unwhiten, self, b * self._entries)
 
-    def refreshed(self, task: Task, search: Search, slow: Flag) -> tuple[Self, Vector, Count]:
-        xp, size = namespace(search.point), len(search.point)
+    def refreshed(
+        self, task: Task, iterate: Iterate, step_number: Count, slow: Flag
+    ) -> tuple[Self, Vector, Count]:
+        xp, size = namespace(iterate.point), len(iterate.point)
         pool = task.source.pool(_SAMPLE)
         groups = xp.zeros(min(_GROUPS, max(8, _GROUP_ENTRIES // size)), bool)
 
         def draw(number: int) -> Vectors:
-            sample = pool.sample(search.steps + number, min(_SAMPLE, pool.size or 0), chunks=2)
-            gradients = sample.total(task.problem.group_gradients, search.point, groups)
+            sample = pool.sample(step_number + number, min(_SAMPLE, pool.size or 0), chunks=2)
+            gradients = sample.total(task.problem.group_gradients, iterate.point, groups)
             return gradients - gradients.mean(0)
 
         gradients = draw(0)
@@ -116,7 +118,7 @@ class Eigenbasis:
         cores = _no_cores(self.shapes, variance)
         new = dataclasses.replace(self, bases=jax.device_put(bases), cores=cores, variance=variance)
         passes, new = new._calibrated(
-            functools.partial(task.source.total, task.problem.hessian_times, search.point)
+            functools.partial(task.source.total, task.problem.hessian_times, iterate.point)
         )
 
         def correlate(_: object) -> tuple[Array | None, ...]:

@@ -1,5 +1,6 @@
 """From a user's loss and data to the ways of computing it: by rows, and whole."""
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -10,7 +11,9 @@ from jaxfsn._core.backend import is_coarse
 from jaxfsn._core.types import Batch, LossFn, Params
 from jaxfsn._data import leaves
 from jaxfsn._data.arrays import Arrays, to_device
+from jaxfsn._data.hosted import HostedArrays
 from jaxfsn._data.source import Source
+from jaxfsn._data.stream import Stream
 from jaxfsn._fit.result import Status
 from jaxfsn._fit.user_loss import RowLoss, UserLoss, WholeLoss
 
@@ -20,6 +23,34 @@ class Form(NamedTuple):
 
     problem: UserLoss
     source: Source
+
+
+class Forms(NamedTuple):
+    """A stream has only `rows`. A loss that is no mean over rows may have only `whole`."""
+
+    rows: Form | None
+    whole: Form | None
+
+    @property
+    def source(self) -> Source:
+        return next(form.source for form in self if form)
+
+    @property
+    def entries(self) -> float:
+        """How many numbers a pass reads."""
+        if self.whole is None:
+            return math.inf
+        return sum(array.size for array in jax.tree.leaves(self.whole.problem))
+
+    def hosted(self) -> "Forms":
+        """For a fit that Python drives."""
+
+        def host(form: Form | None) -> Form | None:
+            if form and isinstance(form.source, Arrays):
+                return form._replace(source=HostedArrays(form.source))
+            return form
+
+        return Forms(host(self.rows), host(self.whole))
 
 
 def _trace_whole(
@@ -45,7 +76,7 @@ def _trace_whole(
         raise
 
 
-def checked_rows(loss_fn: LossFn, params: Params, data: Batch) -> RowLoss:
+def _checked_rows(loss_fn: LossFn, params: Params, data: Batch) -> RowLoss:
     try:
         return RowLoss.of(loss_fn, params, data, checked=True)
     except Exception as error:
@@ -66,10 +97,14 @@ def _by_rows(loss_fn: LossFn, params: Params, source: Arrays, whole: WholeLoss) 
     return None if problem.program.contents.has_axis(source.size) else problem
 
 
+def streamed(loss_fn: LossFn, params: Params, stream: Stream) -> Forms:
+    return Forms(Form(_checked_rows(loss_fn, params, stream.head(1)), stream), whole=None)
+
+
 def in_memory(
     loss_fn: LossFn, params: Params, given: Batch, needs_rows: bool
-) -> tuple[Batch, Form | None, Form]:
-    """The data as the loss takes it, and the loss by rows, if possible, and whole."""
+) -> tuple[Forms, Batch]:
+    """Also returns the data as the loss takes it."""
     try:
         arrays = leaves.as_arrays(given, pad_all=needs_rows)
     except ValueError:  # a frame with text in it, which only the loss can make sense of
@@ -90,9 +125,9 @@ def in_memory(
     rows = None
     if source:
         problem = (
-            checked_rows(loss_fn, params, arrays)
+            _checked_rows(loss_fn, params, arrays)
             if needs_rows
             else _by_rows(loss_fn, params, source, whole)
         )
         rows = Form(problem, source) if problem else None
-    return data, rows, Form(whole, Arrays(np.zeros(1, bool), 1, None))
+    return Forms(rows, Form(whole, Arrays(np.zeros(1, bool), 1, None))), data

@@ -1,56 +1,50 @@
 """`minimize`: from a user's loss and data to the kinds of problem, source and stepper."""
 
 import dataclasses
-import math
 from collections.abc import Callable
-from typing import Any, cast
 
 import jax
 import numpy as np
 
 from jaxfsn._core import checks, pytrees
 from jaxfsn._core.backend import is_traced, must_compile
+from jaxfsn._core.bounds import Box, confined
 from jaxfsn._core.compiling import Static, compile_once, precise
 from jaxfsn._core.display import progress_bar
-from jaxfsn._core.types import Batch, Params
-from jaxfsn._data.arrays import Arrays
-from jaxfsn._data.hosted import HostedArrays
+from jaxfsn._core.types import Batch, Bounds, Params, PyTree
 from jaxfsn._data.stream import open_stream, refuse_if_traced
 from jaxfsn._fit.as_written import fit
-from jaxfsn._fit.covariance import check_kind
+from jaxfsn._fit.covariance import BY_ROWS, check_kind
 from jaxfsn._fit.dense_newton import dense_stepper
-from jaxfsn._fit.forms import Form, checked_rows, in_memory
-from jaxfsn._fit.quasi_newton import QuasiNewton
+from jaxfsn._fit.forms import in_memory, streamed
+from jaxfsn._fit.quasi_newton import LONGEST_RUN, QuasiNewton
 from jaxfsn._fit.real_view import real_view
 from jaxfsn._fit.result import Solution, Status
 from jaxfsn._fit.stepper import Settings, Stepper
 
 _HESSIAN_FREE_ABOVE = 1000  # about where the two forms break even; see the crossover benchmark
 _STEPS, _CHEAP_STEPS = 200, 2000  # a curved valley can take a thousand
-_CHEAP = 10**7  # entries of the data × parameters, up to which a step takes milliseconds
+_CHEAP_STEP = 10**7  # entries read, up to which a step takes milliseconds
 _CHEAP_PASS = 2**20  # entries of the data, up to which a pass takes about a millisecond
 _CHEAP_READING = 2**27  # entries in all such passes: well under a second
 
 _compiled_fit = compile_once(fit)
 
 
-def _hosted(form: Form | None) -> Form | None:
-    return form and Form(form.problem, HostedArrays(cast(Arrays, form.source)))
-
-
 @precise()
 def minimize(
-    loss_fn: Callable[..., Any],
+    loss_fn: Callable[..., PyTree],
     params: Params,
-    data: Any = None,
+    data: PyTree = None,
     *,
+    bounds: Bounds | None = None,
     has_aux: bool = False,
     covariance: str | None = None,
     tolerance: float = 1e-6,
     max_steps: int | None = None,
     hessian_free: bool | None = None,
     max_dense: int = checks.MAX_DENSE,
-    state: Any = None,
+    state: PyTree = None,
     progress: bool = False,
 ) -> Solution:
     """Find a local minimizer of `loss_fn(params, data)`, as it is written.
@@ -69,14 +63,20 @@ def minimize(
 
     Args:
         loss_fn: `loss_fn(params, data)`, or `loss_fn(params)` if there is no data: any smooth
-            scalar. A stream or a covariance needs a mean over the rows, plus any penalty.
+            scalar. A stream, and a "model" or "sandwich" covariance, need a mean over the rows,
+            plus any penalty.
         params: where to start, any pytree. Its dtype sets the precision. Leaves may be complex.
             Those that are functions, as in an Equinox module, stay as they are.
         data: a pytree of arrays, data frames or sparse matrices, which may be sharded or memory
             mapped; or an iterable of batches. A one-shot iterator gets one filtered pass.
+        bounds: `(lower, upper)`, each None, a scalar, or a pytree prefix of `params`. The loss is
+            never called outside them, and a start outside is moved inside. Equal bounds fix a
+            parameter. They may be traced.
         has_aux: the loss returns `(loss, aux)`. For data in memory, `aux` is kept in the result.
         covariance: "model" for H⁻¹/n, right if the loss is a negative log-likelihood;
-            "sandwich" for H⁻¹VH⁻¹/n, right for any loss; or None.
+            "sandwich" for H⁻¹VH⁻¹/n, right for any mean over rows; "laplace" for the inverse
+            Hessian of the loss as written, as of a negative log-posterior; or None. A parameter
+            at a bound has no variance.
         tolerance: a bound on the excess loss, in units of the sampling error tr(H⁻¹V)/2n. In
             float32 it is at least 1.2e-5, or 0.001 where rounding allows no better.
         max_steps: the most steps on all rows: by default 200, or 2,000 where they are cheap.
@@ -90,20 +90,24 @@ def minimize(
         The parameters and the loss there. Check `converged`; `message` says why if not.
 
     Raises:
-        ValueError: if the data or a setting is invalid, or if a stream or a covariance is
+        ValueError: if the data, bounds or a setting is invalid, or if a stream or a covariance is
             given a loss that is not a mean over rows.
         SourceError: if a source of batches fails.
     """
-    params, restore = real_view(params)
-    size, dtype = pytrees.layout(params)
+    real_params, restore = real_view(params)
+    size, dtype = pytrees.layout(real_params)
+    box = Box.of(bounds, params)
     checks.check_range("tolerance", tolerance, lambda t: t > 0, "positive")
     if max_steps is not None:
         checks.check_range("max_steps", max_steps, lambda k: k >= 0, "at least 0")
     stream = open_stream(data, state, parameters=size)
     rereadable = stream is None or stream.rereadable
-    check_kind(covariance, rereadable)
-    if covariance and data is None:
-        raise ValueError("A covariance needs data, and a loss that is a mean over its rows.")
+    check_kind(covariance, rereadable, (*BY_ROWS, "laplace"))
+    if covariance in BY_ROWS and data is None:
+        raise ValueError(
+            f'A "{covariance}" covariance needs data, and a loss that is a mean over its rows. '
+            'For the inverse Hessian of the loss as written, ask for "laplace".'
+        )
     if hessian_free is None:
         hessian_free = size > min(_HESSIAN_FREE_ABOVE, max_dense) and covariance is None
     if covariance and hessian_free and not rereadable:
@@ -111,44 +115,44 @@ def minimize(
     if covariance or not hessian_free:
         checks.check_dense(size, dtype, max_dense)
 
-    def call(params: Params, batch: Batch) -> Any:
-        return loss_fn(restore(params)) if data is None else loss_fn(restore(params), batch)
+    def call(real_params: Params, batch: Batch) -> PyTree:
+        params = restore(confined(box, real_params))
+        return loss_fn(params) if data is None else loss_fn(params, batch)
 
-    def loss(params: Params, batch: Batch) -> jax.Array:
-        result = call(params, batch)
-        if has_aux != (isinstance(result, tuple | list) and len(result) == 2):
-            raise ValueError("The loss must be a scalar, or with has_aux=True a pair (loss, aux).")
-        return result[0] if has_aux else result
+    def loss(real_params: Params, batch: Batch) -> jax.Array:
+        return checks.split_aux(call(real_params, batch), has_aux)[0]
 
     if stream:
-        rows: Form | None = Form(checked_rows(loss, params, stream.head(1)), stream)
-        taken, whole, entries = None, None, math.inf
+        forms, batch = streamed(loss, real_params, stream), None
     else:
-        taken, rows, whole = in_memory(loss, params, data, covariance is not None)
-        entries = max(size, sum(array.size for array in jax.tree.leaves(whole.problem)))
-    cheap = size * entries <= _CHEAP
-    stepper: Stepper = dense_stepper(size)
-    if hessian_free:
-        iterations = int(_CHEAP_READING / entries) if entries <= _CHEAP_PASS else 0
-        stepper = QuasiNewton(pytrees.Unravel.like(params).shapes, iterations)
-    traced = must_compile(rows and rows.problem, whole, params, tolerance)
+        forms, batch = in_memory(loss, real_params, data, needs_rows=covariance in BY_ROWS)
+    stepper, default_steps = _method(real_params, max(size, forms.entries), hessian_free)
+    problems = [form.problem for form in forms if form]
+    traced = must_compile(problems, real_params, tolerance, box)
     refuse_if_traced(stream, traced)
-    if not traced and not stream:
-        rows, whole = _hosted(rows), _hosted(whole)
     with (
         progress_bar(progress, "pass" if rereadable else "row") as report,
         np.errstate(all="ignore"),
     ):
-        steps = (_CHEAP_STEPS if cheap else _STEPS) if max_steps is None else max_steps
-        settings = Settings(stepper, steps, report)
+        settings = Settings(stepper, default_steps if max_steps is None else max_steps, report)
+        inputs = real_params, tolerance, box
         if traced:
-            solution = _compiled_fit(
-                rows, whole, params, tolerance, Static(settings), Static(covariance)
-            )
+            solution = _compiled_fit(forms, *inputs, Static(settings), Static(covariance))
         else:
-            solution = fit(rows, whole, params, tolerance, settings, covariance)
+            solution = fit(forms.hosted(), *inputs, settings, covariance)
+
     if not is_traced(solution.code) and solution.status == Status.NOT_A_MEAN:
         raise ValueError(solution.message)
-    if has_aux and not stream:
-        solution = dataclasses.replace(solution, aux=call(solution.params, taken)[1])
-    return dataclasses.replace(solution, params=restore(solution.params))
+    aux = call(solution.params, batch)[1] if has_aux and not stream else None
+    return dataclasses.replace(solution, params=restore(solution.params), aux=aux)
+
+
+def _method(params: Params, entries: float, hessian_free: bool) -> tuple[Stepper, int]:
+    """The stepper and its default budget, for a pass that reads so many `entries`."""
+    size, _ = pytrees.layout(params)
+    stepper: Stepper = dense_stepper(size)
+    if hessian_free:
+        cheap_iterations = int(_CHEAP_READING / entries) if entries <= _CHEAP_PASS else 0
+        stepper = QuasiNewton(pytrees.Unravel.like(params).shapes, cheap_iterations)
+    passes_in_a_step = min(size, LONGEST_RUN) if hessian_free else size
+    return stepper, _CHEAP_STEPS if passes_in_a_step * entries <= _CHEAP_STEP else _STEPS

@@ -11,7 +11,7 @@ from jaxfsn._core import pytrees
 from jaxfsn._core.backend import loop_for, namespace, select
 from jaxfsn._core.pytrees import Shape
 from jaxfsn._core.types import Count, Flag, Vector
-from jaxfsn._fit.stepper import Search, Task
+from jaxfsn._fit.search import Iterate, Task
 from jaxfsn._linalg.products import positive_scale
 
 _REACH = 1000  # times its size, the furthest that a parameter without curvature is sent
@@ -22,8 +22,10 @@ class Preconditioner(Protocol):
 
     @classmethod
     def blank(cls, shapes: tuple[Shape, ...], like: Vector) -> Self: ...
-    def refreshed(self, task: Task, search: Search, slow: Flag) -> tuple[Self, Vector, Count]:
-        """M at the search's point, about the diagonal of H, and the passes that this took.
+    def refreshed(
+        self, task: Task, iterate: Iterate, step_number: Count, slow: Flag
+    ) -> tuple[Self, Vector, Count]:
+        """M at the iterate, about the diagonal of H, and the passes that this took.
 
         A `slow` fit can afford more care.
         """
@@ -45,21 +47,23 @@ class ProbedDiagonal:
     def blank(cls, shapes: tuple[Shape, ...], like: Vector) -> Self:
         return cls(namespace(like).ones_like(like), shapes)
 
-    def refreshed(self, task: Task, search: Search, slow: Flag) -> tuple[Self, Vector, Count]:
+    def refreshed(
+        self, task: Task, iterate: Iterate, step_number: Count, slow: Flag
+    ) -> tuple[Self, Vector, Count]:
         xp, entries = namespace(self.entries), self.entries
 
         def improve(carry: tuple[Count, Vector]) -> tuple[Count, Vector]:
             number, known = carry
-            seed = 4 * search.steps + number
-            each = task.source.total(task.problem.hessian_diagonals, search.point, known, seed)
+            seed = 4 * step_number + number
+            each = task.source.total(task.problem.hessian_diagonals, iterate.point, known, seed)
             # An estimate can be near zero by chance, so let none be far below its own error.
             return number + 1, positive_scale(xp.hypot(each.mean(0), each.std(0) / 2))
 
         # Probes that are scaled by a better diagonal give a better one again.
-        passes = 1 + 2 * (search.steps == 1)
+        passes = 1 + 2 * (step_number == 1)
         _, new = loop_for(entries)(lambda carry: carry[0] < passes, improve, (xp.int32(0), entries))
-        mean = (new + select(search.steps > 1, xp.minimum(entries, 2 * new), new)) / 2
-        mean = xp.maximum(mean, abs(search.sums.gradient) / (_REACH * (1 + abs(search.point))))
+        mean = (new + select(step_number > 1, xp.minimum(entries, 2 * new), new)) / 2
+        mean = xp.maximum(mean, abs(iterate.gradient) / (_REACH * (1 + abs(iterate.point))))
         entries = xp.concatenate([_levelled(a).ravel() for a in pytrees.split(mean, self.shapes)])
         return type(self)(entries, self.shapes), entries, passes.astype(np.int32)
 

@@ -1,13 +1,13 @@
 """A loss as a sum over rows, and what the solver asks of each chunk of them."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfsn._core.backend import select
+from jaxfsn._core.backend import namespace, select
 from jaxfsn._core.types import Batch, Count, PerRow, Scalar, Vector, Vectors
 from jaxfsn._linalg.dense import Dense
 from jaxfsn._linalg.probes import estimate_diagonals, random_signs
@@ -28,6 +28,10 @@ class Sums(NamedTuple):
     bent_rows: Scalar
     gradient: Vector
     hessian: Dense | None = None
+
+    @classmethod
+    def zero(cls, like: Vector) -> "Sums":
+        return cls._make([*[like.dtype.type(0)] * 6, namespace(like).zeros_like(like), None])
 
 
 class Problem:
@@ -68,7 +72,7 @@ class Problem:
         """δᵀVδ / δᵀHδ, given the latter."""
         return select(curvature > 0, sums.squared_slope / curvature, 0)
 
-    def yardstick(self, dispersion: Scalar) -> Scalar:
+    def noise_unit(self, dispersion: Scalar) -> Scalar:
         """What counts as one unit of noise, given the measured δᵀVδ / δᵀHδ."""
         return dispersion
 
@@ -82,13 +86,13 @@ class Problem:
         """If it `stops_gradients`: positive for each parameter that they can reach at all."""
         raise NotImplementedError
 
-    def ladders(self, point: Vector, ways: Vectors, lengths: Array, *rows: Any) -> Array:
-        """The value at each length along each way."""
+    def ladders(self, point: Vector, directions: Vectors, lengths: Array, *rows: Batch) -> Array:
+        """The value at each length along each direction."""
 
-        def along(way: Vector) -> Array:
-            return jax.vmap(lambda length: self.value(point + length * way, *rows))(lengths)
+        def along(direction: Vector) -> Array:
+            return jax.vmap(lambda length: self.value(point + length * direction, *rows))(lengths)
 
-        return lax.map(along, ways)
+        return lax.map(along, directions)
 
     def resisting_rows(self, point: Vector, step: Vector, chunk: Batch, live: PerRow) -> Scalar:
         """How many rows the step moves in a direction in which their loss must rise in the end."""
@@ -129,7 +133,7 @@ class Problem:
     def hessian_times(self, point: Vector, vector: Vector, chunk: Batch, live: PerRow) -> Array:
         return jax.jvp(lambda at: jax.grad(self.value)(at, chunk, live), (point,), (vector,))[1]
 
-    def hessian_diagonals(self, point: Vector, known: Vector, seed: Count, *rows: Any) -> Vectors:
+    def hessian_diagonals(self, point: Vector, known: Vector, seed: Count, *rows: Batch) -> Vectors:
         """Estimates. Each chunk's gradient seeds its own probes, so their errors average out."""
         gradient, times = jax.linearize(lambda at: jax.grad(self.value)(at, *rows), point)
         return estimate_diagonals(times, known, seed ^ _bits(jnp.abs(gradient).sum()))
@@ -148,7 +152,7 @@ class Problem:
     def scores(self, point: Vector, chunk: Batch) -> Vectors:
         """Each row's gradient."""
 
-        def loss(at: Array, row: Any) -> Array:
+        def loss(at: Array, row: Batch) -> Array:
             return self.losses(at, jax.tree.map(lambda leaf: leaf[None], row))[0]
 
         return jax.vmap(jax.grad(loss), (None, 0))(point, chunk)

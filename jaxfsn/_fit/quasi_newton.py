@@ -1,119 +1,48 @@
-"""Steps for many parameters: each is a run of preconditioned L-BFGS, at one pass an iteration."""
+"""Steps for many parameters: each is a run of preconditioned L-BFGS."""
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxfsn._core.backend import all_finite, is_coarse, loop_for, namespace, select, when
+from jaxfsn._core.backend import (
+    all_finite,
+    epsilon_of,
+    is_coarse,
+    loop_for,
+    namespace,
+    select,
+    when,
+)
+from jaxfsn._core.bounds import masked
 from jaxfsn._core.pytrees import Shape
-from jaxfsn._core.types import Count, Flag, LinearMap, Scalar, Vector, Vectors
-from jaxfsn._data.source import Pass, Source
-from jaxfsn._fit import eigenbasis
+from jaxfsn._core.types import FALSE, Flag, LinearMap, Mask, Scalar, Vector
+from jaxfsn._data.source import Pass
+from jaxfsn._fit import eigenbasis, lbfgs
 from jaxfsn._fit.preconditioner import Preconditioner, ProbedDiagonal
-from jaxfsn._fit.problem import Problem
-from jaxfsn._fit.stepper import Search, Task
+from jaxfsn._fit.problem import Problem, Sums
+from jaxfsn._fit.search import Curvature, Direction, Iterate, Search, Task
+from jaxfsn._fit.stepper import FlatDirections
+from jaxfsn._fit.stopping import rounding_floor
 from jaxfsn._linalg.cg import conjugate_gradient
 from jaxfsn._linalg.diagonal import DiagonalFactor
-from jaxfsn._linalg.products import inner
-from jaxfsn._optim.linesearch import backtrack, descends
+from jaxfsn._linalg.products import inner, restricted_map
 from jaxfsn._optim.tracking.history import SketchedHistory
 
-_PAIRS = 6  # few are needed, as lengths that are nearly exact keep the directions conjugate
-_FIRST_RUN, _LONGEST_RUN = 4, 64  # iterations; between those, each run triples the total
-_FAR = 3e-3  # of the loss, still to be gained
+FIRST_RUN, LONGEST_RUN = 4, 64  # iterations; between those, each run triples the total
+_FAR = 3e-3  # of the loss, still to be gained; until then the curvature goes on changing
 _SLOW = 12  # iterations, after which a better preconditioner is worth a second or so
 _MAX_CG_STEPS = 2000  # for implicit derivatives; each is a pass
-_DOUBT_STEPS = 6  # passes spent looking for negative curvature at the end
+_SADDLE_STEPS = 6  # passes spent looking for negative curvature at the end
 _POLISH, _POLISH_WITHIN = 1e-4, 200  # of the tolerance, and iterations, where they cost little
 _MISJUDGED = 100  # how far the preconditioner may understate a curvature; or d times, if more
-_TRIALS, _SHRINK = 30, 0.2
 
 
-class _Run(NamedTuple):
-    """L-BFGS, which goes on from one step to the next."""
-
-    point: Vector
-    value: Scalar
-    gradient: Vector
-    pairs: tuple[tuple[Vector, Vector], ...]  # (s, y) scaled to sᵀy = 1, the newest first
-    scale: Scalar  # of the preconditioner's inverse
-    gain: Scalar  # the decrease in this run
-    recent: Scalar  # the decrease of one iteration, lately
-    peak: Scalar  # the most that this has been
-    iterations: Count
-    passes: Count
-
-    @property
-    def window(self) -> Count:
-        """A fit gains far more than eight e-folds, so in this many iterations it gains one."""
-        return 4 + self.iterations // 8
-
-
-def _direction(run: _Run, precondition: LinearMap) -> Vector:
-    rest, weights = -run.gradient, []
-    for s, y in run.pairs:
-        weights.append(inner(s, rest))
-        rest = rest - weights[-1] * y
-    step = run.scale * precondition(rest)
-    for (s, y), weight in zip(run.pairs[::-1], weights[::-1], strict=True):
-        step = step + (weight - inner(y, step)) * s
-    return step
-
-
-def _iterate(task: Task, precondition: LinearMap, rounding: Scalar, run: _Run) -> _Run:
-    xp, step = namespace(run.point), _direction(run, precondition)
-    slope = inner(run.gradient, step)
-
-    def attempt(length: Scalar, trial: Count) -> tuple[Flag, Any]:
-        point = run.point + length * step
-        value, gradient = task.source.total(task.problem.value_and_gradient, point)
-        change, end_slope = value - run.value, inner(gradient, step)
-        # On a parabola the slopes give the change, and say where the minimum is.
-        modelled = length * (slope + end_slope) / 2
-        parabola = abs(change - modelled) <= rounding - length * slope / 100
-        stretch = slope / (slope - end_slope)
-        parabola &= (stretch > 0.1) & (stretch < 4)
-        lower = descends(change, length, slope, end_slope, rounding)
-        gain = select(parabola, -stretch * length * slope / 2, -change)
-        found = select(parabola, stretch, 1), gain, value, gradient, trial
-        lost = (point == run.point).all()  # in rounding, as any shorter step would be
-        return lower | parabola | lost, select(lost, (*unmoved[:-1], trial), found)
-
-    zero = slope.dtype.type(0)
-    unmoved = zero, zero, run.value, run.gradient, np.int32(_TRIALS - 1)
-    length, (stretch, gain, _, gradient, trial) = backtrack(
-        attempt, unmoved, step, slope < 0, _TRIALS, _SHRINK
-    )
-    # Going to that minimum costs no pass, as the next one finds any error in its gradient.
-    s, y = stretch * length * step, stretch * (gradient - run.gradient)
-    curvature = inner(s, y)
-    curved = curvature > 0
-    pair = s / xp.sqrt(curvature), y / xp.sqrt(curvature)
-    recent = xp.maximum(gain, 0)
-    recent = select(
-        run.iterations > 0, run.recent + (recent - run.recent) / (run.window / 3), recent
-    )
-    # After a failure, the same memory would give the same direction again.
-    blank = ((0 * s, 0 * s),) * _PAIRS, zero + 1
-    memory = select(stretch > 0, (run.pairs, run.scale * (1 + 3 * length)), blank)
-    learnt = (pair, *run.pairs[:-1]), curvature / inner(y, precondition(y))
-    pairs, scale = select(curved, learnt, memory)
-    return _Run(
-        point=run.point + s,
-        value=run.value - gain,
-        gradient=run.gradient + y,
-        pairs=pairs,
-        scale=scale,
-        gain=run.gain + gain,
-        recent=(recent * (stretch > 0)).astype(s.dtype),
-        peak=xp.maximum(run.peak, gain),
-        iterations=run.iterations + 1,
-        passes=run.passes + (trial + 1) * (slope < 0),
-    )
+class _Memory(NamedTuple):
+    run: lbfgs.Run
+    preconditioner: Preconditioner
 
 
 @dataclasses.dataclass(frozen=True)
@@ -124,114 +53,133 @@ class QuasiNewton:
     history = SketchedHistory
     uses_guess = sees_saddles = False
 
-    def start(self, problem: Problem, search: Search) -> Search:
-        zero, none = search.decrement, search.sums.gradient
-        pairs, count = ((none, none),) * _PAIRS, search.steps
-        run = _Run(search.point, zero, none, pairs, zero + 1, zero, zero, zero, count, count)
-        structured = problem.has_rows and eigenbasis.suits(self.shapes)
-        kind: type[Preconditioner] = eigenbasis.Eigenbasis if structured else ProbedDiagonal
-        blank = kind.blank(self.shapes, none)
-        factor = DiagonalFactor(search.diagonal, none, search.exact)
-        return search._replace(factor=factor, memory=(run, blank))
-
     def measure(self, problem: Problem) -> Pass:
         return problem.sums
 
-    def plan(
-        self, task: Task, before: Search, search: Search, noise: Scalar
-    ) -> tuple[Search, Flag]:
-        xp, sums, (run, preconditioner) = namespace(search.point), search.sums, search.memory
-        first, going = before.steps == 0, all_finite(sums.value) & ~before.exact
-        left = run.scale * inner(sums.gradient, preconditioner.solve(sums.gradient))
-        far = left > _FAR * sums.magnitude
-        stale = going & (first | (sums.bent_rows > 0) & (far | (run.iterations >= 3 * _SLOW)))
-        stale |= far & (run.recent == 0) & all_finite(sums.value)  # the last search failed
-        search = when(stale, functools.partial(_refresh, task), search)
-        cheap = run.iterations < self.cheap_iterations
-        if task.problem.has_rows:
-            # Far from the minimum, gradients are much noisier than at it.
-            unknown = going & ~first & ~far & ~cheap & (stale | (search.least_noise == 0))
-            search = when(unknown, functools.partial(_measure_noise, task), search)
-        (run, preconditioner), epsilon = search.memory, jnp.finfo(search.point.dtype).eps
-        target = task.tolerance * xp.maximum(noise, search.least_noise)
-        polishes = cheap & (run.iterations < _POLISH_WITHIN) & (not is_coarse(epsilon))
-        target = target * select(polishes, _POLISH, 1) / 4
-        floor = inner(abs(search.diagonal), (epsilon * search.point) ** 2)
-        begun = run.iterations
-        end = begun + xp.clip(2 * begun, _FIRST_RUN, _LONGEST_RUN)
+    def blank(self, task: Task) -> tuple[Sums, Curvature]:
+        sums, structured = Sums.zero(task.start), eigenbasis.suits(self.shapes)
+        kind: type[Preconditioner] = ProbedDiagonal
+        if task.problem.has_rows and structured:
+            kind = eigenbasis.Eigenbasis
+        memory = _Memory(lbfgs.Run.blank(task.start), kind.blank(self.shapes, task.start))
+        identity = DiagonalFactor(sums.gradient + 1, sums.gradient, FALSE)
+        return sums, Curvature.unknown(task.start, identity, memory)
 
-        def settled(run: _Run) -> Flag:
-            left = run.recent * run.window
-            # A start that is already close has not yet shown how slowly the rest will come.
-            small = left <= target * select(run.recent < run.peak / 1000, 1, 1e-3)
-            enough = run.iterations >= xp.minimum(begun + run.window // 2, end)
-            return (small | (left <= floor)) & enough
+    def choose(
+        self, task: Task, last: Search, iterate: Iterate, noise: Scalar
+    ) -> tuple[Curvature, Direction]:
+        xp, curvature = namespace(task.start), self._prepared(task, last, iterate)
+        run, preconditioner = curvature.memory
+        polishes = run.iterations < min(self.cheap_iterations, _POLISH_WITHIN)
+        polishes &= task.problem.has_rows and not is_coarse(epsilon_of(task.start))
+        allowed = task.tolerance * xp.maximum(noise, curvature.least_noise)
+        run, settled = _run(task, iterate, curvature, allowed * select(polishes, _POLISH, 1) / 4)
 
-        run = loop_for(search.point)(
-            lambda run: (run.iterations < end) & ~settled(run),
-            functools.partial(_iterate, task, preconditioner.solve, 64 * epsilon * sums.magnitude),
-            run._replace(
-                point=search.point,
-                value=sums.value,
-                gradient=sums.gradient,
-                gain=0 * run.gain,
-                passes=search.passes,
-            ),
-        )
         # At a kink nothing is gained either, but the gradient stays large.
-        least = inner(sums.gradient, preconditioner.solve(sums.gradient))
-        least /= max(len(search.point), _MISJUDGED)
-        search = search._replace(
-            step=run.point - search.point,
-            decrement=xp.maximum(2 * (xp.maximum(run.gain, 0) + run.recent * run.window), least),
-            anchor=search.point,
-            exact=settled(run),
+        least = inner(iterate.gradient, preconditioner.solve(iterate.gradient))
+        least /= max(len(task.start), _MISJUDGED)
+        decrement = xp.maximum(2 * (xp.maximum(run.gain, 0) + run.gain_left), least)
+        curvature = curvature._replace(
+            anchor=iterate.point,
+            exact=settled,
+            trusted=settled,
+            memory=_Memory(run, preconditioner),
             passes=run.passes,
-            memory=(run, preconditioner),
         )
-        return search, search.exact
+        return curvature, Direction.along(run.point - iterate.point, decrement)
 
-    def doubts(self, task: Task, search: Search) -> tuple[Vectors, Vector]:
+    def _prepared(self, task: Task, last: Search, iterate: Iterate) -> Curvature:
+        """With a new preconditioner, and a measure of the noise, if either is due."""
+        sums, (run, preconditioner) = iterate.sums, last.curvature.memory
+        going = all_finite(sums.value) & ~last.curvature.exact
+        left = run.inverse.scale * inner(iterate.gradient, preconditioner.solve(iterate.gradient))
+        far = left > _FAR * sums.magnitude
+        outdated = (sums.bent_rows > 0) & (far | (run.iterations >= 3 * _SLOW))
+        search_failed = far & (run.rate == 0) & all_finite(sums.value)
+        stale = going & (last.is_blank | outdated) | search_failed
+        curvature = when(stale, functools.partial(_refreshed, task, last, iterate), last.curvature)
+        if not task.problem.has_rows:
+            return curvature
+        # Far from the minimum, gradients are much noisier than at it.
+        worthwhile = going & ~last.is_blank & ~far & (run.iterations >= self.cheap_iterations)
+        unknown = stale | (curvature.least_noise == 0)
+        return when(worthwhile & unknown, functools.partial(_with_noise, task, iterate), curvature)
+
+    def flat_directions(self, task: Task, search: Search) -> FlatDirections:
         """Conjugate gradients from a random start soon meet any negative curvature."""
-        point, preconditioner = search.point, search.memory[1]
+        point, free = search.iterate.point, search.iterate.free
+        preconditioner = search.curvature.memory.preconditioner
         noise = np.random.default_rng(0).normal(size=len(point)).astype(point.dtype)
-        start = preconditioner.root_times(noise)
         end = conjugate_gradient(
-            _hessian(task, search), start, preconditioner.solve, _DOUBT_STEPS, 0.01
+            _hessian(task, point, free),
+            masked(free, preconditioner.root_times(noise)),
+            restricted_map(preconditioner.solve, free),
+            max_steps=_SADDLE_STEPS,
+            tolerance=0.01,
         )
-        return (end.flat * end.direction)[None], end.flat * point
+        return FlatDirections((end.flat * end.direction)[None], end.flat * point)
 
-    def solve(
-        self, problem: Problem, source: Source, point: Vector, diagonal: Vector, b: Vector
-    ) -> Vector:
-        times = functools.partial(source.total, problem.hessian_times, point)
+    def solve(self, task: Task, point: Vector, diagonal: Vector, b: Vector) -> Vector:
+        times = _hessian(task, point, task.box and task.box.interior(point))
 
         def iterate(_: LinearMap, b: Vector) -> Vector:
-            accuracy = float(jnp.finfo(b.dtype).eps) ** 0.6
+            accuracy = epsilon_of(b) ** 0.6
+            b = masked(task.box and task.box.interior(point), b)
             return conjugate_gradient(times, b, lambda v: v / diagonal, _MAX_CG_STEPS, accuracy).x
 
         return lax.custom_linear_solve(times, b, iterate, symmetric=True)
 
 
-def _refresh(task: Task, search: Search) -> Search:
-    run, old = search.memory
-    new, diagonal, passes = old.refreshed(task, search, run.iterations >= _SLOW)
-    return search._replace(
-        memory=(run, new),
+def _run(
+    task: Task, iterate: Iterate, curvature: Curvature, target: Scalar
+) -> tuple[lbfgs.Run, Flag]:
+    """L-BFGS from the iterate, and whether it ended with less than `target` left to gain."""
+    xp, sums, (last, preconditioner) = namespace(task.start), iterate.sums, curvature.memory
+    end = last.iterations + xp.clip(2 * last.iterations, FIRST_RUN, LONGEST_RUN)
+    floor = rounding_floor(iterate.point, curvature.diagonal, task.start) / 4
+
+    def settled(run: lbfgs.Run) -> Flag:
+        # A start that is already close has not yet shown how slowly the rest will come.
+        small = run.gain_left <= target * select(run.rate < run.peak_rate / 1000, 1, 1e-3)
+        long_enough = run.iterations >= xp.minimum(last.iterations + run.window // 2, end)
+        return (small | (run.gain_left <= floor)) & long_enough
+
+    rounding = 64 * epsilon_of(task.start) * sums.magnitude
+    run = loop_for(task.start)(
+        lambda run: (run.iterations < end) & ~settled(run),
+        functools.partial(lbfgs.iterate, task, preconditioner.solve, curvature.diagonal, rounding),
+        last._replace(
+            point=iterate.point,
+            value=sums.value,
+            gradient=sums.gradient,
+            gain=xp.zeros_like(last.gain),
+            passes=curvature.passes,
+        ),
+    )
+    return run, settled(run)
+
+
+def _refreshed(task: Task, last: Search, iterate: Iterate, curvature: Curvature) -> Curvature:
+    run, old = curvature.memory
+    step_number, slow = last.progress.steps + 1, run.iterations >= _SLOW
+    new, diagonal, passes = old.refreshed(task, iterate, step_number, slow)
+    return curvature._replace(
+        memory=_Memory(run, new),
         diagonal=diagonal,
-        factor=search.factor._replace(whitener=diagonal**-0.5),
-        passes=search.passes + passes,
+        factor=DiagonalFactor(diagonal**-0.5, curvature.factor.shift, curvature.factor.indefinite),
+        passes=curvature.passes + passes,
     )
 
 
-def _measure_noise(task: Task, search: Search) -> Search:
+def _with_noise(task: Task, iterate: Iterate, curvature: Curvature) -> Curvature:
     """If u has covariance V, then uᵀH⁻¹u has mean tr(H⁻¹V), and is at least (uᵀw)² / wᵀHw."""
-    u = task.source.total(task.problem.gradient_noise, search.point)
-    w = search.memory[1].solve(u)
-    bound = inner(u, w) / inner(w, _hessian(task, search)(w)) * inner(u, w)
+    u = masked(iterate.free, task.source.total(task.problem.gradient_noise, iterate.point))
+    w = masked(iterate.free, curvature.memory.preconditioner.solve(u))
+    bound = inner(u, w) / inner(w, _hessian(task, iterate.point, iterate.free)(w)) * inner(u, w)
     known = all_finite(bound) & (bound > 0)
-    return search._replace(least_noise=select(known, bound, 0), passes=search.passes + 2)
+    return curvature._replace(least_noise=select(known, bound, 0), passes=curvature.passes + 2)
 
 
-def _hessian(task: Task, search: Search) -> LinearMap:
-    return functools.partial(task.source.total, task.problem.hessian_times, search.point)
+def _hessian(task: Task, point: Vector, free: Mask | None) -> LinearMap:
+    times = functools.partial(task.source.total, task.problem.hessian_times, point)
+    return restricted_map(times, free)

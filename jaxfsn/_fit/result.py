@@ -2,7 +2,7 @@
 
 import dataclasses
 import enum
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -34,6 +34,11 @@ class Status(enum.IntEnum):
         return _MESSAGES[self]
 
 
+def code_of(status: Status) -> Count:
+    """A status as a solver's loop carries it."""
+    return cast(Count, np.int32(status))
+
+
 _MESSAGES = {
     Status.CONVERGED: "Converged: the stopping rule holds on all rows.",
     Status.OUT_OF_BUDGET: (
@@ -41,8 +46,8 @@ _MESSAGES = {
         "nearly collinear columns can be the cause: centre them, or use float64."
     ),
     Status.NON_FINITE: (
-        "The loss or a derivative is not finite. Check the data for NaN and infinity, and start "
-        "from parameters at which the loss is finite."
+        "The loss or a derivative is not finite. Check the data for NaN and infinity, start from "
+        "parameters at which the loss is finite, and see that no bounds cross."
     ),
     Status.UNBOUNDED: (
         "Unbounded: the loss keeps falling as the parameters grow, so there is no finite "

@@ -1,84 +1,105 @@
-"""The tests that end an exact fit."""
+"""When an exact fit ends.
 
-import jax.numpy as jnp
+The rule: stop when gᵀH⁻¹g ≤ tolerance · δᵀVδ / δᵀHδ, where δ is the move since H was computed on
+all rows, and no row's curvature has changed much along δ. The ratio is at most tr(H⁻¹V), so the
+excess loss is at most `tolerance` times the data's own sampling error.
+"""
+
 import numpy as np
 
-from jaxfsn._core.backend import all_finite, is_coarse, namespace, select
+from jaxfsn._core.backend import all_finite, epsilon_of, is_coarse, namespace, select
 from jaxfsn._core.types import Flag, Scalar, Vector
-from jaxfsn._fit.problem import Problem
-from jaxfsn._fit.result import Status
-from jaxfsn._fit.stepper import RUNNING, Search
+from jaxfsn._fit.result import Status, code_of
+from jaxfsn._fit.search import RUNNING, Curvature, Iterate, Progress, Search, Task
 from jaxfsn._linalg.products import inner
 
-_IDLE_LIMIT = 8  # four useless steps in a row
-_HARMLESS = 1e-3  # of the noise: the largest decrement that rounding may leave
-_LONG_CRAWL = 200  # steps
-_PROGRESS = 0.7  # of the last decrement; the flattest minima that Newton reaches leave under 0.45
-_QUICK = 0.05  # likewise; separation leaves 1/e, and Newton near a minimum far less
+_IDLE_LIMIT = 8  # four useless steps in a row; at a kink the search would go on for ever
+_HARMLESS = 1e-3  # of the noise: the most that rounding may leave and still count as converged
+_LONG_CRAWL = 200  # steps; see `_has_converged`
+# Shares of the last decrement. Newton's method leaves under 0.45 at even the flattest minimum, so
+# more is no progress. It leaves 1/e on separated classes, and far less than 0.05 near a minimum.
+_PROGRESS, _QUICK = 0.7, 0.05
 
 
-def measure_dispersion(problem: Problem, search: Search) -> Scalar:
-    """Along the way δ from the anchor."""
-    shift = inner(search.factor.shift, (search.point - search.anchor) ** 2)
-    return problem.dispersion(search.sums, abs(search.sums.curvature) + shift)
+def dispersion(task: Task, iterate: Iterate, curvature: Curvature) -> Scalar:
+    """δᵀVδ / δᵀHδ."""
+    shift = inner(curvature.factor.shift, (iterate.point - curvature.anchor) ** 2)
+    return task.problem.dispersion(iterate.sums, abs(iterate.sums.curvature) + shift)
 
 
-def rounding_floor(search: Search, start: Vector) -> Scalar:
-    """The decrement that rounding the parameters can cause."""
-    epsilon = jnp.finfo(start.dtype).eps
-    resolution = 2 * epsilon * (abs(search.point) + epsilon * abs(start))
-    return inner(abs(search.diagonal), resolution**2)
+def rounding_floor(point: Vector, diagonal: Vector, start: Vector) -> Scalar:
+    """The decrement that rounding can cause. The `start` gives a scale to a minimizer of 0."""
+    epsilon = epsilon_of(point)
+    return inner(abs(diagonal), (2 * epsilon * (abs(point) + epsilon * abs(start))) ** 2)
 
 
 def value_rounding(search: Search) -> Scalar:
     """A change in the loss that may be only rounding."""
+    point, magnitude = search.iterate.point, search.iterate.sums.magnitude
     # A nearly exact fit squares differences of far larger numbers, and inherits their rounding.
-    inherited = 4 * rounding_floor(search, search.point) ** 0.5 * search.sums.magnitude**0.5
-    return jnp.finfo(search.point.dtype).eps ** 0.5 * search.sums.magnitude + inherited
+    inherited = 4 * rounding_floor(point, search.curvature.diagonal, point) ** 0.5 * magnitude**0.5
+    return epsilon_of(point) ** 0.5 * magnitude + inherited
 
 
-def as_exact_as_rounding_allows(
-    search: Search, start: Vector, dispersion: Scalar, noise: Scalar
-) -> Flag:
-    """Whether the step is lost in the parameters' rounding, and that rounding is harmless."""
-    floor = rounding_floor(search, start)
-    # Along a direction too flat to resolve, parameters can grow until they round the noise away.
-    noiseless = dispersion * search.sums.rows <= select(search.factor.repaired, 1e2, 1e4) * floor
-    return search.exact & (search.decrement <= floor) & (noiseless | _is_close(search, noise))
+def negligible_decrement(task: Task, search: Search) -> Scalar:
+    """What the stopping rule allows, with a wide margin for rounding."""
+    noise = _noise(task, search, dispersion(task, search.iterate, search.curvature))
+    floor = rounding_floor(search.iterate.point, search.curvature.diagonal, task.start)
+    return task.tolerance * noise + 100 * floor
 
 
-def lost_in_float32_sums(search: Search, noise: Scalar) -> Flag:
-    """Whether steps have stopped helping, with a harmless decrement left.
-
-    Where like rows lie together, the rounding of their gradients' sum outweighs the tolerance.
-    """
-    return search.exact & (search.idle >= _IDLE_LIMIT // 2) & _is_close(search, noise)
+def _noise(task: Task, search: Search, dispersion: Scalar) -> Scalar:
+    measured = task.problem.noise_unit(dispersion)
+    return namespace(task.start).maximum(measured, search.curvature.least_noise)
 
 
-def _is_close(search: Search, noise: Scalar) -> Flag:
-    return (search.decrement <= _HARMLESS * noise) & ~search.factor.repaired
+def _has_converged(task: Task, search: Search, dispersion: Scalar) -> Flag:
+    """`search` has the new iterate and direction, but the progress from before them."""
+    iterate, curvature, decrement = search.iterate, search.curvature, search.direction.decrement
+    noise, singular = _noise(task, search, dispersion), curvature.factor.repaired
+    reliable = curvature.trusted & (iterate.sums.bent_rows == 0) & ~search.is_blank
+    converged = reliable & (decrement <= task.tolerance * noise)
+
+    # Data without noise stops where the step is lost in the parameters' rounding. But along a
+    # direction too flat to resolve, parameters can grow until they round real noise away.
+    floor = rounding_floor(iterate.point, curvature.diagonal, task.start)
+    noiseless = dispersion * iterate.sums.rows <= select(singular, 1e2, 1e4) * floor
+    harmless = (decrement <= _HARMLESS * noise) & ~singular
+    converged |= curvature.exact & (decrement <= floor) & (noiseless | harmless)
+
+    if is_coarse(epsilon_of(task.start)):
+        if task.problem.has_rows:
+            # Where like rows lie together, the rounding of their sum outweighs the tolerance.
+            stuck = search.progress.idle_steps >= _IDLE_LIMIT // 2
+            converged |= reliable & curvature.exact & stuck & harmless
+        # Redundant columns settle at once. A long crawl on a singular Hessian follows a direction
+        # that float32 cannot resolve, and a small decrement there is only chance.
+        converged &= ~(singular & (search.progress.steps >= _LONG_CRAWL))
+    return converged & ~curvature.factor.indefinite
 
 
-def judge(before: Search, search: Search, converged: Flag, max_steps: int) -> Search:
-    """Set the status, and the counts of steps that made too little progress."""
-    xp, sums, first = namespace(search.point), search.sums, before.steps == 0
-    lower = sums.value < before.sums.value - 8 * jnp.finfo(search.point.dtype).eps * sums.magnitude
-    improved = first | lower | (search.decrement < _PROGRESS * before.decrement)
-    idle = select(improved, xp.maximum(before.idle - 1, 0), before.idle + 2)
-    slow = search.decrement > _QUICK * before.decrement
-    creep = select(slow, before.creep + (sums.bent_rows > 0), np.int32(0))
-    # Redundant columns settle at once. A long crawl on a singular Hessian follows a direction that
-    # float32 cannot resolve, and a small decrement there is only chance.
-    coarse = is_coarse(jnp.finfo(search.point.dtype).eps)
-    converged &= ~(search.factor.repaired & (search.steps > _LONG_CRAWL) & coarse)
+def judge(task: Task, last: Search, search: Search, dispersion: Scalar, max_steps: int) -> Progress:
+    """The progress after the step from `last` to `search`."""
+    xp, sums, before = namespace(task.start), search.iterate.sums, last.progress
+    decrement, last_decrement = search.direction.decrement, last.direction.decrement
+
+    lower = sums.value < last.iterate.sums.value - 8 * epsilon_of(task.start) * sums.magnitude
+    improved = lower | (decrement < _PROGRESS * last_decrement)
+    improved |= last.is_blank | last.direction.is_restart
+    idle_steps = select(improved, xp.maximum(before.idle_steps - 1, 0), before.idle_steps + 2)
+    slow = decrement > _QUICK * last_decrement
+    slow_steps = select(slow, before.slow_steps + (sums.bent_rows > 0), np.int32(0))
+
     outcomes = {  # the first that holds
-        Status.UNBOUNDED: ~first & (sums.value == -jnp.inf),
-        Status.NON_FINITE: ~all_finite(sums.value, sums.gradient, search.step),
-        Status.CONVERGED: converged & ~search.factor.indefinite,
-        Status.STALLED: idle >= _IDLE_LIMIT,
-        Status.OUT_OF_BUDGET: search.steps > max_steps,
+        Status.UNBOUNDED: ~last.is_blank & (sums.value == -np.inf),
+        Status.NON_FINITE: ~all_finite(sums.value, search.iterate.gradient, search.direction.step),
+        Status.CONVERGED: _has_converged(task, search, dispersion),
+        Status.STALLED: idle_steps >= _IDLE_LIMIT,
+        Status.OUT_OF_BUDGET: before.steps >= max_steps,
     }
     status = xp.int32(RUNNING)
     for outcome, holds in reversed(outcomes.items()):
-        status = select(holds, np.int32(outcome), status)
-    return search._replace(idle=idle, creep=creep, status=status)
+        status = select(holds, code_of(outcome), status)
+    return Progress(
+        status=status, steps=before.steps + 1, idle_steps=idle_steps, slow_steps=slow_steps
+    )

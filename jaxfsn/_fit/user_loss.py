@@ -120,5 +120,5 @@ class WholeLoss(UserLoss):
     def dispersion(self, sums: Sums, curvature: Scalar) -> Scalar:
         return sums.magnitude
 
-    def yardstick(self, dispersion: Scalar) -> Scalar:
+    def noise_unit(self, dispersion: Scalar) -> Scalar:
         return dispersion / _NOMINAL_ROWS

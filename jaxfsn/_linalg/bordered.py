@@ -7,8 +7,8 @@ import scipy.sparse
 
 from jaxfsn._core import threads
 from jaxfsn._linalg.dense import Dense
-from jaxfsn._linalg.factor import DenseFactor
-from jaxfsn._linalg.products import column_squares, positive_scale
+from jaxfsn._linalg.factor import DenseFactor, inflation
+from jaxfsn._linalg.products import positive_scale
 
 # A column that D's columns span leaves only rounding of its diagonal: about this share, at most.
 _SPANNED = 1e-10
@@ -73,8 +73,8 @@ class Bordered(NamedTuple):
         schur[np.diag_indices_from(schur)] += extra
         found = Dense(schur).factor()
         # S has the rounding of A, which hides a combination that is spanned, as with an intercept.
-        inflation = column_squares(found.whitener) * self.corner.diagonal()
-        if found.repaired or (inflation[~spanned] * _SPANNED > 1).any():
+        inflated = inflation(self.corner.diagonal(), found.whitener)
+        if found.repaired or (inflated[~spanned] * _SPANNED > 1).any():
             more = ~spanned * _SPANNED * self.corner.diagonal()
             found, extra = Dense(schur).shifted(more).factor(), extra + more
         shift = np.concatenate([found.shift + extra, mended - self.entries])

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 from jax.typing import ArrayLike
 
-from jaxfsn._core.backend import namespace
-from jaxfsn._core.types import Count, Flag, Matrix, Scalar, Vector
+from jaxfsn._core.backend import epsilon_of, namespace
+from jaxfsn._core.types import Count, Flag, Mask, Matrix, Scalar, Vector
 from jaxfsn._linalg import products
 from jaxfsn._linalg.factor import DenseFactor, factor, reaches, whiten
 from jaxfsn._linalg.operator import Curved, Factor
@@ -34,6 +34,15 @@ class Dense(NamedTuple):
 
     def plus(self, other: "Dense") -> "Dense":
         return Dense(self.array + other.array)
+
+    def restricted(self, free: Mask | None) -> "Dense":
+        """The block of the free coordinates. The others keep only a positive diagonal."""
+        if free is None:
+            return self
+        xp, own = namespace(self.array), abs(self.diagonal())
+        own = xp.where((own > 0) & xp.isfinite(own), own, epsilon_of(own) ** 2)
+        block = Dense(xp.where(free & free[:, None], self.array, 0))
+        return block.shifted(xp.where(free, 0, own))
 
     def inverse(self) -> "Dense":
         whitener, _ = whiten(self.array)

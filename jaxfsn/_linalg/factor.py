@@ -88,9 +88,9 @@ def _eigh_jvp(primals: Any, tangents: Any) -> Any:
     return (values, vectors), (diagonal(moved), product(vectors, turn))
 
 
-def inflation(a: Matrix, whitener: Matrix) -> Vector:
+def inflation(a_diagonal: Vector, whitener: Matrix) -> Vector:
     """A_ii (A⁻¹)_ii, the variance inflation factors: a condition number with no units."""
-    return column_squares(whitener) * diagonal(a)
+    return column_squares(whitener) * a_diagonal
 
 
 def resolution(a: Array) -> float:
@@ -165,7 +165,7 @@ def search_shift(
 def _mend(a: Matrix, ridge: float) -> tuple[Matrix, Shift]:
     def attempt(shifted: Matrix) -> tuple[Matrix, Flag]:
         whitener, _ = inverse_factor(shifted)
-        return whitener, (inflation(shifted, whitener) * resolution(a) < 1).all()
+        return whitener, (inflation(diagonal(shifted), whitener) * resolution(a) < 1).all()
 
     return search_shift(
         lambda shift: attempt(add_diagonal(a, shift)), attempt(a), diagonal(a), ridge

@@ -9,12 +9,13 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from jaxfsn._core.backend import when
-from jaxfsn._core.types import Count, Flag, LinearMap, Matrix, Scalar, Vector, Vectors
+from jaxfsn._core.bounds import masked
+from jaxfsn._core.types import Count, Flag, LinearMap, Mask, Matrix, Scalar, Vector, Vectors
 from jaxfsn._linalg.cg import conjugate_gradient
 from jaxfsn._linalg.dense import Dense
 from jaxfsn._linalg.diagonal import DiagonalFactor
 from jaxfsn._linalg.probes import estimate_diagonals, random_signs
-from jaxfsn._linalg.products import column_squares, positive_scale
+from jaxfsn._linalg.products import column_squares, positive_scale, restricted_map
 
 _JITTER = 1e-3  # lets the sketch find directions that it does not span yet
 _PROBES = 3  # with two, the noise in the diagonal costs sparse problems their lead
@@ -85,6 +86,10 @@ class Preconditioned(NamedTuple):
 
     def shifted(self, entries: ArrayLike) -> "Preconditioned":
         return Preconditioned(lambda v: self.times(v) + entries * v, self.sketch.shifted(entries))
+
+    def restricted(self, free: Mask) -> "Preconditioned":
+        sketch = self.sketch._replace(vectors=masked(free, self.sketch.vectors))
+        return Preconditioned(restricted_map(self.times, free), sketch)
 
     def solve(self, b: Vector) -> tuple[Vector, DiagonalFactor]:
         end = conjugate_gradient(self.times, b, self.sketch.solver(), _CG_STEPS, _CG_TOLERANCE)

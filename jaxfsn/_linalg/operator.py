@@ -8,17 +8,23 @@ from jax.typing import ArrayLike
 from jaxfsn._core.types import Count, Flag, LinearMap, Matrix, Scalar, Vector
 
 
-class Factor(Protocol):
-    """W, with WᵀW = (A + diag(shift))⁻¹. The shift is zero unless A is singular or indefinite."""
+class Solver(Protocol):
+    """(A + diag(shift))⁻¹. The shift is zero unless A is singular or indefinite."""
 
-    @property
-    def whitener(self) -> Array: ...
     @property
     def shift(self) -> Vector: ...
     @property
     def indefinite(self) -> Flag: ...
     @property
     def repaired(self) -> Flag: ...
+    def solve(self, b: Vector) -> Vector: ...
+
+
+class Factor(Solver, Protocol):
+    """The same inverse, as WᵀW."""
+
+    @property
+    def whitener(self) -> Array: ...
     def whiten(self, v: Vector) -> Vector:
         """Wv."""
 

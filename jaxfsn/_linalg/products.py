@@ -11,7 +11,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxfsn._core.backend import namespace
-from jaxfsn._core.types import Matrix, Vector
+from jaxfsn._core.bounds import masked
+from jaxfsn._core.types import LinearMap, Mask, Matrix, Vector
 
 _MAX_UNROLLED_PRODUCT, _MAX_UNROLLED_SUM = 8, 16  # measured on sweeps of 1000 trials
 _THREADED_DOT = 10_000
@@ -67,6 +68,11 @@ def add_diagonal(a: Matrix, entries: ArrayLike) -> Matrix:
 def congruence(m: Matrix, a: Matrix) -> Matrix:
     """M A Mᵀ for a symmetric A."""
     return product(m, product(m, a).T)
+
+
+def restricted_map(times: LinearMap, free: Mask | None) -> LinearMap:
+    """The product with a matrix's block of free coordinates."""
+    return lambda v: masked(free, times(masked(free, v)))
 
 
 def positive_scale(entries: Vector) -> Vector:

@@ -55,7 +55,7 @@ def backtrack(
 
 
 def descends(
-    change: Scalar, length: Scalar, slope: Scalar, end_slope: Scalar, noise: Scalar
+    change: Scalar, length: Scalar | float, slope: Scalar, end_slope: Scalar, noise: Scalar
 ) -> Flag:
     """Armijo's test, or, where rounding hides the change in the loss, its form in slopes.
 

@@ -13,8 +13,10 @@ import optax
 from jax import Array, lax
 
 from jaxfsn._core import checks, pytrees
+from jaxfsn._core.backend import when
+from jaxfsn._core.bounds import Box, confined
 from jaxfsn._core.compiling import Static, after_reading, compile_once, lenient, precise
-from jaxfsn._core.types import LinearMap, Matrix, OptState, Params, PyTree, Scalar, Vector
+from jaxfsn._core.types import Bounds, LinearMap, Matrix, OptState, Params, PyTree, Scalar, Vector
 from jaxfsn._linalg.dense import Dense
 from jaxfsn._tracing.hessian import dense_hessian
 from jaxfsn._tracing.program import Program
@@ -108,6 +110,7 @@ class Objective:
     curvature: Program | None  # what the caller gave as `hessian`
     given_value: Scalar | None
     given_gradient: Params
+    box: Box | None = None
     replicas: tuple[str, ...] = dataclasses.field(default=(), metadata={"static": True})
     """The axes of `pmap` or `shard_map` over which the loss is averaged."""
 
@@ -115,6 +118,7 @@ class Objective:
     def of(
         cls,
         params: Params,
+        bounds: Bounds | None,
         /,
         value_fn: Callable[..., Array] | None = None,
         value: Scalar | None = None,
@@ -130,11 +134,14 @@ class Objective:
             raise TypeError(_USAGE.format(missing=" and ".join(absent) + verb))
         (size, dtype), unravel = pytrees.layout(params), pytrees.Unravel.like(params)
         masked = any(map(_is_masked, jax.tree.leaves(params, is_leaf=_is_masked)))
-        keywords = _accepted_keywords(value_fn, keywords)
+        keywords, box = _accepted_keywords(value_fn, keywords), Box.of(bounds, params)
+
+        def arguments(point: Vector) -> Params:
+            return _whole(confined(box, unravel(point)), all_params)
 
         def loss(point: Vector) -> Scalar:
             try:
-                result = value_fn(_whole(unravel(point), all_params), **keywords)
+                result = value_fn(arguments(point), **keywords)
             except Exception as error:
                 if masked and all_params is None:
                     raise TypeError(_MASKED) from error
@@ -147,8 +154,8 @@ class Objective:
         def curvature(point: Vector) -> Matrix:
             if not callable(hessian):
                 return _as_matrix(hessian, params)
-            whole = _whole(unravel(point), all_params)
-            return _as_matrix(hessian(whole, **_accepted_keywords(hessian, keywords)), params)
+            given = hessian(arguments(point), **_accepted_keywords(hessian, keywords))
+            return _as_matrix(given, params)
 
         if value is not None:
             checks.check_scalar_loss(value)
@@ -162,8 +169,8 @@ class Objective:
             replicas = tuple(a for a in manual_axes if a in programs[0].contents.summed_axes)
             if replicas:  # the value and the gradient that were given may be one device's
                 shared = Program.of(_of_replicas(loss, replicas), point)
-                return cls(params, shared, programs[1], None, None, replicas)
-        return cls(params, *programs, value, None if masked else grad)
+                return cls(params, shared, programs[1], None, None, box, replicas)
+        return cls(params, *programs, value, None if masked else grad, box)
 
     @functools.cached_property
     def point(self) -> Vector:
@@ -200,6 +207,22 @@ class Objective:
             return jax.grad(self.loss)(self.point)
         return self.ravel(self.given_gradient)
 
+    def moved_inside(self, f: Vector) -> tuple["Objective", Vector]:
+        """The objective at the nearest point within the bounds, and the gradient f there."""
+        assert self.box
+        point = self.box.project(self.point)
+
+        def evaluate(_: PyTree) -> tuple[Scalar, Vector, Vector]:
+            value, gradient = jax.value_and_grad(self.loss)(point)
+            return value.astype(self.value.dtype), gradient, gradient
+
+        given = self.value, self.gradient(), f
+        value, gradient, f = when((point != self.point).any(), evaluate, given)
+        params = pytrees.Unravel.like(self.params)(point)
+        return dataclasses.replace(
+            self, params=params, given_value=value, given_gradient=gradient
+        ), f
+
     def value_at(self, point: Vector) -> Scalar:
         return self.loss(point).astype(point.dtype)
 
@@ -225,13 +248,26 @@ Step = Callable[..., tuple[Vector, OptState]]
 def _update(step: Step, objective: Objective, updates: Params, *rest: PyTree) -> PyTree:
     _ = objective.value  # it is cached, so it must not be traced first inside a loop
     vector, state = step(objective, lax.pmean(objective.ravel(updates), objective.replicas), *rest)
-    return pytrees.Unravel.like(objective.params)(vector), state
+    unravel = pytrees.Unravel.like(objective.params)
+    if objective.box is None:
+        return unravel(vector), state
+    lower, upper = unravel(objective.box.lower), unravel(objective.box.upper)
+    return jax.tree.map(_rounded_inwards, objective.params, unravel(vector), lower, upper), state
+
+
+def _rounded_inwards(param: Array, update: Array, lower: Array, upper: Array) -> Array:
+    """The update, such that rounding cannot take param − update outside. NaN bounds give 0."""
+    below, above = param - update < lower, param - update > upper
+    value = lax.stop_gradient(update)  # as `nextafter` has no derivative
+    nudge = jnp.nextafter(value, jnp.where(below, -jnp.inf, jnp.inf).astype(value.dtype)) - value
+    return jnp.where(jnp.isnan(update), 0, jnp.where(below | above, update + nudge, update))
 
 
 def transformation(
     init: Callable[[int, np.dtype], OptState],
     step: Step,
     settings: Callable[[dict[str, Any]], tuple],
+    bounds: Bounds | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """An optax transformation of flat vectors, whose `update` compiles once for each loss.
 
@@ -239,6 +275,7 @@ def transformation(
         init: gives the state for a number of parameters and their dtype.
         step: a function that outlives the transformation, as it is part of the cache's key.
         settings: gives the step's last arguments, from the keywords of `update`.
+        bounds: on the parameters, for a step that gives θ minus the point to go to.
     """
 
     def has_nothing_to_do(tree: Params) -> bool:
@@ -249,12 +286,16 @@ def transformation(
     def init_fn(params: Params) -> OptState:
         if pytrees.is_placeholder(params):  # no part of a flat state is shaped after the parameters
             return init(1, np.dtype(np.float32))
-        return optax.EmptyState() if has_nothing_to_do(params) else init(*pytrees.layout(params))
+        if has_nothing_to_do(params):
+            return optax.EmptyState()
+        state = init(*pytrees.layout(params))
+        Box.of(bounds, params)  # to refuse bad bounds at once
+        return state
 
     def update_fn(updates: Params, state: OptState, params: Params = None, **extra: Any) -> PyTree:
         if has_nothing_to_do(updates):
             return updates, state
-        inputs = Objective.of(params, **extra), updates, state, *settings(extra)
+        inputs = Objective.of(params, bounds, **extra), updates, state, *settings(extra)
         return after_reading(inputs, _update(Static(step), *inputs))
 
     return optax.GradientTransformationExtraArgs(init_fn, update_fn)

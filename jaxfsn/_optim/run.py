@@ -155,10 +155,7 @@ def run(
         batch_size = _batch_size(batch)
 
         def loss_and_aux(params: Params) -> tuple[Array, PyTree]:
-            result: Any = loss_fn(params, batch)
-            if has_aux and not (isinstance(result, tuple | list) and len(result) == 2):
-                raise ValueError("With has_aux=True, the loss must return a pair (loss, aux).")
-            loss, aux = result if has_aux else (result, None)
+            loss, aux = checks.split_aux(loss_fn(params, batch), has_aux)
             checks.check_scalar_loss(loss)
             return loss, aux
 

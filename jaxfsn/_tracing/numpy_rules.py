@@ -71,4 +71,6 @@ def can_fold(kind: str, settings: dict[str, object], *inputs: np.ndarray | np.ge
     """Whether `FOLDS` gives what XLA would. The two turn floats into integers differently."""
     if kind not in FOLDS or not is_known(kind, settings):
         return False
-    return kind != "convert_element_type" or inputs[0].dtype.kind in "biu"
+    if kind != "convert_element_type":
+        return True
+    return inputs[0].dtype.kind in "biu" or inputs[0].dtype == settings["new_dtype"]

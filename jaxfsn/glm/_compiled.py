@@ -15,7 +15,7 @@ from jaxfsn._data.arrays import Arrays
 from jaxfsn._data.hosted import HostedArrays
 from jaxfsn._data.stream import Stream
 from jaxfsn._fit.dense_newton import dense_stepper
-from jaxfsn._fit.filtering import StreamState
+from jaxfsn._fit.one_pass import StreamState
 from jaxfsn.glm._estimate import Estimate, Options, describe, minimize, runaways
 from jaxfsn.glm._families import Family
 from jaxfsn.glm._problem import SAMPLE_ROWS, Compiled, Table, uncentring
@@ -72,7 +72,8 @@ def fit_traced(rows: Arrays, l2: Any, family: Family, options: Options) -> Estim
     problem, start = build(rows, l2, family, options.intercept, weigh_centre=False)
     problem = dataclasses.replace(problem, centre=jax.lax.stop_gradient(problem.centre))
     estimate = _estimate(problem, rows, start, options)
-    return estimate._replace(result=estimate.result._replace(factor=None, checkpoint=None))
+    result = estimate.result._replace(factor=None, checkpoint=None)  # type: ignore[arg-type]
+    return estimate._replace(result=result)
 
 
 def fit_hosted(

@@ -15,7 +15,7 @@ from jaxfsn._data.chunks import Chunks
 from jaxfsn._data.source import spread_rows
 from jaxfsn._fit.dense_newton import BorderedNewton, FreshNewton, dense_stepper
 from jaxfsn._fit.descent import Result
-from jaxfsn._fit.result import Status
+from jaxfsn._fit.result import Status, code_of
 from jaxfsn._fit.stepper import Stepper
 from jaxfsn._linalg.products import inner
 from jaxfsn.glm._builtin import gaussian, negative_binomial
@@ -199,7 +199,7 @@ def _with_alpha(
         )
         result = minimize(problem, source, result.point, stepper, options)
         result = result._replace(passes=result.passes + passes)
-    return problem, result._replace(status=np.int32(Status.OUT_OF_BUDGET))
+    return problem, result._replace(status=code_of(Status.OUT_OF_BUDGET))
 
 
 def _fit_layout(
@@ -304,7 +304,7 @@ def fit_eager(inputs: Inputs, l2: float, options: Options) -> tuple[Inputs, Esti
     if untestable.any():
         estimate = estimate.without_errors_for(untestable.repeat(classes))
     if limit.any() and (result := estimate.result).status == Status.CONVERGED:
-        estimate = estimate._replace(result=result._replace(status=np.int32(Status.UNBOUNDED)))
+        estimate = estimate._replace(result=result._replace(status=code_of(Status.UNBOUNDED)))
     return inputs._replace(family=family), estimate, running
 
 

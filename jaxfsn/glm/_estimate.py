@@ -14,8 +14,10 @@ from jaxfsn._core.types import Flag, Matrix, PerRow, Scalar, Vector
 from jaxfsn._data.source import Pass, Source, as_pytree
 from jaxfsn._fit import covariance
 from jaxfsn._fit.descent import Result
+from jaxfsn._fit.implicit import differentiable
 from jaxfsn._fit.result import Status
-from jaxfsn._fit.solve import differentiable, solve
+from jaxfsn._fit.search import Task
+from jaxfsn._fit.solve import solve
 from jaxfsn._fit.stepper import Settings, Stepper
 from jaxfsn._linalg.products import inner, product
 from jaxfsn.glm._builtin import Binary, NegativeBinomial
@@ -73,8 +75,8 @@ def minimize(
 ) -> Result:
     small = (source.size or math.inf) * len(start) <= _SMALL_PROBLEM
     settings = Settings(stepper, options.max_steps, options.report)
-    result = solve(problem, source, start, _TOLERANCE**2 if small else _TOLERANCE, settings)
-    return differentiable(problem, source, result, stepper)
+    task = Task(problem, source, start, tolerance=_TOLERANCE**2 if small else _TOLERANCE)
+    return differentiable(task, solve(task, settings), stepper)
 
 
 def _are_trials(rows: Rows, repeats: Flag) -> PerRow:

@@ -83,7 +83,7 @@ class Linear(Problem):
     def read(self, point: Vector, chunk: Table, live: PerRow) -> Rows:
         raise NotImplementedError
 
-    def yardstick(self, dispersion: Array) -> Array:
+    def noise_unit(self, dispersion: Array) -> Array:
         # Weights count as repeated rows, and model-based standard errors ignore overdispersion.
         xp = namespace(dispersion)
         noise = dispersion / xp.maximum(self.mean_weight, 1)

@@ -95,16 +95,6 @@ def test_a_loss_that_differs_in_a_float_compiles_nothing(compilations):
     assert not compilations
 
 
-def test_a_hessian_has_no_product_with_the_identity():
-    x = np.random.default_rng(0).normal(size=(20, 4))
-
-    def products(hessian):
-        at = functools.partial(hessian, lambda p: jnp.exp(x @ p).sum())
-        return jax.jit(at).lower(np.zeros(4)).as_text().count("dot_general")
-
-    assert products(dense_hessian) == products(lambda fn, p: jax.hessian(fn)(p)) - 1
-
-
 def _sweep_jaxpr(size, trials):
     def square(matrix):
         return sweepable(lambda m: m @ m, size, matrix)

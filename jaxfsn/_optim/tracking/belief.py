@@ -107,11 +107,15 @@ class Belief(NamedTuple):
         change = xp.where(self.count > 0, xp.minimum(t * last.curvature_change, 1), 0)
         # What damping held back is owed to the next step, as far as the loss is a quadratic.
         held_back = last.history.damping() * (last.anchor - last.offset)
+        residual = xp.where(last.repaired, 0, _RESIDUAL_KEPT * (1 - change) * held_back)
+        mean, box = posterior.point_at(last.offset), posterior.objective.box
+        if box:  # what a bound held back is kept whole, or one noisy batch would undo it
+            residual = xp.where(box.interior(mean), residual, posterior.gradient_at(last))
         return type(self)(
             count=incremented(self.count),
-            mean=posterior.objective.point + last.offset,
+            mean=mean,
             history=last.history,
-            residual=xp.where(last.repaired, 0, _RESIDUAL_KEPT * (1 - change) * held_back),
+            residual=residual,
             curvature_change=_CHANGE_MEMORY * self.curvature_change + (1 - _CHANGE_MEMORY) * change,
             rows=self.rows + posterior.position.rows,
         )

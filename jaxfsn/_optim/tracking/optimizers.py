@@ -9,9 +9,8 @@ import numpy as np
 import optax
 
 from jaxfsn._core import checks
-from jaxfsn._core.types import Count, OptState, Scalar, Vector
+from jaxfsn._core.types import Bounds, Count, OptState, Scalar, Vector
 from jaxfsn._optim.objective import Objective, transformation
-from jaxfsn._optim.tracking.filter import adaptive_step, tracking_step
 from jaxfsn._optim.tracking.history import DenseHistory, History, SketchedHistory
 from jaxfsn._optim.tracking.states import (
     AdaptiveNewtonState,
@@ -19,6 +18,7 @@ from jaxfsn._optim.tracking.states import (
     initial_adaptive_state,
     initial_tracking_state,
 )
+from jaxfsn._optim.tracking.update import adaptive_step, tracking_step
 
 _NOMINAL_ROWS = 256  # for `tracking_newton` with no batch size; only its first damping needs it
 
@@ -47,12 +47,16 @@ def _adaptive_update(
     rows = jnp.asarray(1 if batch_size is None else batch_size, f.dtype)
     # As a leaf, the value reaches the branch for full steps without being computed again.
     objective = dataclasses.replace(objective, given_value=objective.value)
-    step, state = adaptive_step(objective, f, state, rows)
-    return -step, state
+    if objective.box is None:
+        step, state = adaptive_step(objective, f, state, rows)
+        return -step, state
+    inside, f = objective.moved_inside(f)
+    _, state = adaptive_step(inside, f, state, rows)
+    return objective.point - jnp.where(state.skipped, inside.point, state.mean), state
 
 
 def scale_by_adaptive_newton(
-    hessian_free: bool = False, *, max_dense: int = checks.MAX_DENSE
+    hessian_free: bool = False, *, bounds: Bounds | None = None, max_dense: int = checks.MAX_DENSE
 ) -> optax.GradientTransformationExtraArgs:
     """Turn the batch gradient into θ − μ, where μ is the filtered minimizer. Negate it to descend.
 
@@ -60,11 +64,11 @@ def scale_by_adaptive_newton(
     shorten the step, the parameters follow μ with a lag and no information is lost.
     """
     init = _init(initial_adaptive_state, hessian_free, max_dense)
-    return transformation(init, _adaptive_update, lambda keywords: (_batch_size(keywords),))
+    return transformation(init, _adaptive_update, lambda keywords: (_batch_size(keywords),), bounds)
 
 
 def adaptive_newton(
-    hessian_free: bool = False, *, max_dense: int = checks.MAX_DENSE
+    hessian_free: bool = False, *, bounds: Bounds | None = None, max_dense: int = checks.MAX_DENSE
 ) -> optax.GradientTransformationExtraArgs:
     """A Newton filter that checks its own innovations. There is nothing to tune.
 
@@ -87,16 +91,20 @@ def adaptive_newton(
     Args:
         hessian_free: use only Hessian-vector products, with memory linear in d. Every step then
             takes new curvature.
+        bounds: `(lower, upper)`, each None, a scalar, or a pytree prefix of the parameters.
+            `update` never calls `value_fn` outside them, and moves a start outside to the inside.
+            While a parameter is at a bound, every step takes new curvature.
         max_dense: the most parameters for which a d × d matrix is allowed.
 
     Returns:
         An optax optimizer whose `update` takes `value_fn`.
 
     Raises:
-        ValueError: in `init`, if the parameters exceed `max_dense`.
+        ValueError: in `init`, if the bounds are invalid or the parameters exceed `max_dense`.
     """
     return optax.chain(
-        scale_by_adaptive_newton(hessian_free, max_dense=max_dense), optax.scale(-1.0)
+        scale_by_adaptive_newton(hessian_free, bounds=bounds, max_dense=max_dense),
+        optax.scale(-1.0),
     )
 
 

@@ -9,7 +9,11 @@ from typing import NamedTuple, Protocol
 import jax.numpy as jnp
 
 from jaxfsn._core.backend import all_finite, loop_for, namespace, select
-from jaxfsn._core.types import Count, Flag, Scalar, Vector
+from jaxfsn._core.bounds import Box, masked, moved
+from jaxfsn._core.types import Count, Flag, Mask, Scalar, Vector
+from jaxfsn._linalg.bounded_step import bounded_step
+from jaxfsn._linalg.dense import Dense
+from jaxfsn._linalg.low_rank import Preconditioned
 from jaxfsn._linalg.operator import Curved, Factor
 from jaxfsn._linalg.products import inner
 from jaxfsn._optim.linesearch import backtrack, descends
@@ -28,6 +32,8 @@ class BatchLoss(Curved, Protocol):
     def value(self) -> Scalar: ...
     @property
     def epsilon(self) -> float: ...
+    @property
+    def box(self) -> Box | None: ...
     def gradient(self) -> Vector: ...
     def value_and_gradient(self, point: Vector) -> tuple[Scalar, Vector]: ...
 
@@ -80,6 +86,19 @@ class Posterior(NamedTuple):
     max_rounds: Count | int
     checked: bool = False  # whether alarms will undo any curvature or floor that is too high
 
+    @property
+    def room(self) -> Box | None:
+        """The bounds on an offset from θ."""
+        return self.objective.box and self.objective.box.around(self.objective.point)
+
+    def point_at(self, offset: Vector) -> Vector:
+        return moved(self.objective.box, self.objective.point, offset)
+
+    def gradient_at(self, last: Round) -> Vector:
+        """Without the damping."""
+        prior_gradient = self.prior_gradient + self.prior.operator.times(last.offset)
+        return self.position.rows * last.gradient + prior_gradient
+
     def first_round(self) -> Round:
         xp, dtype = namespace(self.gradient), self.gradient.dtype
         return Round(
@@ -114,7 +133,7 @@ class Posterior(NamedTuple):
         xp, rows = namespace(last.offset), self.position.rows
 
         # Λ + mQ, with Q at the point reached.
-        point = self.objective.point + last.offset
+        point = self.point_at(last.offset)
         history, hessian = self.prior.plus(self.curvature, point, self.position)
         if self.checked and history.exact:
             # Left to the factor's shift, one concave coordinate would hold back all the others.
@@ -129,7 +148,7 @@ class Posterior(NamedTuple):
         prior_gradient = self.prior_gradient + self.prior.operator.times(last.offset)
         prior_gradient += damping * (last.offset - last.anchor)
         gradient = rows * last.gradient + prior_gradient
-        step, factor = hessian.shifted(damping).solve(-last.stretch * gradient)
+        step, factor = self._newton_step(hessian.shifted(damping), last.stretch * gradient, last)
         # Where curvature has all but underflowed, the step's slope would overflow.
         longest = float(jnp.finfo(step.dtype).max) ** 0.4
         step = xp.clip(step, -longest, longest)
@@ -160,7 +179,7 @@ class Posterior(NamedTuple):
         steep = (end.slope < _STEEP_END * line.slope) & (length == 1)
         return Round(
             number=last.number + 1,
-            offset=last.offset + length * step,
+            offset=moved(self.room, last.offset, length * step),
             anchor=last.anchor,
             value=end.value,
             gradient=end.gradient,
@@ -173,13 +192,28 @@ class Posterior(NamedTuple):
             again=again & (last.number + 1 < self.max_rounds),
         )
 
+    def _newton_step(
+        self, matrix: Dense | Preconditioned, gradient: Vector, last: Round
+    ) -> tuple[Vector, Factor]:
+        if self.room is None:
+            return matrix.solve(-gradient)
+        free = self.room.free(last.offset, gradient)
+        step, factor = matrix.restricted(free).solve(masked(free, -gradient))
+        mended = matrix.shifted(factor.shift)
+
+        def solve(free: Mask, b: Vector) -> Vector:
+            return mended.restricted(free).solve(b)[0]
+
+        room = self.room.around(last.offset)
+        return bounded_step(mended.times, solve, gradient, step, free, room), factor
+
     def _search(self, last: Round, line: Line) -> tuple[Scalar, Trial]:
         """Backtrack on the posterior. The batch's loss alone would ignore the history."""
-        xp, rows, point = namespace(line.step), self.position.rows, self.objective.point
+        xp, rows = namespace(line.step), self.position.rows
         rounding = self.objective.epsilon**0.5 * rows * xp.abs(last.value)
 
         def attempt(length: Scalar, _: Count) -> tuple[Flag, Trial]:
-            trial_point = point + (last.offset + length * line.step)
+            trial_point = self.point_at(last.offset + length * line.step)
             value, gradient = self.objective.value_and_gradient(trial_point)
             gradient = gradient + self.gradient_shift
             rise = rows * (value - last.value + length * inner(self.gradient_shift, line.step))

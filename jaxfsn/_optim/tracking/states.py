@@ -84,7 +84,8 @@ class AdaptiveNewtonState(NamedTuple):
     last_gradient: Array
     """The gradient of the last batch."""
     whitener: Array | None
-    """W, with WᵀW the inverse of one row's damped curvature. None if Hessian-free."""
+    """W, with WᵀW the inverse of one row's damped curvature. None if Hessian-free. A parameter at
+    a bound has a column of zeros."""
     innovations: Innovations
     """The running sums behind the check."""
     gradient_noise: Array | None

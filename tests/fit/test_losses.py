@@ -147,12 +147,15 @@ def test_a_plateau_is_not_called_a_minimum():
 def test_a_sum_of_squares_with_a_minimizer_is_never_unbounded():
     t = np.linspace(0.5, 8, 40)
     data = t, 3 * np.exp(-0.7 * t) + 0.01 * np.cos(40 * t)
+    converged = 0
     for start in np.random.default_rng(0).normal(size=(20, 2)) * [10, 2]:
         solution = minimize(
             lambda p, b: jnp.mean((p[0] * jnp.exp(p[1] * b[0]) - b[1]) ** 2), start, data
         )
         assert solution.status is not Status.UNBOUNDED, start
         assert not solution.converged or solution.value < 1e-4, start
+        converged += solution.converged
+    assert converged >= 18
 
 
 def test_no_data_and_auxiliary_output():
@@ -194,7 +197,7 @@ def test_custom_rules_see_the_current_closure(kind):
 
 
 def test_the_parameters_of_an_ode():
-    """The adjoint's rule cannot be transposed, so derivatives come from the forward solve."""
+    """The adjoint's rule has a loop in it, so second derivatives come from differences."""
     times = np.linspace(0, 4, 9)
 
     def loss(p):
@@ -229,7 +232,7 @@ def test_a_loss_that_rises_is_not_evaluated_far_beyond():
         return jnp.exp(-p) + 1e-8 * p  # a creep to a distant minimum
 
     assert_allclose(minimize(loss, 0.0).params, np.log(1e8))
-    assert 100 < max(visited) < 1e5
+    assert max(visited) < 300
 
 
 def test_a_custom_rule_inside_a_loop_that_has_its_own():

@@ -12,6 +12,7 @@ gradients that follow. `tracking_step` is the same filter, trusting its history.
 import jax.numpy as jnp
 
 from jaxfsn._core.backend import all_finite, namespace, select
+from jaxfsn._core.bounds import masked
 from jaxfsn._core.branching import only_if
 from jaxfsn._core.types import Flag, Scalar, Vector
 from jaxfsn._linalg.operator import Curved
@@ -46,6 +47,9 @@ def adaptive_step(
         innovation = _innovation(objective.point, f, state)
         new_coordinate = ((f != 0) & (state.floor == 0)).any()
         surprise = new_coordinate | state.innovations.are_surprised_by(innovation, batches)
+        cheap_step, cheap = _cheap_update(objective, f, state, rows, innovation)
+        if box := objective.box:  # the stored curvature knows nothing of bounds
+            surprise |= ~(box.interior(state.mean) & box.interior(cheap.mean)).all()
         due = (batches < _SETTLED) | (state.cheap_rows >= _CHEAP_SHARE * state.rows)
         # A Hessian taken on schedule is a fair sample of those that the cheap steps left out.
         represented = jnp.where(due & ~surprise, state.cheap_rows, 0)
@@ -53,7 +57,7 @@ def adaptive_step(
             alarm | surprise | due,
             _full_update,
             (objective, f, state, rows, alarm, represented),
-            otherwise=_cheap_update(objective, f, state, rows, innovation),
+            otherwise=(cheap_step, cheap),
         )
 
     # Step, unless the batch was not finite.
@@ -124,7 +128,10 @@ def _full_update(
 
     # The check takes the gradient after the step, as one ruinous gradient would deafen it.
     gradient = last.gradient + used
-    innovation = jnp.sqrt(belief.rows) * last.factor.whiten(gradient)
+    unexpected, free = gradient, objective.box and objective.box.interior(belief.mean)
+    if free is not None:  # at a bound the belief expects the gradient that has pressed it there
+        unexpected -= masked(~free, belief.residual / belief.rows)
+    innovation = jnp.sqrt(belief.rows) * last.factor.whiten(unexpected)
     new = state._replace(
         **belief.fields(),
         alarms=state.alarms + alarm,
@@ -139,7 +146,7 @@ def _full_update(
     )
     if state.gradient_noise is not None:
         noise = retention**2 * state.gradient_noise + jnp.outer(rows * gradient, rows * gradient)
-        whitener = jnp.sqrt(belief.rows) * last.factor.whitener
+        whitener = masked(free, jnp.sqrt(belief.rows) * last.factor.whitener)
         new = new._replace(whitener=whitener, gradient_noise=noise)
     return last.offset, new._replace(skipped=~all_finite(last.value, new))
 

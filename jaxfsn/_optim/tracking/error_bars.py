@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxfsn._core.backend import is_traced
+from jaxfsn._core.bounds import masked
 from jaxfsn._core.compiling import precise
 from jaxfsn._core.types import Matrix, OptState
 from jaxfsn._linalg.dense import Dense
@@ -23,7 +24,7 @@ def tracked_covariance(state: OptState) -> Matrix:
 
     Both count only the rows still remembered. **The filters take every row as new, so after k
     epochs the covariance is about k times too small**: multiply it by k. A parameter that no row
-    has touched gets infinite variance.
+    has touched gets infinite variance, and one at a bound has none.
 
     Args:
         state: an optax state, or the `opt_state` of a Flax NNX optimizer.
@@ -43,14 +44,16 @@ def tracked_covariance(state: OptState) -> Matrix:
         raise ValueError("A Hessian-free state holds too little of Λ for a covariance.")
 
     precision = Dense(found.precision)
-    inverse = precision.factor().inverse()
+    unseen = precision.diagonal() <= 0
     if isinstance(found, TrackingNewtonState):
-        covariance = jnp.where(rows_known, inverse, jnp.nan)
+        covariance = jnp.where(rows_known, precision.factor().inverse(), jnp.nan)
     else:
-        assert found.gradient_noise is not None
+        assert found.gradient_noise is not None and found.whitener is not None
+        free = found.whitener.any(0) | (found.count == 0)
+        inverse, unseen = masked(free, precision.restricted(free).factor().inverse()), unseen & free
         measured_share = 1 - found.cheap_rows / jnp.maximum(found.rows, 1)
         covariance = congruence(measured_share * inverse, found.gradient_noise)
-    return Dense(covariance).shifted(jnp.where(precision.diagonal() > 0, 0, jnp.inf)).array
+    return Dense(covariance).shifted(jnp.where(unseen, jnp.inf, 0)).array
 
 
 def _filter_in(state: OptState) -> TrackingNewtonState | AdaptiveNewtonState:

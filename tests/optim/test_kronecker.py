@@ -11,10 +11,12 @@ from numpy.testing import assert_allclose
 import jaxfsn
 from jaxfsn._linalg import axis_bases
 
-RNG = np.random.default_rng(0)
 # Columns that are strongly correlated, which a diagonal cannot undo.
-X = RNG.normal(size=(200, 32, 12)) @ np.linalg.cholesky(0.99 + np.eye(12) / 100).T
-TRUTH = RNG.normal(size=(12, 4)) / 4
+X = (
+    np.random.default_rng(0).normal(size=(200, 32, 12))
+    @ np.linalg.cholesky(0.99 + np.eye(12) / 100).T
+)
+TRUTH = np.random.default_rng(1).normal(size=(12, 4)) / 4
 BATCHES = X, X @ TRUTH
 
 
@@ -28,7 +30,8 @@ def train(optimizer, batches=BATCHES, start=0 * TRUTH):
 
 @pytest.mark.parametrize("length", [6, 300])
 def test_a_basis_stays_orthogonal_and_finds_the_leading_eigenvectors(length):
-    turn = np.linalg.qr(RNG.normal(size=(length, length)))[0]
+    rng = np.random.default_rng(0)
+    turn = np.linalg.qr(rng.normal(size=(length, length)))[0]
     root = turn * 0.7 ** np.arange(length)
 
     @jax.jit
@@ -48,7 +51,8 @@ def test_a_basis_stays_orthogonal_and_finds_the_leading_eigenvectors(length):
 
 
 def test_on_a_scalar_it_is_adam_with_nesterovs_momentum():
-    grads, optimizer = RNG.normal(size=30), jaxfsn.scale_by_kronecker_newton()
+    rng = np.random.default_rng(0)
+    grads, optimizer = rng.normal(size=30), jaxfsn.scale_by_kronecker_newton()
     state, mean, square = optimizer.init(0.0), 0, 0
     for t, g in enumerate(grads, 1):
         update, state = optimizer.update(g, state)
@@ -77,6 +81,7 @@ def test_a_batch_that_is_not_finite_loses_nothing_under_vmap():
 
 
 def test_every_kind_of_array_descends_and_keeps_its_type(float32):
+    rng = np.random.default_rng(0)
     shapes = {"scalar": (), "empty": (0, 3), "embedding": (3000, 4), "kernel": (3, 1, 2, 5)}
     params = {name: jnp.full(shape, 0.3) for name, shape in shapes.items()}
     params |= {
@@ -90,7 +95,7 @@ def test_every_kind_of_array_descends_and_keeps_its_type(float32):
         return sum(jnp.sum(a.astype("float32") ** 2) for a in jax.tree.leaves(p))
 
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
-        rows = RNG.integers(100, 120, (200, 16))
+        rows = rng.integers(100, 120, (200, 16))
         end = jaxfsn.run(jaxfsn.kronecker_newton(200), squares, params, rows, keep="last").params
     chex.assert_trees_all_equal_shapes_and_dtypes(end, params)
     assert squares(end, rows[0]) < squares(params, rows[0]) / 20
@@ -150,8 +155,9 @@ def test_chains_masks_schedules_equinox_and_orbax(tmp_path, float32):
 
 @pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit])
 def test_sharded_parameters_stay_sharded(axis_type):
+    rng = np.random.default_rng(0)
     sharding = jax.NamedSharding(jax.make_mesh((4,), ("model",), (axis_type,)), jax.P("model"))
-    optimizer, grads = jaxfsn.kronecker_newton(None, 0.1), RNG.normal(size=(3, 8, 8))
+    optimizer, grads = jaxfsn.kronecker_newton(None, 0.1), rng.normal(size=(3, 8, 8))
     plain, split = (optimizer.init(p) for p in (grads[0], jax.device_put(grads[0], sharding)))
     for g in grads:
         expected, plain = optimizer.update(g, plain)

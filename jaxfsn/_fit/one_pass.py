@@ -1,0 +1,82 @@
+"""A fit to a source that can be read only once: the tracking filter, along the stream."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxfsn._core.backend import namespace, to_host
+from jaxfsn._core.bounds import Box, moved
+from jaxfsn._core.compiling import compile_once
+from jaxfsn._core.types import Batch, PerRow, Scalar, Vector
+from jaxfsn._data.stream import Stream
+from jaxfsn._fit.batch_loss import MeanOverRows
+from jaxfsn._fit.descent import Result
+from jaxfsn._fit.problem import Problem
+from jaxfsn._fit.result import Status, code_of
+from jaxfsn._fit.search import Task
+from jaxfsn._fit.stepper import Settings
+from jaxfsn._linalg.dense import Dense
+from jaxfsn._linalg.diagonal import Diagonal
+from jaxfsn._optim.tracking.states import TrackingNewtonState, initial_tracking_state
+from jaxfsn._optim.tracking.update import tracking_step
+
+_BLOCK_ROWS = 256  # the size at which the filter's constants were chosen
+
+
+class StreamState(NamedTuple):
+    """Where a fit to a stream has got to."""
+
+    point: Vector
+    tracker: TrackingNewtonState | None  # for a one-shot iterator
+    rows: Scalar  # filtered so far
+    loss: Scalar  # the sum of their losses when first seen
+    centre: Vector | None  # of a GLM's columns, which fixes the coordinates of `point`
+
+
+@compile_once
+def _filter_block(
+    problem: Problem, box: Box | None, state: StreamState, block: Batch, real: PerRow
+) -> tuple[StreamState, Scalar]:
+    """Take in the `real` rows of a block. Also returns its `mismatch`."""
+    assert state.tracker is not None
+    rows = real.sum().astype(state.point.dtype)
+    loss = MeanOverRows(problem, lambda fn, *args: fn(*args, block, real), rows, state.point, box)
+    step, tracker = tracking_step(loss, loss.gradient(), state.tracker, rows, forgetting=None)
+    new = state._replace(
+        point=moved(box, state.point, step),
+        tracker=tracker,
+        rows=state.rows + rows,
+        loss=state.loss + rows * loss.value,
+    )
+    return new, problem.mismatch(new.point, block, real)
+
+
+def filter_once(task: Task, settings: Settings) -> Result:
+    stream = task.source
+    assert isinstance(stream, Stream)
+    tracker = stream.state.tracker or initial_tracking_state(settings.stepper.history, task.start)
+    stream.remember(stream.state._replace(point=task.start, tracker=tracker))
+    mismatch = 0.0
+    for block, real in stream.blocks(_BLOCK_ROWS):
+        state, differs = _filter_block(task.problem, task.box, stream.state, block, real)
+        stream.remember(jax.block_until_ready(state))
+        mismatch += float(differs)
+        if settings.report:
+            settings.report(state.rows, state.loss / state.rows, False)
+
+    end = to_host(stream.state)
+    status = Status.ONE_PASS if np.isfinite(end.loss) else Status.NON_FINITE
+    precision = end.tracker.precision * end.rows / end.tracker.rows
+    hessian: Dense | Diagonal = Diagonal(precision)
+    if end.tracker.low_rank is None:
+        hessian = Dense(precision).restricted(task.box and task.box.interior(end.point))
+    return Result(
+        point=end.point,
+        value=end.loss / end.rows,
+        rows=end.rows,
+        status=code_of(Status.NOT_A_MEAN if mismatch else status),
+        passes=namespace(end.point).int32(1),
+        factor=hessian.factor(),
+        diagonal=hessian.diagonal(),
+    )

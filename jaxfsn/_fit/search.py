@@ -1,0 +1,136 @@
+"""The records of an exact fit. All sums are over rows, not means."""
+
+from typing import NamedTuple, Self
+
+from jaxfsn._core.backend import namespace
+from jaxfsn._core.bounds import Box, masked
+from jaxfsn._core.types import Count, Flag, Mask, PyTree, Scalar, Vector
+from jaxfsn._data.source import Source
+from jaxfsn._fit.problem import Problem, Sums
+from jaxfsn._fit.result import Status
+from jaxfsn._linalg.dense import Dense
+from jaxfsn._linalg.operator import Solver
+
+RUNNING = -1
+
+
+class Guess(NamedTuple):
+    """What filtering a sample has found."""
+
+    point: Vector
+    start_loss: Scalar  # the mean loss at the start, which `point` must beat on all rows
+    hessian: Dense  # per row
+
+
+class Task(NamedTuple):
+    """What stays the same through a fit."""
+
+    problem: Problem
+    source: Source
+    start: Vector
+    tolerance: Scalar | float
+    box: Box | None = None
+    guess: Guess | None = None
+
+
+class Iterate(NamedTuple):
+    """The point that the line search has reached, and the true loss there."""
+
+    point: Vector
+    sums: Sums
+    free: Mask | None  # the coordinates that no bound holds; None without bounds
+    nearly_linear: Flag  # whether the step to here left almost all of its slope
+    passes: Count
+
+    @property
+    def gradient(self) -> Vector:
+        """Over the free coordinates."""
+        return masked(self.free, self.sums.gradient)
+
+
+class Curvature(NamedTuple):
+    """What the stepper knows of the Hessian."""
+
+    factor: Solver  # of the Hessian in use; of its diagonal if Hessian-free
+    diagonal: Vector
+    anchor: Vector  # where that Hessian was computed
+    exact: Flag  # whether it is from all rows and, if Hessian-free, was solved to tolerance
+    trusted: Flag  # whether it is known to hold at the iterate
+    nonconvex: Flag  # whether negative curvature has ever been met
+    fading: Flag  # whether its weakest direction is on the way to having none
+    least_noise: Scalar  # a lower bound on tr(H⁻¹V), if the stepper has found one
+    memory: PyTree  # the stepper's own
+    passes: Count
+
+    @classmethod
+    def unknown(cls, point: Vector, factor: Solver, memory: PyTree) -> Self:
+        xp = namespace(point)
+        return cls(
+            factor=factor,
+            diagonal=xp.ones_like(point),
+            anchor=point,
+            exact=xp.bool_(False),
+            trusted=xp.bool_(False),
+            nonconvex=xp.bool_(False),
+            fading=xp.bool_(False),
+            least_noise=point.dtype.type(0),
+            memory=memory,
+            passes=xp.int32(0),
+        )
+
+
+class Direction(NamedTuple):
+    """What the next line search will try."""
+
+    step: Vector
+    decrement: Scalar  # gᵀH⁻¹g, twice the decrease that Newton's step promises
+    stretch: Scalar  # the first trial is this multiple of the step
+    is_restart: Flag  # whether to take it although the loss rises
+
+    @classmethod
+    def along(cls, step: Vector, decrement: Scalar) -> Self:
+        xp = namespace(step)
+        return cls(step, decrement, xp.ones_like(step, shape=())[()], xp.bool_(False))
+
+
+class Progress(NamedTuple):
+    """How the fit is getting on, as `stopping.py` judges it."""
+
+    status: Count
+    steps: Count
+    idle_steps: Count  # up 2 for a step that improves nothing, down 1 for one that does
+    slow_steps: Count  # that bent the curvature, since the last that converged quickly
+
+
+class Escapes(NamedTuple):
+    """What `saddles.py` has tried."""
+
+    last_value: Scalar  # of the loss at the last saddle or plateau that was left
+    has_restarted: Flag
+
+
+class Search(NamedTuple):
+    """The state between steps."""
+
+    iterate: Iterate
+    curvature: Curvature
+    direction: Direction
+    progress: Progress
+    escapes: Escapes
+    ladder_passes: Count
+
+    @property
+    def passes(self) -> Count:
+        return self.iterate.passes + self.curvature.passes + self.ladder_passes
+
+    @property
+    def is_blank(self) -> Flag:
+        """Whether the loss has yet to be evaluated."""
+        return self.progress.steps == 0
+
+    @property
+    def is_running(self) -> Flag:
+        return self.progress.status == RUNNING
+
+    def ended_as(self, status: Status) -> Flag:
+        return self.progress.status == status.value

@@ -50,7 +50,7 @@ def _directions_to_try(task: Task, stepper: Stepper, search: Search) -> Vectors:
 
     # Parameters with no curvature swamp a direction, so try two without those, or the largest part.
     idle = abs(curvature.diagonal) * sizes**2 <= NO_CURVATURE * search.iterate.sums.magnitude
-    largest = abs(relative[:2]) == abs(relative[:2]).max(1, keepdims=True)
+    largest = xp.arange(len(point)) == abs(relative[:2]).argmax(1, keepdims=True)
     trimmed = xp.where(idle | (largest & ~idle.any()), 0, relative[:2])
     relative = xp.concatenate([trimmed, relative])
 
@@ -75,7 +75,7 @@ def way_up(rises: Array, least: Scalar, most: Scalar, nonconvex: Flag) -> tuple[
     xp = namespace(rises)
     gentle = (rises > least) & (rises < most)
     of_higher_order = gentle[:, :-1] & (rises[:, 1:] > _STEEPER_THAN_A_PARABOLA * rises[:, :-1])
-    gentle &= (nonconvex | of_higher_order.any(1))[:, None]
+    gentle &= nonconvex | of_higher_order.any()
     first = xp.argmax(gentle.any(1))
     return first, xp.argmax(xp.where(gentle[first], rises[first], 0)), gentle.any()
 

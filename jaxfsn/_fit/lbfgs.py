@@ -6,12 +6,13 @@ import numpy as np
 
 from jaxfsn._core.backend import namespace, select
 from jaxfsn._core.bounds import masked, moved
-from jaxfsn._core.types import Count, Flag, LinearMap, Mask, Scalar, Vector
+from jaxfsn._core.types import FALSE, TRUE, Count, Flag, LinearMap, Mask, Scalar, Vector
 from jaxfsn._fit.search import Task
 from jaxfsn._linalg.products import inner
 from jaxfsn._optim.linesearch import backtrack, descends
 
 _PAIRS = 6  # few are needed, as lengths that are nearly exact keep the directions conjugate
+_PARABOLA = 1e-4  # of the slope; a rougher fit leaves errors that outweigh the next gains
 _TRIALS, _SHRINK = 30, 0.2  # a poor preconditioner can make the first step 10²⁰ times too long
 
 
@@ -37,6 +38,11 @@ class InverseHessian(NamedTuple):
             result = result + (weight - inner(y, result)) * s
         return result
 
+    def rescaled(self, precondition: LinearMap) -> Self:
+        """For another preconditioner, so that it agrees with the newest pair."""
+        _, y = self.pairs[0]
+        return self._replace(scale=select(y.any(), 1 / inner(y, precondition(y)), self.scale))
+
     def updated(self, s: Vector, y: Vector, precondition: LinearMap) -> Self:
         """After a step s that changed the gradient by y. Without curvature, steps lengthen."""
         curvature = inner(s, y)
@@ -47,6 +53,39 @@ class InverseHessian(NamedTuple):
         return select(curvature > 0, learnt, self._replace(scale=4 * self.scale))
 
 
+class Gains(NamedTuple):
+    """The decreases of the latest iterations, summed in blocks so that old ones drop out whole."""
+
+    earlier: Scalar  # in the last complete block
+    latest: Scalar  # since then
+    earlier_count: Count
+    latest_count: Count
+    peak: Scalar  # the largest of any one iteration
+
+    @classmethod
+    def none(cls, like: Vector) -> Self:
+        zero, count = like.dtype.type(0), namespace(like).int32(0)
+        return cls(earlier=zero, latest=zero, earlier_count=count, latest_count=count, peak=zero)
+
+    @property
+    def rate(self) -> Scalar:
+        """The decrease of one iteration, lately."""
+        count = namespace(self.latest).maximum(self.earlier_count + self.latest_count, 1)
+        return (self.earlier + self.latest) / count.astype(self.latest.dtype)
+
+    def including(self, gain: Scalar, block: Count) -> Self:
+        xp = namespace(gain)
+        new = self._replace(
+            latest=self.latest + gain,
+            latest_count=self.latest_count + 1,
+            peak=xp.maximum(self.peak, gain),
+        )
+        closed = self.none(gain)._replace(
+            earlier=new.latest, earlier_count=new.latest_count, peak=new.peak
+        )
+        return select(new.latest_count >= block, closed, new)
+
+
 class Run(NamedTuple):
     """L-BFGS, which goes on from one step of the fit to the next."""
 
@@ -55,8 +94,8 @@ class Run(NamedTuple):
     gradient: Vector
     inverse: InverseHessian
     gain: Scalar  # the decrease in this step of the fit
-    rate: Scalar  # the decrease of one iteration, lately
-    peak_rate: Scalar
+    gains: Gains
+    is_estimated: Flag  # whether the value and gradient come from a parabola, and not from a pass
     iterations: Count
     passes: Count
 
@@ -69,8 +108,8 @@ class Run(NamedTuple):
             gradient=xp.zeros_like(point),
             inverse=InverseHessian.blank(point),
             gain=zero,
-            rate=zero,
-            peak_rate=zero,
+            gains=Gains.none(point),
+            is_estimated=xp.bool_(False),
             iterations=xp.int32(0),
             passes=xp.int32(0),
         )
@@ -82,7 +121,7 @@ class Run(NamedTuple):
 
     @property
     def gain_left(self) -> Scalar:
-        return self.rate * self.window
+        return self.gains.rate * self.window
 
 
 class _Found(NamedTuple):
@@ -91,6 +130,7 @@ class _Found(NamedTuple):
     point: Vector
     gradient: Vector
     gain: Scalar
+    is_estimated: Flag
     passes: Count
 
 
@@ -126,7 +166,7 @@ def _line_search(task: Task, rounding: Scalar, run: Run, step: Vector) -> _Found
         # On a parabola the slopes give the change, and say where the minimum is. Going there
         # costs no pass, as the next one finds any error in its gradient.
         stretch = slope / (slope - end_slope)
-        parabola = abs(change - (slope + end_slope) / 2) <= rounding - slope / 100
+        parabola = abs(change - (slope + end_slope) / 2) <= rounding - _PARABOLA * slope
         parabola &= (slope < 0) & (stretch > 0.1) & (stretch < 4)
         vertex = run.point + stretch * move
         if task.box:
@@ -135,14 +175,19 @@ def _line_search(task: Task, rounding: Scalar, run: Run, step: Vector) -> _Found
             point=vertex,
             gradient=run.gradient + stretch * (gradient - run.gradient),
             gain=-stretch * slope / 2,
+            is_estimated=TRUE,
             passes=trial + 1,
         )
-        found = select(parabola, at_vertex, _Found(point, gradient, -change, trial + 1))
-        lost = (point == run.point).all()  # in rounding, as any shorter step would be
-        return lower | parabola | lost, select(lost, unmoved._replace(passes=trial + 1), found)
+        reached = _Found(point, gradient, -change, is_estimated=FALSE, passes=trial + 1)
+        unmoved = (point == run.point).all()  # if lost in rounding, any shorter step would be too
+        return lower | parabola | unmoved, select(parabola, at_vertex, reached)
 
-    unmoved = _Found(run.point, run.gradient, step.dtype.type(0), np.int32(_TRIALS) * downhill)
-    return backtrack(attempt, unmoved, step, downhill, _TRIALS, _SHRINK)[1]
+    failed = _Found(
+        run.point, run.gradient, step.dtype.type(0), FALSE, np.int32(_TRIALS) * downhill
+    )
+    # If the first trial fails, an estimate may be to blame. So the second measures the start.
+    shrink = select(run.is_estimated, 0, _SHRINK)
+    return backtrack(attempt, failed, step, downhill, _TRIALS, shrink)[1]
 
 
 def iterate(
@@ -152,20 +197,26 @@ def iterate(
     xp = namespace(run.point)
     step, free = _direction(task, precondition, diagonal, run)
     found = _line_search(task, rounding, run, step)
-
-    s, y = masked(free, found.point - run.point), masked(free, found.gradient - run.gradient)
-    failed = (found.point == run.point).all()
-    gain = xp.maximum(found.gain, 0)
-    rate = select(run.iterations > 0, run.rate + (gain - run.rate) / (run.window / 3), gain)
-    return Run(
+    here = run._replace(
         point=found.point,
         value=run.value - found.gain,
         gradient=found.gradient,
-        # After a failure, the same memory would give the same direction again.
-        inverse=select(failed, InverseHessian.blank(s), run.inverse.updated(s, y, precondition)),
         gain=run.gain + found.gain,
-        rate=select(failed, xp.zeros_like(rate), rate).astype(s.dtype),
-        peak_rate=xp.maximum(run.peak_rate, found.gain),
-        iterations=run.iterations + 1,
+        is_estimated=found.is_estimated,
         passes=run.passes + found.passes,
     )
+
+    s, y = masked(free, found.point - run.point), masked(free, found.gradient - run.gradient)
+    advanced = here._replace(
+        inverse=run.inverse.updated(s, y, precondition),
+        gains=run.gains.including(xp.maximum(found.gain, 0), block=run.window // 2),
+        iterations=run.iterations + 1,
+    )
+    # After a failure, the same memory would give the same direction again.
+    failed = here._replace(
+        inverse=InverseHessian.blank(s),
+        gains=Gains.none(s)._replace(peak=run.gains.peak),
+        iterations=run.iterations + 1,
+    )
+    unmoved = (found.point == run.point).all()
+    return select(unmoved, select(run.is_estimated, here, failed), advanced)

@@ -10,10 +10,11 @@ from jax import Array
 from jaxfsn._core import pytrees
 from jaxfsn._core.backend import loop_for, namespace, select
 from jaxfsn._core.pytrees import Shape
-from jaxfsn._core.types import Count, Flag, Vector
+from jaxfsn._core.types import Count, Flag, Vector, Vectors
 from jaxfsn._fit.search import Iterate, Task
 from jaxfsn._linalg.products import positive_scale
 
+_SIGNAL_TO_NOISE = 3  # so few estimates tend to agree by chance, and understate their noise
 _REACH = 1000  # times its size, the furthest that a parameter without curvature is sent
 
 
@@ -56,8 +57,7 @@ class ProbedDiagonal:
             number, known = carry
             seed = 4 * step_number + number
             each = task.source.total(task.problem.hessian_diagonals, iterate.point, known, seed)
-            # An estimate can be near zero by chance, so let none be far below its own error.
-            return number + 1, positive_scale(xp.hypot(each.mean(0), each.std(0) / 2))
+            return number + 1, _pooled(each)
 
         # Probes that are scaled by a better diagonal give a better one again.
         passes = 1 + 2 * (step_number == 1)
@@ -72,6 +72,20 @@ class ProbedDiagonal:
 
     def root_times(self, b: Vector) -> Vector:
         return b * self.entries**0.5
+
+
+def _pooled(estimates: Vectors) -> Vector:
+    """One diagonal from several, or a uniform one if their differences explain its spread.
+
+    Noise in a preconditioner scatters the eigenvalues of a Hessian that needed none.
+    """
+    xp, deviations = namespace(estimates), estimates.std(0)
+    # An estimate can be near zero by chance, so let none be far below its own error.
+    entries = positive_scale(xp.hypot(estimates.mean(0), deviations / 2))
+    logs = xp.log(entries)
+    noise = xp.minimum((deviations / entries) ** 2 / (len(estimates) - 1), 1).mean()
+    uniform = xp.full_like(entries, xp.exp(logs.mean()))
+    return select(logs.var() > _SIGNAL_TO_NOISE * noise, entries, uniform)
 
 
 def _levelled(curvatures: Array) -> Array:

@@ -136,7 +136,11 @@ class Problem:
     def hessian_diagonals(self, point: Vector, known: Vector, seed: Count, *rows: Batch) -> Vectors:
         """Estimates. Each chunk's gradient seeds its own probes, so their errors average out."""
         gradient, times = jax.linearize(lambda at: jax.grad(self.value)(at, *rows), point)
-        return estimate_diagonals(times, known, seed ^ _bits(jnp.abs(gradient).sum()))
+        seed ^= _bits(jnp.abs(gradient).sum())
+        if self.has_rows:
+            return estimate_diagonals(times, known, seed)
+        # With no chunks to average over, like parameters would get unlike estimates.
+        return estimate_diagonals(times, known, seed, probes=2, stride=4)
 
     def group_gradients(self, point: Vector, groups: Array, chunk: Batch, live: PerRow) -> Vectors:
         """The gradients of as many groups of rows as `groups` is long."""

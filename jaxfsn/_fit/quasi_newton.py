@@ -79,13 +79,15 @@ class QuasiNewton:
         least = inner(iterate.gradient, preconditioner.solve(iterate.gradient))
         least /= max(len(task.start), _MISJUDGED)
         decrement = xp.maximum(2 * (xp.maximum(run.gain, 0) + run.gain_left), least)
+        vanished = _has_vanished(task, iterate, curvature, decrement)
         curvature = curvature._replace(
             anchor=iterate.point,
-            exact=settled,
+            exact=settled | vanished,
             trusted=settled,
-            memory=_Memory(run, preconditioner),
+            memory=curvature.memory._replace(run=run),
             passes=run.passes,
         )
+        decrement = select(vanished, xp.zeros_like(decrement), decrement)
         return curvature, Direction.along(run.point - iterate.point, decrement)
 
     def _prepared(self, task: Task, last: Search, iterate: Iterate) -> Curvature:
@@ -95,7 +97,7 @@ class QuasiNewton:
         left = run.inverse.scale * inner(iterate.gradient, preconditioner.solve(iterate.gradient))
         far = left > _FAR * sums.magnitude
         outdated = (sums.bent_rows > 0) & (far | (run.iterations >= 3 * _SLOW))
-        search_failed = far & (run.rate == 0) & all_finite(sums.value)
+        search_failed = far & (run.gains.rate == 0) & all_finite(sums.value)
         stale = going & (last.is_blank | outdated) | search_failed
         curvature = when(stale, functools.partial(_refreshed, task, last, iterate), last.curvature)
         if not task.problem.has_rows:
@@ -130,29 +132,41 @@ class QuasiNewton:
         return lax.custom_linear_solve(times, b, iterate, symmetric=True)
 
 
+def _has_vanished(task: Task, iterate: Iterate, curvature: Curvature, decrement: Scalar) -> Flag:
+    """Whether the loss, and all that is left to gain, is that of a negligible error.
+
+    Towards a minimum of zero each run gains the same share of the loss, and would never settle.
+    """
+    error = epsilon_of(task.start) ** 0.75 * (iterate.point - task.start)
+    overstated = namespace(error).maximum(curvature.memory.run.inverse.scale, 1)
+    return iterate.sums.magnitude + decrement < inner(curvature.diagonal / overstated, error**2)
+
+
 def _run(
     task: Task, iterate: Iterate, curvature: Curvature, target: Scalar
 ) -> tuple[lbfgs.Run, Flag]:
     """L-BFGS from the iterate, and whether it ended with less than `target` left to gain."""
-    xp, sums, (last, preconditioner) = namespace(task.start), iterate.sums, curvature.memory
+    xp, sums, last = namespace(task.start), iterate.sums, curvature.memory.run
     end = last.iterations + xp.clip(2 * last.iterations, FIRST_RUN, LONGEST_RUN)
     floor = rounding_floor(iterate.point, curvature.diagonal, task.start) / 4
 
     def settled(run: lbfgs.Run) -> Flag:
         # A start that is already close has not yet shown how slowly the rest will come.
-        small = run.gain_left <= target * select(run.rate < run.peak_rate / 1000, 1, 1e-3)
+        small = run.gain_left <= target * select(run.gains.rate < run.gains.peak / 1000, 1, 1e-3)
         long_enough = run.iterations >= xp.minimum(last.iterations + run.window // 2, end)
         return (small | (run.gain_left <= floor)) & long_enough
 
+    precondition = curvature.memory.preconditioner.solve
     rounding = 64 * epsilon_of(task.start) * sums.magnitude
     run = loop_for(task.start)(
         lambda run: (run.iterations < end) & ~settled(run),
-        functools.partial(lbfgs.iterate, task, preconditioner.solve, curvature.diagonal, rounding),
+        functools.partial(lbfgs.iterate, task, precondition, curvature.diagonal, rounding),
         last._replace(
             point=iterate.point,
             value=sums.value,
             gradient=sums.gradient,
             gain=xp.zeros_like(last.gain),
+            is_estimated=FALSE,
             passes=curvature.passes,
         ),
     )
@@ -164,7 +178,7 @@ def _refreshed(task: Task, last: Search, iterate: Iterate, curvature: Curvature)
     step_number, slow = last.progress.steps + 1, run.iterations >= _SLOW
     new, diagonal, passes = old.refreshed(task, iterate, step_number, slow)
     return curvature._replace(
-        memory=_Memory(run, new),
+        memory=_Memory(run._replace(inverse=run.inverse.rescaled(new.solve)), new),
         diagonal=diagonal,
         factor=DiagonalFactor(diagonal**-0.5, curvature.factor.shift, curvature.factor.indefinite),
         passes=curvature.passes + passes,

@@ -86,6 +86,8 @@ def judge(task: Task, last: Search, search: Search, dispersion: Scalar, max_step
     lower = sums.value < last.iterate.sums.value - 8 * epsilon_of(task.start) * sums.magnitude
     improved = lower | (decrement < _PROGRESS * last_decrement)
     improved |= last.is_blank | last.direction.is_restart
+    # A long run of L-BFGS can still be gaining by its slopes, where values no longer show it.
+    improved |= ~search.curvature.exact & (not is_coarse(epsilon_of(task.start)))
     idle_steps = select(improved, xp.maximum(before.idle_steps - 1, 0), before.idle_steps + 2)
     slow = decrement > _QUICK * last_decrement
     slow_steps = select(slow, before.slow_steps + (sums.bent_rows > 0), np.int32(0))

@@ -23,12 +23,21 @@ def _mixed(bits: Array) -> Array:
     return bits ^ (bits >> 16)
 
 
-def estimate_diagonals(times: LinearMap, known: Vector, seed: Count, probes: int = 4) -> Vectors:
+def estimate_diagonals(
+    times: LinearMap, known: Vector, seed: Count, probes: int = 4, stride: int = 1
+) -> Vectors:
     """Hutchinson's estimates of a matrix's diagonal, each exact if the matrix is diagonal.
 
     Probes are scaled by `known`, the diagonal as estimated so far, so that large entries do not
     drown small ones. They can be few, as the estimates of successive steps are averaged.
+
+    With a `stride`, each probe is split into as many products, on coordinates that far apart. The
+    estimates are then exact for a matrix that couples only nearer neighbours.
     """
     scale = jnp.sqrt(positive_scale(known))
     signs = random_signs(seed, probes, known)
-    return signs * jax.vmap(times)(signs / scale) * scale
+    if stride == 1:
+        return signs * jax.vmap(times)(signs / scale) * scale
+    combs = jnp.arange(len(known)) % stride == jnp.arange(stride)[:, None]
+    images = jax.vmap(jax.vmap(times))(combs * (signs / scale)[:, None])
+    return signs * (combs * images).sum(1) * scale

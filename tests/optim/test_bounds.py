@@ -50,7 +50,9 @@ def test_rounding_never_takes_an_update_outside(float32):
 
     starts = jnp.asarray(10 ** np.random.default_rng(0).uniform(-3, 4, 40))
     optimizer = jaxfsn.adaptive_newton(bounds=(0.1, None))
-    updates, _ = optimizer.update(2 * (starts + 1e3), optimizer.init(starts), starts, value_fn=loss, batch_size=10**5)
+    updates, _ = optimizer.update(
+        2 * (starts + 1e3), optimizer.init(starts), starts, value_fn=loss, batch_size=10**5
+    )
     ends = optax.apply_updates(starts, updates)
     assert ends.min() >= np.float32(0.1) and min(seen) >= np.float32(0.1)
     assert_allclose(ends, 0.1, atol=1e-2)

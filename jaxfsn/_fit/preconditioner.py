@@ -57,7 +57,9 @@ class ProbedDiagonal:
             number, known = carry
             seed = 4 * step_number + number
             each = task.source.total(task.problem.hessian_diagonals, iterate.point, known, seed)
-            return number + 1, _pooled(each)
+            # An estimate can be near zero by chance, so let none be far below its own error.
+            new = positive_scale(xp.hypot(each.mean(0), each.std(0) / 2))
+            return number + 1, new if task.problem.has_rows else _uniform_if_noise(new, each)
 
         # Probes that are scaled by a better diagonal give a better one again.
         passes = 1 + 2 * (step_number == 1)
@@ -74,16 +76,13 @@ class ProbedDiagonal:
         return b * self.entries**0.5
 
 
-def _pooled(estimates: Vectors) -> Vector:
-    """One diagonal from several, or a uniform one if their differences explain its spread.
+def _uniform_if_noise(entries: Vector, estimates: Vectors) -> Vector:
+    """The entries, unless the differences between their estimates explain their spread.
 
     Noise in a preconditioner scatters the eigenvalues of a Hessian that needed none.
     """
-    xp, deviations = namespace(estimates), estimates.std(0)
-    # An estimate can be near zero by chance, so let none be far below its own error.
-    entries = positive_scale(xp.hypot(estimates.mean(0), deviations / 2))
-    logs = xp.log(entries)
-    noise = xp.minimum((deviations / entries) ** 2 / (len(estimates) - 1), 1).mean()
+    xp = namespace(entries)
+    logs, noise = xp.log(entries), xp.minimum(estimates.var(0) / entries**2, 1).mean()
     uniform = xp.full_like(entries, xp.exp(logs.mean()))
     return select(logs.var() > _SIGNAL_TO_NOISE * noise, entries, uniform)
 

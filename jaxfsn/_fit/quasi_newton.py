@@ -93,12 +93,15 @@ class QuasiNewton:
     def _prepared(self, task: Task, last: Search, iterate: Iterate) -> Curvature:
         """With a new preconditioner, and a measure of the noise, if either is due."""
         sums, (run, preconditioner) = iterate.sums, last.curvature.memory
-        going = all_finite(sums.value) & ~last.curvature.exact
         left = run.inverse.scale * inner(iterate.gradient, preconditioner.solve(iterate.gradient))
-        far = left > _FAR * sums.magnitude
-        outdated = (sums.bent_rows > 0) & (far | (run.iterations >= 3 * _SLOW))
-        search_failed = far & (run.gains.rate == 0) & all_finite(sums.value)
-        stale = going & (last.is_blank | outdated) | search_failed
+        far, bent = left > _FAR * sums.magnitude, sums.bent_rows > 0
+        going, steps = all_finite(sums.value) & ~last.curvature.exact, last.progress.steps
+        overdue = bent & (run.iterations >= 3 * _SLOW)
+        if not task.problem.has_rows:  # one row seldom shows a bend, so also at steps 4, 8, 16, …
+            overdue |= (steps >= 4) & (steps & (steps - 1) == 0)
+        search_failed = run.gains.rate == 0
+        stale = last.is_blank | (far & (bent | search_failed)) | (going & overdue)
+        stale &= all_finite(sums.value)
         curvature = when(stale, functools.partial(_refreshed, task, last, iterate), last.curvature)
         if not task.problem.has_rows:
             return curvature

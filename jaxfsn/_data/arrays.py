@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
+from jax.typing import ArrayLike
 
 from jaxfsn._core import threads
 from jaxfsn._core.backend import is_traced, namespace
@@ -32,8 +33,16 @@ def chunk_rows(data: Batch, parameters: int) -> int:
     return max(_CHUNK_ROWS, 4 * parameters // row_entries(data))
 
 
-def to_device(leaf: Any) -> Array:
-    """A JAX array, for at most one copy. The CPU backend adopts aligned memory as it is."""
+def empty_aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """Memory that the CPU backend adopts as it is, without a copy."""
+    if dtype.hasobject:
+        return np.empty(shape, dtype)
+    raw = np.empty(math.prod(shape) * dtype.itemsize + 64, np.uint8)
+    return raw[-raw.ctypes.data % 64 :][: len(raw) - 64].view(dtype).reshape(shape)
+
+
+def to_device(leaf: ArrayLike) -> Array:
+    """A JAX array, for at most one copy."""
     if isinstance(leaf, jax.Array):
         return leaf
     source = np.asarray(leaf)
@@ -42,8 +51,7 @@ def to_device(leaf: Any) -> Array:
     dtype = np.dtype(jax.dtypes.canonicalize_dtype(source.dtype))
     if source.dtype == dtype and source.flags.c_contiguous and source.ctypes.data % 64 == 0:
         return jax.device_put(source)
-    raw = np.empty(source.size * dtype.itemsize + 64, np.uint8)
-    target = raw[-raw.ctypes.data % 64 :][: len(raw) - 64].view(dtype).reshape(source.shape)
+    target = empty_aligned(source.shape, dtype)
     if source.nbytes < _LARGE_COPY:
         target[...] = source
     else:  # page faults dominate a large copy, and threads share them

@@ -116,6 +116,9 @@ def for_loss(batch: Batch) -> Batch:
 def densified(batch: Batch) -> Batch:
     """A stream's batch in plain arrays, as its sparse rows need not be of one length."""
 
+    if all(type(leaf) is np.ndarray for leaf in jax.tree.leaves(batch)):
+        return batch
+
     def convert(leaf: Any) -> np.ndarray:
         if isinstance(leaf, np.ndarray):
             return np.asarray(leaf)

@@ -1,5 +1,6 @@
 """Data that is read in Python on each pass: memory maps and sources of batches."""
 
+import contextlib
 import functools
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
@@ -10,8 +11,8 @@ import numpy as np
 from jaxfsn._core.backend import to_host
 from jaxfsn._core.compiling import compile_once
 from jaxfsn._core.pytrees import count_rows
-from jaxfsn._core.types import Batch, PyTree
-from jaxfsn._data.arrays import Arrays, chunk_rows, row_entries
+from jaxfsn._core.types import Batch, PyTree, Structure
+from jaxfsn._data.arrays import Arrays, chunk_rows, empty_aligned, row_entries
 from jaxfsn._data.audit import Audit
 from jaxfsn._data.hosted import HostedArrays
 from jaxfsn._data.leaves import densified
@@ -92,6 +93,16 @@ def _length(batch: Batch) -> int:
     return count_rows(batch, "batch", allow_empty=True)
 
 
+def _arrays_of(batch: Batch, structure: Structure) -> list[np.ndarray]:
+    """The leaves of a batch, which must be of one length, and in the first batch's structure."""
+    arrays, found = jax.tree.flatten(batch)
+    if found != structure:
+        raise ValueError(f"Batches differ in structure: {structure}, then {found}.")
+    if len({array.shape[:1] for array in arrays}) != 1 or not arrays[0].ndim:
+        _length(batch)  # which says what is wrong
+    return arrays
+
+
 def _add(total: PyTree, part: PyTree) -> PyTree:
     return to_host(part) if total is None else jax.tree.map(np.add, total, to_host(part))
 
@@ -108,7 +119,7 @@ class Stream(Source):
     ) -> None:
         self._source, self._parameters = source, parameters
         self._mapped_rows = source.size if isinstance(source, _Slices) else 0
-        self._prepare = prepare or functools.partial(jax.tree.map_with_path, self._in_first_order)
+        self._prepare = prepare or self._in_first_order
         self.rereadable = not isinstance(source, Iterator)
         self.state = state  # the solver's latest, which leaves with any SourceError
         self._x64 = jax.enable_x64.value  # the caller's, in which the source must run
@@ -130,7 +141,8 @@ class Stream(Source):
     def _next(self) -> Batch:
         """The next batch, or None at the end."""
         try:
-            with jax.enable_x64(self._x64):
+            is_changed = jax.enable_x64.value != self._x64  # switching costs more than a batch
+            with jax.enable_x64(self._x64) if is_changed else contextlib.nullcontext():
                 self._iterator = iter(self._source) if self._iterator is None else self._iterator
                 batch = next(self._iterator, _END)
             if batch is None:
@@ -139,8 +151,12 @@ class Stream(Source):
             raise SourceError(error, self.state) from error
         return None if batch is _END else densified(self._prepare(batch))
 
-    def _in_first_order(self, place: Any, leaf: Any) -> Any:
-        """A frame with its columns matched by name to those of the first batch."""
+    def _in_first_order(self, batch: Batch) -> Batch:
+        """With the columns of any frames matched by name to those of the first batch."""
+        has_frames = any(hasattr(leaf, "columns") for leaf in jax.tree.leaves(batch))
+        return jax.tree.map_with_path(self._reordered, batch) if has_frames else batch
+
+    def _reordered(self, place: Any, leaf: Any) -> Any:
         if not hasattr(leaf, "columns"):
             return leaf
         names = list(leaf.column_names if hasattr(leaf, "column_names") else leaf.columns)
@@ -172,7 +188,8 @@ class Stream(Source):
 
     def blocks(self, width: int) -> Iterator[tuple[Any, np.ndarray]]:
         """One pass, as (block, mask of its real rows). Rows read before a failure are yielded."""
-        block, filled, failure = None, 0, None
+        buffers: list[np.ndarray] = []
+        filled, failure, structure = 0, None, None
         while True:
             try:
                 batch = self._peeked.pop(0) if self._peeked else self._next()
@@ -180,22 +197,23 @@ class Stream(Source):
                 batch, failure = None, error
             if batch is None:
                 break
-            used, size = 0, _length(batch)
+            structure = structure or jax.tree.structure(batch)
+            arrays = _arrays_of(batch, structure)
+            used, size = 0, len(arrays[0])
             while used < size:
-                if filled == 0:  # a new buffer, as JAX may still be reading the last one
-                    block = jax.tree.map(lambda a: np.empty((width, *a.shape[1:]), a.dtype), batch)
+                if filled == 0:  # new ones, as JAX may still be reading the last
+                    buffers = [empty_aligned((width, *a.shape[1:]), a.dtype) for a in arrays]
                 count = min(width - filled, size - used)
-                block = jax.tree.map(
-                    functools.partial(_copy, at=filled, start=used, count=count), block, batch
-                )
+                parts = zip(buffers, arrays, strict=True)
+                buffers = [_copy(buffer, a[used : used + count], filled) for buffer, a in parts]
                 used, filled = used + count, (filled + count) % width
                 if filled == 0:
-                    yield block, np.ones(width, bool)
+                    yield jax.tree.unflatten(structure, buffers), np.ones(width, bool)
         self._iterator = None
         if filled:
-            for leaf in jax.tree.leaves(block):
-                leaf[filled:] = leaf[0]  # a real row is sure to be in the loss's domain
-            yield block, np.arange(width) < filled
+            for buffer in buffers:
+                buffer[filled:] = buffer[0]  # a real row is sure to be in the loss's domain
+            yield jax.tree.unflatten(structure, buffers), np.arange(width) < filled
         if failure:
             raise SourceError(failure.args[0], self.state) from failure.__cause__
 
@@ -206,7 +224,7 @@ class Stream(Source):
             # Each result is fetched one block late, so that reading and computing overlap.
             total = _add(total, pending)
             pending = _block_total(as_pytree(fn), args, Arrays((block, real), chunk, None))
-            size += int(real.sum())
+            size += int(np.count_nonzero(real))
             self._audit.read(block, real)
         self._audit.end_pass(size)
         return _add(total, pending)
@@ -214,9 +232,12 @@ class Stream(Source):
     @functools.cached_property
     def _sizes(self) -> tuple[int, int]:
         """The rows in a chunk, and in a block."""
-        row = self.head(1)
-        chunk = chunk_rows(row, self._parameters)
-        return chunk, _block_rows(row, chunk, self._mapped_rows)
+        chunk = chunk_rows(self.head(1), self._parameters)
+        return chunk, self.block_rows(chunk)
+
+    def block_rows(self, chunk: int) -> int:
+        """A multiple of `chunk` that is worth a compiled call."""
+        return _block_rows(self.head(1), chunk, self._mapped_rows)
 
 
 def refuse_if_traced(stream: Stream | None, traced: bool) -> None:
@@ -227,12 +248,12 @@ def refuse_if_traced(stream: Stream | None, traced: bool) -> None:
         )
 
 
-def _copy(target: np.ndarray, source: np.ndarray, at: int, start: int, count: int) -> np.ndarray:
+def _copy(target: np.ndarray, source: np.ndarray, at: int) -> np.ndarray:
     if target.shape[1:] != source.shape[1:]:
         raise ValueError(f"Rows differ between batches: {target.shape[1:]}, {source.shape[1:]}.")
     if target.dtype != source.dtype:
         target = target.astype(np.result_type(target, source), copy=False)
-    target[at : at + count] = source[start : start + count]
+    target[at : at + len(source)] = source
     return target
 
 

@@ -12,7 +12,7 @@ from jax import lax
 from jaxfsn._core.backend import select
 from jaxfsn._core.bounds import moved
 from jaxfsn._core.display import Report
-from jaxfsn._core.types import Count, Flag, Scalar, Vector
+from jaxfsn._core.types import FALSE, Count, Flag, Scalar, Vector
 from jaxfsn._expectation.check import DENSE, Check, Method, check
 from jaxfsn._expectation.draws import BATCH, DrawnBatch, Draws
 from jaxfsn._fit.result import Status
@@ -117,8 +117,19 @@ def search(
 
 def _no_progress(method: Method, start: Vector) -> Progress:
     history = DenseHistory if method is DENSE else SketchedHistory
-    zero, no, unknown = jnp.int32(0), jnp.array(False), jnp.full((), jnp.nan, start.dtype)
-    unchecked = Check(unknown, unknown, start, unknown, unknown, unknown, no, no, no, no)
+    zero, unknown = jnp.int32(0), jnp.full((), jnp.nan, start.dtype)
+    unchecked = Check(
+        value=unknown,
+        value_error=unknown,
+        step=start,
+        excess=unknown,
+        noise=unknown,
+        noise_bound=unknown,
+        light_tails=FALSE,
+        accurate=FALSE,
+        falls=FALSE,
+        slopes=FALSE,
+    )
     return Progress(
         filter=initial_adaptive_state(history, start)._replace(mean=start),
         filterings=zero,
@@ -128,8 +139,8 @@ def _no_progress(method: Method, start: Vector) -> Progress:
         best=Checked(start, unchecked),
         checks=zero,
         draws=zero,
-        converged=no,
-        finished=no,
+        converged=FALSE,
+        finished=FALSE,
     )
 
 

@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax import lax
 
 from jaxfsn._core.backend import namespace, to_host
 from jaxfsn._core.bounds import Box, moved
 from jaxfsn._core.compiling import compile_once
-from jaxfsn._core.types import Batch, PerRow, Scalar, Vector
+from jaxfsn._core.types import Batch, Count, PerRow, Scalar, Vector
 from jaxfsn._data.stream import Stream
 from jaxfsn._fit.batch_loss import MeanOverRows
 from jaxfsn._fit.descent import Result
@@ -21,7 +22,7 @@ from jaxfsn._linalg.diagonal import Diagonal
 from jaxfsn._optim.tracking.states import TrackingNewtonState, initial_tracking_state
 from jaxfsn._optim.tracking.update import tracking_step
 
-_BLOCK_ROWS = 256  # the size at which the filter's constants were chosen
+_BATCH_ROWS = 256  # the size at which the filter's constants were chosen
 
 
 class StreamState(NamedTuple):
@@ -34,22 +35,35 @@ class StreamState(NamedTuple):
     centre: Vector | None  # of a GLM's columns, which fixes the coordinates of `point`
 
 
-@compile_once
-def _filter_block(
-    problem: Problem, box: Box | None, state: StreamState, block: Batch, real: PerRow
-) -> tuple[StreamState, Scalar]:
-    """Take in the `real` rows of a block. Also returns its `mismatch`."""
+def _filter_batch(
+    problem: Problem, box: Box | None, state: StreamState, batch: Batch, real: PerRow
+) -> StreamState:
     assert state.tracker is not None
     rows = real.sum().astype(state.point.dtype)
-    loss = MeanOverRows(problem, lambda fn, *args: fn(*args, block, real), rows, state.point, box)
+    loss = MeanOverRows(problem, lambda fn, *args: fn(*args, batch, real), rows, state.point, box)
     step, tracker = tracking_step(loss, loss.gradient(), state.tracker, rows, forgetting=None)
-    new = state._replace(
+    return state._replace(
         point=moved(box, state.point, step),
         tracker=tracker,
         rows=state.rows + rows,
         loss=state.loss + rows * loss.value,
     )
-    return new, problem.mismatch(new.point, block, real)
+
+
+@compile_once
+def _filter_block(
+    problem: Problem, box: Box | None, state: StreamState, block: Batch, real: PerRow
+) -> tuple[StreamState, Scalar]:
+    """Take in the `real` rows of a block, which come first. Also returns its `mismatch`."""
+
+    def advance(number: Count, state: StreamState) -> StreamState:
+        rows = jax.tree.map(
+            lambda a: lax.dynamic_slice_in_dim(a, number * _BATCH_ROWS, _BATCH_ROWS), (block, real)
+        )
+        return _filter_batch(problem, box, state, *rows)
+
+    state = lax.fori_loop(0, real[::_BATCH_ROWS].sum(), advance, state)
+    return state, problem.mismatch(state.point, block, real)
 
 
 def filter_once(task: Task, settings: Settings) -> Result:
@@ -58,7 +72,7 @@ def filter_once(task: Task, settings: Settings) -> Result:
     tracker = stream.state.tracker or initial_tracking_state(settings.stepper.history, task.start)
     stream.remember(stream.state._replace(point=task.start, tracker=tracker))
     mismatch = 0.0
-    for block, real in stream.blocks(_BLOCK_ROWS):
+    for block, real in stream.blocks(stream.block_rows(_BATCH_ROWS)):
         state, differs = _filter_block(task.problem, task.box, stream.state, block, real)
         stream.remember(jax.block_until_ready(state))
         mismatch += float(differs)

@@ -79,15 +79,14 @@ class QuasiNewton:
         least = inner(iterate.gradient, preconditioner.solve(iterate.gradient))
         least /= max(len(task.start), _MISJUDGED)
         decrement = xp.maximum(2 * (xp.maximum(run.gain, 0) + run.gain_left), least)
-        vanished = _has_vanished(task, iterate, curvature, decrement)
         curvature = curvature._replace(
             anchor=iterate.point,
-            exact=settled | vanished,
+            overstatement=xp.maximum(curvature.memory.run.inverse.scale, 1),
+            exact=settled,
             trusted=settled,
             memory=curvature.memory._replace(run=run),
             passes=run.passes,
         )
-        decrement = select(vanished, xp.zeros_like(decrement), decrement)
         return curvature, Direction.along(run.point - iterate.point, decrement)
 
     def _prepared(self, task: Task, last: Search, iterate: Iterate) -> Curvature:
@@ -133,16 +132,6 @@ class QuasiNewton:
             return conjugate_gradient(times, b, lambda v: v / diagonal, _MAX_CG_STEPS, accuracy).x
 
         return lax.custom_linear_solve(times, b, iterate, symmetric=True)
-
-
-def _has_vanished(task: Task, iterate: Iterate, curvature: Curvature, decrement: Scalar) -> Flag:
-    """Whether the loss, and all that is left to gain, is that of a negligible error.
-
-    Towards a minimum of zero each run gains the same share of the loss, and would never settle.
-    """
-    error = epsilon_of(task.start) ** 0.75 * (iterate.point - task.start)
-    overstated = namespace(error).maximum(curvature.memory.run.inverse.scale, 1)
-    return iterate.sums.magnitude + decrement < inner(curvature.diagonal / overstated, error**2)
 
 
 def _run(

@@ -53,6 +53,7 @@ class Curvature(NamedTuple):
 
     factor: Solver  # of the Hessian in use; of its diagonal if Hessian-free
     diagonal: Vector
+    overstatement: Scalar  # how many times too large the diagonal may be by now
     anchor: Vector  # where that Hessian was computed
     exact: Flag  # whether it is from all rows and, if Hessian-free, was solved to tolerance
     trusted: Flag  # whether it is known to hold at the iterate
@@ -68,6 +69,7 @@ class Curvature(NamedTuple):
         return cls(
             factor=factor,
             diagonal=xp.ones_like(point),
+            overstatement=point.dtype.type(1),
             anchor=point,
             exact=xp.bool_(False),
             trusted=xp.bool_(False),

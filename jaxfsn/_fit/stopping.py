@@ -67,6 +67,12 @@ def _has_converged(task: Task, search: Search, dispersion: Scalar) -> Flag:
     harmless = (decrement <= _HARMLESS * noise) & ~singular
     converged |= curvature.exact & (decrement <= floor) & (noiseless | harmless)
 
+    # Towards a flat minimum of zero, each step gains the same share of the loss for ever. It is
+    # over once the loss is that of an error far below the distance travelled.
+    error = epsilon_of(task.start) ** 0.75 * (iterate.point - task.start)
+    negligible = inner(abs(curvature.diagonal) / curvature.overstatement, error**2)
+    converged |= iterate.sums.magnitude + decrement < negligible
+
     if is_coarse(epsilon_of(task.start)):
         if task.problem.has_rows:
             # Where like rows lie together, the rounding of their sum outweighs the tolerance.

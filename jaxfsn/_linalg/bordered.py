@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse
 
 from jaxfsn._core import threads
+from jaxfsn._core.types import Numbers, Sparse
 from jaxfsn._linalg.dense import Dense
 from jaxfsn._linalg.factor import DenseFactor, inflation
 from jaxfsn._linalg.products import positive_scale
@@ -19,9 +20,9 @@ class BorderedFactor(NamedTuple):
     """The inverse is diag(0, D⁻¹) + U S⁻¹ Uᵀ, for S = A − BᵀD⁻¹B and U = [I; −D⁻¹B]."""
 
     schur: DenseFactor
-    quotient: Any  # D⁻¹B, sparse
+    quotient: Sparse  # D⁻¹B, sparse
     reciprocals: Any  # D⁻¹
-    shift: Any
+    shift: Numbers
 
     @property
     def indefinite(self) -> Any:
@@ -31,7 +32,7 @@ class BorderedFactor(NamedTuple):
     def repaired(self) -> Any:
         return self.shift.any()
 
-    def solve(self, b: Any) -> Any:
+    def solve(self, b: Numbers) -> Numbers:
         head, tail = np.split(b, [self.quotient.shape[1]])
         solved = self.schur.solve(head - tail @ self.quotient)
         return np.concatenate([solved, self.reciprocals * tail - self.quotient @ solved])
@@ -39,19 +40,19 @@ class BorderedFactor(NamedTuple):
 
 class Bordered(NamedTuple):
     corner: Any  # A, dense or sparse
-    border: Any  # B, sparse
+    border: Sparse  # B, sparse
     entries: Any  # D
 
-    def times(self, v: Any) -> Any:
+    def times(self, v: Numbers) -> Numbers:
         """For a vector, or the columns of a matrix."""
         head, tail = v[: self.border.shape[1]], v[self.border.shape[1] :]
         lower = self.border @ head + (self.entries * tail.T).T
         return np.concatenate([self.corner @ head + self.border.T @ tail, lower])
 
-    def diagonal(self) -> Any:
+    def diagonal(self) -> Numbers:
         return np.concatenate([self.corner.diagonal(), self.entries])
 
-    def shifted(self, entries: Any) -> "Bordered":
+    def shifted(self, entries: Numbers) -> "Bordered":
         head, tail = np.split(entries, [self.border.shape[1]])
         corner = self.corner + scipy.sparse.diags_array(head) if head.any() else self.corner
         return Bordered(corner, self.border, self.entries + tail)

@@ -15,7 +15,7 @@ from jax.custom_batching import sequential_vmap
 from jaxfsn._core.backend import loop_for, namespace, when
 from jaxfsn._core.compiling import lenient
 from jaxfsn._core.pytrees import zero_tangent
-from jaxfsn._core.types import Flag, Matrix, Scalar, Vector
+from jaxfsn._core.types import FALSE, Count, Flag, Matrix, Scalar, Vector
 from jaxfsn._linalg.cholesky import MAX_UNROLLED, inverse_factor
 from jaxfsn._linalg.products import (
     add_diagonal,
@@ -44,7 +44,7 @@ def whiten(a: Matrix) -> tuple[Matrix, Flag]:
 
 @whiten.defjvp
 @lenient()
-def _whiten_jvp(primals: Any, tangents: Any) -> Any:
+def _whiten_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> Any:
     whitener, positive = whiten(*primals)
     # A failed factor is never used, and must not put NaN into the gradient of what is.
     tangent = _whitener_tangent(jnp.where(positive, whitener, 0), *tangents)
@@ -80,7 +80,7 @@ def _eigh(a: Matrix) -> Any:
 
 @_eigh.defjvp
 @lenient()
-def _eigh_jvp(primals: Any, tangents: Any) -> Any:
+def _eigh_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> Any:
     values, vectors = eigh(*primals)
     moved = congruence(vectors.T, (tangents[0] + tangents[0].T) / 2)
     gaps = values - values[:, None]
@@ -133,9 +133,17 @@ class Shift(NamedTuple):
         return self.ratio * positive_scale(diagonal)
 
 
+class _Attempt(NamedTuple):
+    whitener: Matrix | None
+    shift: Shift
+    rung: Count
+    works: Flag
+    done: Flag
+
+
 def search_shift(
-    attempt: Callable[[Vector], tuple[Any, Flag]],
-    first: tuple[Any, Flag],
+    attempt: Callable[[Vector], tuple[Matrix | None, Flag]],
+    first: tuple[Matrix | None, Flag],
     entries: Vector,
     ridge: float,
 ) -> tuple[Any, Shift]:
@@ -144,22 +152,23 @@ def search_shift(
 
     # Rungs 1 and 2 mend a singular matrix. The rest mend an indefinite one; the first that works
     # is doubled, to stay well clear of singular.
-    def retry(search: Any) -> Any:
-        _, rung, worked, _ = search
+    def retry(last: _Attempt) -> _Attempt:
+        rung, indefinite = last.rung, last.rung > 2
         relative = xp.where(rung > 1, max(ridge, 128 * floor), max(ridge, 4 * floor))
-        level = (rung > 2) * xp.where(worked, 0.5, 1) * 4.0 ** (rung - 9)
-        shift = Shift((relative + level).astype(entries.dtype), rung > 2)
+        level = xp.where(indefinite, xp.where(last.works, 0.5, 1) * 4.0 ** (rung - 9), 0)
+        shift = Shift((relative + level).astype(entries.dtype), indefinite)
         whitener, works = attempt(shift.entries(entries))
-        done = (works & (worked | (rung < 3))) | (rung > _LAST_RUNG) | ~xp.isfinite(entries).all()
-        return (whitener, shift), rung + 1, works, done
+        hopeless = (rung > _LAST_RUNG) | ~xp.isfinite(entries).all()
+        done = (works & (last.works | ~indefinite)) | hopeless
+        return _Attempt(whitener, shift, rung + 1, works, done)
 
-    (whitener, works), no = first, xp.zeros((), bool)
+    def climb(failed: tuple[Matrix | None, Shift]) -> tuple[Matrix | None, Shift]:
+        start = _Attempt(*failed, rung=xp.int32(1), works=FALSE, done=works)
+        end = loop_for(entries)(lambda last: ~last.done, retry, start)
+        return end.whitener, end.shift
 
-    def climb(failed: Any) -> Any:
-        start = failed, xp.int32(1), no, works
-        return loop_for(entries)(lambda search: ~search[3], retry, start)[0]
-
-    return when(~works, climb, (whitener, Shift(xp.zeros((), entries.dtype), no)))
+    whitener, works = first
+    return when(~works, climb, (whitener, Shift(xp.zeros((), entries.dtype), xp.zeros((), bool))))
 
 
 def _mend(a: Matrix, ridge: float) -> tuple[Matrix, Shift]:
@@ -177,7 +186,7 @@ _mend_smoothly = jax.custom_jvp(_mend, nondiff_argnums=(1,))
 
 @_mend_smoothly.defjvp
 @lenient()
-def _mend_jvp(ridge: float, primals: Any, tangents: Any) -> Any:
+def _mend_jvp(ridge: float, primals: tuple[Matrix], tangents: tuple[Matrix]) -> Any:
     whitener, shift = _mend_smoothly(primals[0], ridge)
     _, moved = jax.jvp(lambda a: add_diagonal(a, shift.entries(diagonal(a))), primals, tangents)
     tangent = _whitener_tangent(jnp.where(jnp.isfinite(whitener), whitener, 0), moved)

@@ -7,7 +7,7 @@ import optax
 from jaxfsn._core import checks
 from jaxfsn._core.backend import all_finite, select
 from jaxfsn._core.compiling import Static
-from jaxfsn._core.types import Scalar, Vector
+from jaxfsn._core.types import FALSE, TRUE, Scalar, Vector
 from jaxfsn._linalg.dense import Dense
 from jaxfsn._linalg.diagonal import Diagonal
 from jaxfsn._linalg.operator import Stored
@@ -31,9 +31,9 @@ def _step(
     new, newton = recursion.filter(state, f, q)
     usable = all_finite(objective.value, new.mean, new.direction)
     direction, mean = recursion.guard(new, f, q, newton, usable)
-    no, count = jnp.array(False), optax.safe_increment(state.count)
-    new = new._replace(count=count, mean=mean, direction=direction, skipped=no)
-    state = select(usable, new, state._replace(fallback=no, repaired=no, skipped=~no))
+    count = optax.safe_increment(state.count)
+    new = new._replace(count=count, mean=mean, direction=direction, skipped=FALSE)
+    state = select(usable, new, state._replace(fallback=FALSE, repaired=FALSE, skipped=TRUE))
     return jnp.where(usable, direction, 0), state
 
 
@@ -60,7 +60,7 @@ def scale_by_filtered_newton(
         eye = kind.identity(jnp.zeros(size, dtype)).array
         vectors = (jnp.zeros(size, dtype) for _ in range(2))
         flags = (jnp.array(False) for _ in range(4))
-        count, mean_hessian = jnp.zeros((), jnp.int32), 0 * eye if robust else None
+        count, mean_hessian = jnp.zeros((), jnp.int32), jnp.zeros_like(eye) if robust else None
         return FilteredNewtonState(count, next(vectors), eye, next(vectors), mean_hessian, *flags)
 
     settings = Static(Whitened if robust else Printed), Static(kind), alpha, beta

@@ -48,10 +48,10 @@ def backtrack(
         accepted, result = attempt(length, trial)
         return trial + 1, select(accepted & searching(carry), (length, result), found)
 
-    one = np.dtype(dtype).type(1)
-    first = np.int32(0), (select(needed, -one, 0 * one), start)
+    zero, one = map(np.dtype(dtype).type, (0, 1))
+    first = np.int32(0), (select(needed, -one, zero), start)
     _, (length, result) = loop(lambda carry: in_any_trial(searching(carry)), body, first)
-    return constant(select(length > 0, length, 0 * one)), result  # λ is piecewise constant
+    return constant(select(length > 0, length, zero)), result  # λ is piecewise constant
 
 
 def descends(

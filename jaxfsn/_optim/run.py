@@ -88,7 +88,10 @@ def _explaining_a_list(batches: Batches | Batch) -> Iterator[None]:
     try:
         yield
     except (TypeError, ValueError, IndexError, KeyError) as error:
-        if not isinstance(batches, list) or len(set(map(jax.tree.structure, batches))) != 1:
+        if not isinstance(batches, list):
+            raise
+        kinds = {str(jax.tree.map(lambda a: jnp.shape(a)[1:], batch)) for batch in batches}
+        if len(kinds) != 1:  # so it is [x, y], and the fault lies elsewhere
             raise
         raise ValueError(
             f"{error}\nIf batches is a list with one batch for each step, stack it first, as run "

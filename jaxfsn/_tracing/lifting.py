@@ -137,14 +137,14 @@ def _rule_key(instruction: Instruction, depth: int) -> Hashable:
 
 
 def _trace_derivative(instruction: Instruction) -> Traced:
-    def pull_back(*inputs: Array) -> PyTree:
+    def derivative(*inputs: Array) -> PyTree:
         fixed = instruction.settings["num_consts"]
         call = functools.partial(blocks.bind, instruction, *inputs[:fixed])
-        results, pull = jax.vjp(call, *inputs[fixed:])
-        return results, pull([zero_tangent(result) for result in results])
+        results, pull_back = jax.vjp(call, *inputs[fixed:])
+        return results, pull_back([zero_tangent(result) for result in results])
 
     shapes = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in instruction.input_types]
     try:
-        return jax.make_jaxpr(pull_back)(*shapes)
+        return jax.make_jaxpr(derivative)(*shapes)
     except Exception as error:  # it may still work for fewer arguments
         raise UnknownConstruct("a rule that fails its trial") from error

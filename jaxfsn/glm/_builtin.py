@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from typing import Any
+from typing import Any, SupportsIndex
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +21,7 @@ _SERIES_TERMS = np.arange(-16.0, 17)  # of Tweedie's density, around the largest
 class _ClosedForm(Family):
     _convex = _has_likelihood = True
 
-    def __reduce_ex__(self, protocol: Any) -> Any:
+    def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple:
         return self.name  # JAX's own functions do not pickle
 
     @property
@@ -47,7 +47,7 @@ class _Gaussian(_ClosedForm):
         return residual * residual / 2, residual, namespace(eta).ones_like(eta)
 
     def _bend(self, eta: Array, y: Array, along: Array) -> Array:
-        return 0 * along
+        return namespace(along).zeros_like(along)
 
     def _mean(self, eta: Array) -> Array:
         return eta
@@ -57,7 +57,7 @@ class _Gaussian(_ClosedForm):
     def _limits(self, y: Any) -> tuple[Any, Any]:
         return y != y, y != y
 
-    def _likelihood(self, eta: Array, y: Array, precision: Any) -> tuple[Array, Array]:
+    def _likelihood(self, eta: Array, y: Array, precision: Array) -> tuple[Array, Array]:
         squares = (eta - y) ** 2
         return squares, (namespace(eta).log(precision / (2 * math.pi)) - precision * squares) / 2
 
@@ -94,7 +94,7 @@ _logistic_losses.defjvps(
 class Binary(_ClosedForm):
     """A family for labels, or for the share of successes in some trials."""
 
-    def _support(self, y: Any) -> tuple[Any, str]:
+    def _support(self, y: Array) -> tuple[Array, str]:
         return (y >= 0) & (y <= 1), "one of two labels such as 0 or 1, or a proportion"
 
     def _limits(self, y: Any) -> tuple[Any, Any]:
@@ -105,7 +105,7 @@ class Binary(_ClosedForm):
         successes, log = trials * y, namespace(y).log
         return -log(trials + 1) - special(y).betaln(successes + 1, trials - successes + 1)
 
-    def _likelihood(self, eta: Array, y: Array, precision: Any) -> tuple[Array, Array]:
+    def _likelihood(self, eta: Array, y: Array, precision: Array) -> tuple[Array, Array]:
         losses, entropy = self._losses(eta, y), special(y).entr
         if namespace(y) is np and not (y * (1 - y)).any():
             return 2 * losses, -losses
@@ -164,7 +164,7 @@ class _LogLink(_ClosedForm):
     def _link(self, mean: Array) -> Array:
         return namespace(mean).log(mean)
 
-    def _support(self, y: Any) -> tuple[Any, str]:
+    def _support(self, y: Array) -> tuple[Array, str]:
         return y >= 0, "a count or an amount, never negative"
 
 
@@ -173,16 +173,16 @@ class _Poisson(_LogLink):
         mean = self._mean(eta)
         return mean - y * eta, mean - y, mean
 
-    def _likelihood(self, eta: Array, y: Array, precision: Any) -> tuple[Array, Array]:
+    def _likelihood(self, eta: Array, y: Array, precision: Array) -> tuple[Array, Array]:
         losses, functions = self._losses(eta, y), special(y)
         return 2 * (losses - y + functions.xlogy(y, y)), -losses - functions.gammaln(y + 1)
 
 
 class _QuasiPoisson(_Poisson):
-    def __reduce_ex__(self, protocol: Any) -> Any:
+    def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple:
         return tweedie, (1,)
 
-    def _likelihood(self, eta: Array, y: Array, precision: Any) -> tuple[Array, Array]:
+    def _likelihood(self, eta: Array, y: Array, precision: Array) -> tuple[Array, Array]:
         deviances, densities = super()._likelihood(eta, y, precision)
         return deviances, densities * math.nan
 
@@ -192,10 +192,10 @@ class _Gamma(_LogLink):
         ratio = y * self._mean(-eta)
         return eta + ratio, 1 - ratio, ratio
 
-    def _support(self, y: Any) -> tuple[Any, str]:
+    def _support(self, y: Array) -> tuple[Array, str]:
         return y > 0, "positive"
 
-    def _likelihood(self, eta: Array, y: Array, precision: Any) -> tuple[Array, Array]:
+    def _likelihood(self, eta: Array, y: Array, precision: Array) -> tuple[Array, Array]:
         log = namespace(eta).log
         half = self._losses(eta, y) - log(y) - 1
         constant = precision * (log(precision) - 1) - special(eta).gammaln(precision)
@@ -208,7 +208,7 @@ class NegativeBinomial(_LogLink):
 
     alpha: float = 1.0
 
-    def __reduce_ex__(self, protocol: Any) -> Any:
+    def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple:
         return negative_binomial, (self.alpha,)
 
     def _derivatives(self, eta: Array, y: Array) -> Three:
@@ -216,18 +216,18 @@ class NegativeBinomial(_LogLink):
         losses, slopes, curvatures = _logistic(eta + math.log(self.alpha), y / trials)
         return trials * losses, trials * slopes, trials * curvatures
 
-    def _likelihood(self, eta: Array, y: Array, precision: Any) -> tuple[Array, Array]:
+    def _likelihood(self, eta: Array, y: Array, precision: Array) -> tuple[Array, Array]:
         losses, functions, size = self._losses(eta, y), special(y), 1 / self.alpha
         best = size * namespace(y).log1p(y / size) - functions.xlogy(y, y / (y + size))
-        ways = -functions.betaln(size, y + 1) - namespace(y).log(y + size)
-        return 2 * (losses - best), ways - losses
+        log_orders = -functions.betaln(size, y + 1) - namespace(y).log(y + size)
+        return 2 * (losses - best), log_orders - losses
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class _Tweedie(_LogLink):
     power: float = 1.5
 
-    def __reduce_ex__(self, protocol: Any) -> Any:
+    def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple:
         return tweedie, (self.power,)
 
     @property
@@ -242,10 +242,10 @@ class _Tweedie(_LogLink):
     def _bend(self, eta: Array, y: Array, along: Array) -> Array:
         return abs(along) * max(self.power - 1, 1)
 
-    def _support(self, y: Any) -> tuple[Any, str]:
+    def _support(self, y: Array) -> tuple[Array, str]:
         return super()._support(y) if self.power < 2 else (y > 0, "positive")
 
-    def _likelihood(self, eta: Array, y: Array, precision: Any) -> tuple[Array, Array]:
+    def _likelihood(self, eta: Array, y: Array, precision: Array) -> tuple[Array, Array]:
         xp, functions, losses = namespace(eta), special(eta), self._losses(eta, y)
         up, down = 2 - self.power, 1 - self.power
         deviances = 2 * (losses + y**up / (up * down))
@@ -271,7 +271,7 @@ class _Tweedie(_LogLink):
 class _Multinomial(_ClosedForm):
     classes: int = 2
 
-    def __reduce_ex__(self, protocol: Any) -> Any:
+    def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple:
         return multinomial, (self.classes,)
 
     @property
@@ -297,14 +297,14 @@ class _Multinomial(_ClosedForm):
     def _bend(self, eta: Array, y: Array, along: Array) -> Array:
         return abs(along).max(1)
 
-    def _support(self, y: Any) -> tuple[Any, str]:
+    def _support(self, y: Array) -> tuple[Array, str]:
         last = self.classes - 1
         return (y >= 0) & (y <= last) & (y % 1 == 0), f"an integer label from 0 to {last}"
 
     def _limits(self, y: Any) -> None:
         return None
 
-    def _likelihood(self, eta: Array, y: Array, precision: Any) -> tuple[Array, Array]:
+    def _likelihood(self, eta: Array, y: Array, precision: Array) -> tuple[Array, Array]:
         losses = self._losses(eta, y)
         return 2 * losses, -losses
 

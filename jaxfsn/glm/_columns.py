@@ -48,10 +48,10 @@ def read_column(values: Any, name: str) -> Any:
     if is_frame(values):
         columns = read_frame(values)[1]
         return read_column(columns[0], name) if len(columns) == 1 else np.column_stack(columns)
-    if hasattr(values, "iloc"):
-        return _from_pandas(values, name)
     if is_categorical(values):
         return _from_categorical(getattr(values, "array", values))
+    if hasattr(values, "iloc"):
+        return _from_pandas(values, name)
     if hasattr(values, "null_count") and hasattr(values, "type") and not hasattr(values, "chunks"):
         import pyarrow
 
@@ -75,8 +75,6 @@ def _from_pandas(column: Any, name: str) -> Any:
     kind = column.dtype.kind
     if isinstance(column.dtype, np.dtype) and kind != "O":
         return _from_numpy(column.to_numpy(), name)
-    if column.dtype.name == "category":
-        return _from_categorical(column.array)
     if kind in "biuf":
         return column.to_numpy(dtype=float, na_value=np.nan)
     if kind in "mM":

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -18,7 +17,7 @@ from jaxfsn._fit.dense_newton import dense_stepper
 from jaxfsn._fit.one_pass import StreamState
 from jaxfsn.glm._estimate import Estimate, Options, describe, minimize, runaways
 from jaxfsn.glm._families import Family
-from jaxfsn.glm._problem import SAMPLE_ROWS, Compiled, Table, uncentring
+from jaxfsn.glm._problem import SAMPLE_ROWS, Compiled, Table, starting_point, uncentring
 
 
 def _weighted_mean(
@@ -32,7 +31,9 @@ def _weighted_mean(
         return weights @ namespace(values).nan_to_num(values, posinf=0, neginf=0), weights.sum()
 
     total, weight = sample.total(sums, origin)
-    return select(weight > 0, total / weight, 0 * origin), weight / sample.size
+    return select(
+        weight > 0, total / weight, namespace(total).zeros_like(total)
+    ), weight / sample.size
 
 
 def build(
@@ -40,14 +41,11 @@ def build(
 ) -> tuple[Compiled, Vector]:
     """The model, and a point to start from, both judged from a sample of the rows."""
     sample = rows.sample(0, SAMPLE_ROWS)
-    xp, shape = namespace(*sample.data), family._shape
+    xp, terms = namespace(*sample.data), sample.data.x.shape[1] + intercept
     y, weight = _weighted_mean(sample, lambda chunk: chunk.y)
-    start = xp.zeros((sample.data.x.shape[1] + intercept) * math.prod(shape))
-    if intercept and not shape:
-        level = family._link(y)
-        if sample.data.offset is not None:
-            level -= _weighted_mean(sample, lambda chunk: chunk.offset)[0]
-        start = xp.where(xp.isfinite(level) & (xp.arange(len(start)) == 0), level, start)
+    has_offset = sample.data.offset is not None
+    offset = _weighted_mean(sample, lambda chunk: chunk.offset)[0] if has_offset else 0.0
+    start = starting_point(family, terms, intercept, y, offset)
     if not weigh_centre:
         sample = dataclasses.replace(sample, data=sample.data._replace(weights=None))
     centre = xp.zeros(sample.data.x.shape[1])

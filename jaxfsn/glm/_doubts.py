@@ -14,7 +14,7 @@ _MOST = 0.8  # of them; the rest can be stray marks
 _MANY = 10  # distinct numbers; fewer, written plainly, are often grades or codes
 
 _QUANTITY = re.compile(
-    r"[<>~]?\s*[-+−(]?(?P<currency>[$€£¥₹]|[A-Z]{3} )?\s*[-+−]?"
+    r"[<>~]?\s*[-+−(]?(?:[$€£¥₹]|[A-Z]{3} )?\s*[-+−]?"
     r"(?P<digits>\d+(?:[.,'’\s]\d+)*|[.,]\d+)(?:[eE][-+]?\d+)?\)?"
     r"\s*(?P<unit>(?:[^\W\d]|[%‰°$€£¥/²³*])[^\s\d]{0,9}\d?)?"
 )

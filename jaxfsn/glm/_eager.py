@@ -11,6 +11,7 @@ import scipy.sparse
 from scipy.special import digamma
 
 from jaxfsn._core import threads
+from jaxfsn._core.types import Numbers
 from jaxfsn._data.chunks import Chunks
 from jaxfsn._data.source import spread_rows
 from jaxfsn._fit.dense_newton import BorderedNewton, FreshNewton, dense_stepper
@@ -24,7 +25,14 @@ from jaxfsn.glm._estimate import Clusters, Estimate, Options, describe, minimize
 from jaxfsn.glm._families import Family
 from jaxfsn.glm._inputs import UNKNOWN_ALPHA, Inputs
 from jaxfsn.glm._layout import Factor, Layout
-from jaxfsn.glm._problem import ROUGH_HESSIAN_COLUMNS, SAMPLE_ROWS, Eager, Scoring, Table
+from jaxfsn.glm._problem import (
+    ROUGH_HESSIAN_COLUMNS,
+    SAMPLE_ROWS,
+    Eager,
+    Scoring,
+    Table,
+    starting_point,
+)
 from jaxfsn.glm._repeats import find_repeats
 from jaxfsn.glm._schema import GLANCE, Schema
 
@@ -41,9 +49,9 @@ _ALPHAS = 1e-6, 1e6  # at the first, the negative binomial is a Poisson
 _ALPHA_ROUNDS, _ALPHA_TOLERANCE = 50, 1e-7  # it is orthogonal to the terms, so a few will do
 
 
-def _separate_levels(inputs: Inputs) -> tuple[Inputs, list[Any]]:
+def _separate_levels(inputs: Inputs) -> tuple[Inputs, list[Numbers]]:
     """Leave out each level that is fitted best at ±∞. Also returns each level's limit, or 0."""
-    (x, y, *_), kept = inputs.table, inputs.kept
+    x, y, kept = inputs.table.x, inputs.table.y, inputs.kept
     limits = [np.zeros(len(labels.levels)) for labels in x.factors]
     if not x.factors or (sides := inputs.family._limits(y)) is None:
         return inputs, limits
@@ -76,7 +84,7 @@ def _separate_levels(inputs: Inputs) -> tuple[Inputs, list[Any]]:
     return inputs._replace(schema=inputs.schema.with_factors(columns), kept=kept), limits
 
 
-def _source(table: Table, rows: Any, layout: Layout, classes: int) -> Chunks:
+def _source(table: Table, rows: Numbers | None, layout: Layout, classes: int) -> Chunks:
     """`rows` are those to fit, or None for all."""
 
     def take(part: Any) -> Table:
@@ -110,7 +118,7 @@ def _source(table: Table, rows: Any, layout: Layout, classes: int) -> Chunks:
     return Chunks(take, size, chunk, keep=size * width <= _KEPT_ENTRIES or (free and width > 8))
 
 
-def _merged(inputs: Inputs, rows: Any, layout: Layout) -> Chunks | None:
+def _merged(inputs: Inputs, rows: Numbers | None, layout: Layout) -> Chunks | None:
     """The rows with each group of equal ones as one, if that saves much."""
     (x, y, weights, offset, _), family = inputs.table, inputs.family
     linear = family._has_likelihood and not family._shape and family is not gaussian
@@ -134,14 +142,15 @@ def _merged(inputs: Inputs, rows: Any, layout: Layout) -> Chunks | None:
     return _source(Table(x, means, totals, offset), np.sort(first), layout, 1)
 
 
-def _start(inputs: Inputs, rows: Any, layout: Layout, intercept: bool) -> tuple[Any, float]:
+def _start(
+    inputs: Inputs, rows: Numbers | None, layout: Layout, intercept: bool
+) -> tuple[Any, float]:
     """A point at the mean response, and the mean weight."""
-    family, start = inputs.family, np.zeros(len(layout.terms) * math.prod(inputs.family._shape))
     y, weights, offset = (a if a is None or rows is None else a[rows] for a in inputs.table[1:4])
-    if intercept and not family._shape:
-        level = family._link(np.average(y, weights=weights).astype(float))
-        level -= 0 if offset is None else np.average(offset, weights=weights)
-        start[0] = level if np.isfinite(level) else 0
+    mean_y, mean_offset = (
+        0.0 if a is None else np.average(a, 0, weights).astype(float) for a in (y, offset)
+    )
+    start = starting_point(inputs.family, len(layout.terms), intercept, mean_y, mean_offset)
     return start, 1.0 if weights is None else float(weights.mean())
 
 
@@ -203,7 +212,12 @@ def _with_alpha(
 
 
 def _fit_layout(
-    inputs: Inputs, rows: Any, layout: Layout, l2: float, options: Options, clusters: Clusters
+    inputs: Inputs,
+    rows: Numbers | None,
+    layout: Layout,
+    l2: float,
+    options: Options,
+    clusters: Clusters,
 ) -> tuple[Family, Estimate, Any]:
     """The family as fitted, the estimate and which terms run off, both in the layout's order."""
     table, schema, family, x = inputs.table, inputs.schema, inputs.family, inputs.table.x
@@ -318,7 +332,7 @@ def _too_many_terms(schema: Schema, dense: int, max_dense: int) -> str:
     )
 
 
-def _in_order(estimate: Estimate, places: Any, limits: Any) -> Estimate:
+def _in_order(estimate: Estimate, places: Numbers, limits: Numbers) -> Estimate:
     def spread(values: Any, blank: Any) -> Any:
         if values is None:
             return None

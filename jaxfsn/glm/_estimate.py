@@ -21,6 +21,7 @@ from jaxfsn._fit.solve import solve
 from jaxfsn._fit.stepper import Settings, Stepper
 from jaxfsn._linalg.products import inner, product
 from jaxfsn.glm._builtin import Binary, NegativeBinomial
+from jaxfsn.glm._families import Family
 from jaxfsn.glm._parts import Cells, SquareOf
 from jaxfsn.glm._problem import Linear, Rows, Table
 
@@ -79,6 +80,13 @@ def minimize(
     return differentiable(task, solve(task, settings), stepper)
 
 
+def _may_have_trials(family: Family, chunk: Table) -> bool:
+    """False where it is plain that `_are_trials` would find none, which spares its cost."""
+    if not isinstance(family, Binary) or chunk.weights is None:
+        return False
+    return namespace(chunk.weights) is jnp or bool((chunk.weights > 1).any())
+
+
 def _are_trials(rows: Rows, repeats: Flag) -> PerRow:
     """Which rows are a whole number of successes, and of failures, in several trials."""
     xp, successes = namespace(rows.y), rows.weights * rows.y
@@ -102,8 +110,11 @@ def _score_products(
     family, xp = problem.family, namespace(eta)
     slopes = family._derivatives(eta, y)[1]
     squares = slopes[:, :, None] * slopes[:, None] if family._shape else slopes**2
-    if isinstance(family, Binary):  # a group's trials differ from their mean
-        gap = family._derivatives(eta, 0 * y + 1)[1] - family._derivatives(eta, 0 * y)[1]
+    if _may_have_trials(family, chunk):  # a group's trials differ from their mean
+        gap = (
+            family._derivatives(eta, xp.ones_like(y))[1]
+            - family._derivatives(eta, xp.zeros_like(y))[1]
+        )
         squares = squares + _are_trials(rows, repeats) * y * (1 - y) * gap**2
     return problem.gram(x, xp.where(repeats, weights, weights**2), squares)
 
@@ -127,7 +138,7 @@ def _pearson(problem: Linear, repeats: Flag, point: Vector, chunk: Table, live: 
     _, eta, y, weights = problem.read(point, chunk, live)
     family, count = problem.family, _counts(weights, repeats).sum()
     if not family.estimate_dispersion:
-        return count, 0 * count
+        return count, namespace(count).zeros_like(count)
     return count, inner(weights, family._derivatives(eta, y)[1] ** 2 / family._information(eta))
 
 
@@ -143,7 +154,7 @@ def _likelihood(
         precision = precision * xp.where(repeats | (weights == 0), 1, weights)
     deviances, densities = family._likelihood(eta, y, precision)
     total = inner(counts, densities)
-    if isinstance(family, Binary) and (xp is not np or (weights > 1).any()):
+    if isinstance(family, Binary) and _may_have_trials(family, chunk):
         total += xp.where(_are_trials(rows, repeats), family._log_orders(weights, y), 0).sum()
     return total, inner(weights, deviances)
 
@@ -203,8 +214,7 @@ def describe(
             scale = chi_squared / count if problem.quadratic else dispersion
         if clusters:
             # The sum over a cluster has lost a nested term's degree of freedom already.
-            freedom = xp.maximum(count - rank, 0) + clustering.nested_terms
-            freedom = xp.where(count > rank, freedom, xp.nan)
+            freedom += clustering.nested_terms
             spread = spread * clusters / (clusters - 1) * (count - 1) / freedom
     spread = spread * dispersion if kind == "model" else spread
     likelihood: tuple[Scalar, ...] = ()

@@ -128,9 +128,9 @@ class Family:
 
     def _link(self, mean: Array) -> Array:
         """A linear predictor to start from, given the mean response."""
-        return 0 * mean
+        return namespace(mean).zeros_like(mean)
 
-    def _support(self, y: Any) -> tuple[Any, str]:
+    def _support(self, y: Array) -> tuple[Array, str]:
         """Which responses are allowed, and the rule in words."""
         return y == y, "a number"
 
@@ -141,6 +141,6 @@ class Family:
     # It needs h(y), which only the built-in families know.
     _has_likelihood = False
 
-    def _likelihood(self, eta: Array, y: Array, precision: Any) -> tuple[Array, Array]:
+    def _likelihood(self, eta: Array, y: Array, precision: Array) -> tuple[Array, Array]:
         """Each row's deviance, and its log-density at dispersion 1/precision."""
         raise NotImplementedError

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
+from jaxfsn._core.types import Numbers
 from jaxfsn.glm._parts import Cells, LastIsLarge, Numeric, Part, SideBySide
 from jaxfsn.glm._problem import ROUGH_HESSIAN_COLUMNS, uncentring
 
@@ -18,8 +19,8 @@ _ILL_CONDITIONED = 3e-4  # of a column, left by those before it; normal equation
 
 
 class Factor(NamedTuple):
-    codes: Any  # each row's level
-    terms: Any  # each level's place among the model's terms, or −1 if it is not fitted
+    codes: Numbers  # each row's level
+    terms: Numbers  # each level's place among the model's terms, or −1 if it is not fitted
 
 
 def _orthogonalizing(sample: Any, rounding: Any) -> Any:
@@ -60,7 +61,7 @@ class _Numbers:
             self._basis = _orthogonalizing(self._matrix(rows), max(1e-13, epsilon) * norms)
         wide = x.shape[1] >= ROUGH_HESSIAN_COLUMNS and x.dtype == float and self._basis is None
         if wide and (abs(self._centre) <= _TAME * rows.std(0)).all():
-            self._centre, self.as_given = 0 * self._centre, True
+            self._centre, self.as_given = np.zeros_like(self._centre), True
 
     def _matrix(self, rows: Any) -> Any:
         # NumPy loops along the last axis in memory, which must not be short.
@@ -89,7 +90,7 @@ class _Numbers:
         return change if self._basis is None else change @ self._basis
 
 
-def _cross_table(factors: Sequence[Factor]) -> tuple[Any, Any, Any]:
+def _cross_table(factors: Sequence[Factor]) -> tuple[Numbers, Numbers, Numbers]:
     """Each row's cell, each cell's columns as `Cells` takes them, and those columns' terms."""
     sizes = [len(factor.terms) for factor in factors]
     cells = factors[0].codes.astype(np.intp)
@@ -111,7 +112,7 @@ class Layout:
     def __init__(
         self,
         numeric: Any,
-        places: Any,
+        places: Numbers,
         factors: Sequence[Factor],
         sample: Any,
         intercept: bool,

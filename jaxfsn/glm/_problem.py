@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxfsn._core.backend import namespace
-from jaxfsn._core.types import Matrix, PerRow, Scalar, Vector, Vectors
+from jaxfsn._core.types import Batch, Matrix, PerRow, Scalar, Vector, Vectors
 from jaxfsn._fit.problem import BEND_LIMIT, Problem, Sums
 from jaxfsn._linalg.dense import Dense
 from jaxfsn._linalg.products import inner
@@ -47,6 +48,18 @@ def uncentring(centre: Vector, intercept: bool) -> Matrix:
     xp = namespace(centre)
     eye = xp.eye(len(centre) + intercept)
     return eye - xp.outer(eye[0], xp.append(0, centre)) if intercept else eye
+
+
+def starting_point(
+    family: Family, terms: int, intercept: bool, mean_y: Any, mean_offset: ArrayLike
+) -> Vector:
+    """Zeros, but for an intercept that fits the mean response."""
+    xp = namespace(mean_y)
+    start = xp.zeros(terms * math.prod(family._shape))
+    if not intercept or family._shape:
+        return start
+    level = family._link(mean_y) - mean_offset
+    return xp.where(xp.isfinite(level) & (xp.arange(terms) == 0), level, start)
 
 
 def _grams(x: Design, weights: Any) -> Any:
@@ -94,8 +107,9 @@ class Linear(Problem):
         xp, shape = namespace(change), self.family._shape
         return xp.kron(change, xp.eye(*shape)) if shape else change
 
-    def _eta(self, x: Design, point: Vector) -> PerRow:
-        return x.times(point.reshape(-1, *self.family._shape))
+    def _eta(self, x: Design, point: Vector, offset: PerRow | None = None) -> PerRow:
+        eta = x.times(point.reshape(-1, *self.family._shape))
+        return eta if offset is None else eta + offset.astype(eta.dtype, copy=False)
 
     def _ridge(self, point: Vector) -> Vector:
         """The diagonal of the penalty's Hessian, for one unit of weight."""
@@ -204,14 +218,13 @@ class Compiled(Linear):
     def read(self, point: Vector, chunk: Table, live: PerRow) -> Rows:
         dtype, x, y = self.centre.dtype, chunk.x, chunk.y.astype(self.centre.dtype)
         weights = live.astype(dtype)
-        offset = 0 if chunk.offset is None else chunk.offset.astype(dtype)
         if chunk.weights is not None:
             # A row of weight zero may hold anything. A bootstrap's trials still share this x.
             weights *= chunk.weights.astype(dtype)
             y = jnp.where(weights == 0, 1, jnp.where(jnp.isfinite(x).all(1), y, jnp.nan))
             x = jnp.where(jnp.isfinite(x), x, 0)
         design = DenseDesign.centred(x, self.centre, self.intercept)
-        eta = self._eta(design, point) + offset
+        eta = self._eta(design, point, chunk.offset)
         if chunk.weights is not None:
             eta = jnp.where(weights > 0, eta.T, 0).T
         return Rows(design, eta, y, weights)
@@ -224,19 +237,20 @@ class Eager(Linear):
     has_rough_hessian: bool = False
 
     def read(self, point: Vector, chunk: Table, live: None) -> Rows:  # type: ignore[override]
-        eta = self._eta(chunk.x, point)
-        return Rows(chunk.x, eta if chunk.offset is None else eta + chunk.offset, *chunk[1:3])
+        return Rows(chunk.x, self._eta(chunk.x, point, chunk.offset), chunk.y, chunk.weights)
 
-    def ladders(self, point: Vector, ways: Vectors, lengths: Array, *rows: Any) -> Any:
+    def ladders(self, point: Vector, directions: Vectors, lengths: Array, *rows: Batch) -> Any:
+        """NumPy has no vmap. η is linear in the point, so one product serves all rungs."""
         x, eta, y, weights = self.read(point, *rows)
 
-        def ladder(way: Vector) -> list[Scalar]:
-            along, losses = self._eta(x, way), self.family._losses
+        def ladder(direction: Vector) -> list[Scalar]:
+            along, losses = self._eta(x, direction), self.family._losses
             return [
-                self._value(point + k * way, weights, losses(eta + k * along, y)) for k in lengths
+                self._value(point + k * direction, weights, losses(eta + k * along, y))
+                for k in lengths
             ]
 
-        return np.array(list(map(ladder, ways)))
+        return np.array(list(map(ladder, directions)))
 
 
 class Scoring(Eager):

@@ -5,12 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from jaxfsn._core.types import Numbers
+
 _SAMPLE = 4096  # rows, in which groups of the size that repays merging give many pairs
 _MIN_GROUP = 4  # rows on average
 _ODD = np.uint64(0x9E3779B97F4A7C15)
 
 
-def _hashes(columns: Sequence[Any], rows: Any) -> Any:
+def _hashes(columns: Sequence[Numbers], rows: Any) -> Any:
     hashes = np.uint64(0)
     for column in columns:
         values = column[rows]
@@ -25,7 +27,7 @@ def _hashes(columns: Sequence[Any], rows: Any) -> Any:
     return hashes
 
 
-def find_repeats(columns: Sequence[Any]) -> tuple[Any, Any] | None:
+def find_repeats(columns: Sequence[Numbers]) -> tuple[Numbers, Numbers] | None:
     """A row of each group, and each row's group; or None if too few rows repeat."""
     size = len(columns[0])
     if size < 4 * _SAMPLE:

@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse
 
 from jaxfsn._core.backend import namespace
+from jaxfsn._core.types import Numbers
 from jaxfsn.glm._columns import (
     Days,
     Labels,
@@ -51,7 +52,7 @@ class Column(NamedTuple):
             return [self.name]
         return [f"{self.name}[{v}]" for k, v in enumerate(self.levels) if k != self.reference]
 
-    def term_of_level(self) -> Any:
+    def term_of_level(self) -> Numbers:
         """For each level, its place among this column's terms, or −1 for the reference."""
         has_term = np.arange(len(self.levels)) != self.reference
         return np.where(has_term, np.cumsum(has_term) - 1, -1)
@@ -103,7 +104,7 @@ def _recode(labels: Labels, levels: Sequence[Hashable]) -> Labels:
     return Labels(table[labels.codes], levels, True)
 
 
-def levels_in_use(labels: Labels, kept: Any = None) -> list[Hashable]:
+def levels_in_use(labels: Labels, kept: Numbers | None = None) -> list[Hashable]:
     codes = labels.codes if kept is None else labels.codes[kept]
     counts = np.bincount(codes[:GLANCE], minlength=len(labels.levels))
     return [
@@ -148,7 +149,7 @@ class Schema:
             tuple(next(new) if c.kind == "labels" else c for c in self.columns), self.named
         )
 
-    def require_finite(self, x: Features, kept: Any = None) -> None:
+    def require_finite(self, x: Features, kept: Numbers | None = None) -> None:
         with np.errstate(all="ignore"):
             if math.isfinite(x.numeric.sum()):  # ten times as fast as by columns, if they are few
                 return
@@ -161,7 +162,7 @@ class Schema:
             require_present(column, "x", names[place] if self.named else str(place), kept)
 
     def settle(
-        self, x: Features, kept: Any, intercept: bool, streamed: bool
+        self, x: Features, kept: Numbers | None, intercept: bool, streamed: bool
     ) -> tuple["Schema", Features]:
         """Fix each factor's levels: those in the `kept` rows or, if `streamed`, those declared."""
         columns: list[Column] = []
@@ -186,7 +187,7 @@ class Schema:
             columns.append(Column(column.name, "labels", tuple(factors[-1].levels), reference))
         return self.with_factors(columns), x._replace(factors=tuple(factors))
 
-    def match(self, x: Any, kept: Any = None) -> Features:
+    def match(self, x: Any, kept: Numbers | None = None) -> Features:
         """Rows in this schema's columns and levels."""
         if _is_numeric_matrix(x, len(self.columns)) and not self.factors:  # as most batches are
             return Features(x)
@@ -230,7 +231,7 @@ class Schema:
             eta = eta + padded[places][labels.codes]
         return eta
 
-    def places(self) -> tuple[Any, list[Any]]:
+    def places(self) -> tuple[Numbers, list[Numbers]]:
         """Among the terms: each numeric column's, and each factor's levels', −1 for a reference."""
         start, numeric, factors = 0, [], []
         for column in self.columns:
@@ -243,7 +244,7 @@ class Schema:
                 start += 1
         return np.array(numeric, int), factors
 
-    def expanded(self, x: Features) -> Any:
+    def expanded(self, x: Features) -> Numbers:
         """A few rows as a dense matrix, with a column for each term."""
         numeric = x.numeric.toarray() if scipy.sparse.issparse(x.numeric) else x.numeric
         if not x.factors:
@@ -255,7 +256,7 @@ class Schema:
         return matrix[:, :-1]
 
 
-def _matched(column: Column, values: Any, kept: Any) -> Any:
+def _matched(column: Column, values: Any, kept: Numbers | None) -> Any:
     read = read_column(values, f"Column {column.name}")
     if column.kind != "labels":
         if _kind(read) not in (column.kind, "numbers"):

@@ -16,7 +16,7 @@ from jaxfsn._linalg.products import congruence, diagonal, positive_scale, produc
 from jaxfsn._optim.tracking.history import History
 from jaxfsn._optim.tracking.posterior import BatchLoss
 
-_BLIND = 0.01  # of the remembered curvature per row, in every coordinate
+_VANISHED = 0.01  # of the remembered curvature per row, in every coordinate
 _WIDTH = 0.25  # of a row's own noise: about a fifth of the rows have a kink within it
 _AGREEMENT = 4  # the ratio within which two noisy curvatures count as the same
 _MAX_WIDENINGS = 24  # each by a factor of up to 4
@@ -44,33 +44,35 @@ class FromGradientNoise(NamedTuple):
 
 
 class Differenced(NamedTuple):
-    """`Curved`: the batch's Hessian or, where that is blind, one from finite differences."""
+    """`Curved`: the batch's Hessian or, where that vanishes, one from finite differences."""
 
     objective: BatchLoss
-    blind: Flag
+    vanishes: Flag
     matrix: Matrix
     trust: Scalar  # the share of the history that this curvature supports
 
     @classmethod
-    def where_blind(cls, objective: BatchLoss, f: Vector, history: History, rows: Scalar) -> Self:
+    def where_hessian_vanishes(
+        cls, objective: BatchLoss, f: Vector, history: History, rows: Scalar
+    ) -> Self:
         """`rows` are those behind the history."""
         remembered = history.operator.scaled(1 / jnp.maximum(rows, 1))
         root = jnp.sqrt(positive_scale(remembered.diagonal()))
         seen = abs(objective.hessian_map(objective.point)(jnp.sign(f) / root)) / root
         known = remembered.diagonal().any()
-        blind = (seen.max() <= _BLIND * known) & f.any() & (objective.value != 0)
+        vanishes = (seen.max() <= _VANISHED * known) & f.any() & (objective.value != 0)
 
         def measure(_: object) -> tuple[Matrix, Scalar]:
             guess = remembered.shifted(root**2 * objective.epsilon**0.5)
             return _finite_differences(objective, guess)
 
-        matrix, ratio = when(blind, measure, (remembered.array, jnp.ones((), f.dtype)))
-        blind &= all_finite(matrix, ratio)
-        trust = jnp.where(blind, jnp.minimum(_AGREEMENT * ratio, 1), 1)
-        return cls(objective, blind, matrix, trust)
+        matrix, ratio = when(vanishes, measure, (remembered.array, jnp.ones((), f.dtype)))
+        vanishes &= all_finite(matrix, ratio)
+        trust = jnp.where(vanishes, jnp.minimum(_AGREEMENT * ratio, 1), 1)
+        return cls(objective, vanishes, matrix, trust)
 
     def hessian(self, point: Vector) -> Matrix:
-        return when(~self.blind, lambda _: self.objective.hessian(point), self.matrix)
+        return when(~self.vanishes, lambda _: self.objective.hessian(point), self.matrix)
 
     def hessian_map(self, point: Vector) -> LinearMap:
         return Dense(self.hessian(point)).times

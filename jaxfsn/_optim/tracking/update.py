@@ -171,7 +171,9 @@ def tracking_step(
     careful = belief.history.exact and not single_round
     curvature: Curved = objective
     if careful:
-        curvature = differenced = Differenced.where_blind(objective, f, belief.history, state.rows)
+        curvature = differenced = Differenced.where_hessian_vanishes(
+            objective, f, belief.history, state.rows
+        )
         belief = belief.with_faded_floor(differenced.trust)
         retention = retention * differenced.trust
 

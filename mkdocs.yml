@@ -16,6 +16,7 @@ nav:
   - index.md
   - tutorial.md
   - choosing.md
+  - gallery.md
   - ecosystem.md
   - expectations.md
   - fitting.md
@@ -25,7 +26,12 @@ nav:
   - benchmarks.md
   - faq.md
   - upgrading.md
-  - reference.md
+  - Reference:
+      - reference/optimizers.md
+      - reference/fits.md
+      - reference/glm.md
+      - reference/paper.md
+      - reference/state.md
   - contributing.md
 
 markdown_extensions:

@@ -24,16 +24,16 @@ class Network(NamedTuple):
     score: Callable
 
 
-def _weights(rng, *shape):
+def weights(rng, *shape):
     return (rng.normal(size=shape) / np.sqrt(np.prod(shape[:-1]))).astype("float32")
 
 
-def _dense(*widths):
+def dense(*widths):
     rng, pairs = np.random.default_rng(0), itertools.pairwise(widths)
-    return [(_weights(rng, m, n), np.zeros(n, "float32")) for m, n in pairs]
+    return [(weights(rng, m, n), np.zeros(n, "float32")) for m, n in pairs]
 
 
-def _forward(layers, x, activation=jnp.tanh):
+def forward(layers, x, activation=jnp.tanh):
     for depth, (kernel, bias) in enumerate(layers):
         x = (activation(x) if depth else x) @ kernel + bias
     return x
@@ -59,7 +59,7 @@ def pinn():
         return jnp.sin(jnp.pi * z).prod() + 0.3 * jnp.sin(jnp.pi * z * jnp.array([3, 2])).prod()
 
     def solution(layers):
-        return lambda z: (4 * z * (1 - z)).prod() * _forward(layers, 2 * z - 1)[0]
+        return lambda z: (4 * z * (1 - z)).prod() * forward(layers, 2 * z - 1)[0]
 
     def laplacians(u, points):
         return jnp.einsum("nii->n", jax.vmap(jax.jacfwd(jax.jacfwd(u)))(points))
@@ -72,7 +72,7 @@ def pinn():
     points, held_out = (np.random.default_rng(n).random((n, 2), "float32") for n in (20_000, 4000))
     return Network(
         lambda layers, b: optax.squared_error(laplacians(solution(layers), b[0]), b[1]).mean(),
-        _dense(2, 32, 32, 32, 1),
+        dense(2, 32, 32, 32, 1),
         (points, laplacians(truth, points)),
         score,
     )
@@ -85,9 +85,9 @@ def _regression(x, y):
     train, test = ((part[:, :-1], part[:, -1:]) for part in np.split(rows, [4 * len(rows) // 5]))
 
     def loss(layers, batch):
-        return optax.squared_error(_forward(layers, batch[0]), batch[1]).mean()
+        return optax.squared_error(forward(layers, batch[0]), batch[1]).mean()
 
-    return Network(loss, _dense(x.shape[1], 48, 48, 1), train, lambda p: jnp.sqrt(loss(p, test)))
+    return Network(loss, dense(x.shape[1], 48, 48, 1), train, lambda p: jnp.sqrt(loss(p, test)))
 
 
 def surrogate():
@@ -113,7 +113,7 @@ def _classifier(model, start, data):
 
 def mlp():
     return _classifier(
-        lambda p, x: _forward(p, x, jax.nn.relu), _dense(784, 128, 10), fashion_mnist()
+        lambda p, x: forward(p, x, jax.nn.relu), dense(784, 128, 10), fashion_mnist()
     )
 
 
@@ -124,11 +124,11 @@ def convnet():
             layout = "NHWC", "HWIO", "NHWC"
             x = jax.lax.conv_general_dilated(x, kernel, (2, 2), "SAME", dimension_numbers=layout)
             x = jax.nn.relu(x + bias)
-        return _forward(params[2:], x.reshape(len(x), -1))
+        return forward(params[2:], x.reshape(len(x), -1))
 
     rng = np.random.default_rng(0)
-    start = [(_weights(rng, 3, 3, m, n), np.zeros(n, "float32")) for m, n in ((1, 8), (8, 16))]
-    return _classifier(model, start + _dense(7 * 7 * 16, 10), fashion_mnist())
+    start = [(weights(rng, 3, 3, m, n), np.zeros(n, "float32")) for m, n in ((1, 8), (8, 16))]
+    return _classifier(model, start + dense(7 * 7 * 16, 10), fashion_mnist())
 
 
 def transformer():
@@ -145,15 +145,15 @@ def transformer():
             a.reshape(len(x), -1, 4, 12) for a in (query, normal @ p["key"], normal @ p["value"])
         )
         x = x[:, -1] + jax.nn.dot_product_attention(*heads).reshape(len(x), -1) @ p["mix"]
-        x += _forward(p["block"], jax.nn.standardize(x), jax.nn.gelu)
+        x += forward(p["block"], jax.nn.standardize(x), jax.nn.gelu)
         return jax.nn.standardize(x) @ p["out"]
 
     rng = np.random.default_rng(0)
     shapes = dict.fromkeys(("query", "key", "value", "mix"), (48, 48))
     shapes |= {"tokens": (96, 48), "places": (7, 48), "out": (48, 96)}
-    start = {name: _weights(rng, *shape) for name, shape in shapes.items()}
+    start = {name: weights(rng, *shape) for name, shape in shapes.items()}
     return _classifier(
-        model, start | {"block": _dense(48, 192, 48)}, (windows[:, :-1], windows[:, -1])
+        model, start | {"block": dense(48, 192, 48)}, (windows[:, :-1], windows[:, -1])
     )
 
 
@@ -162,12 +162,10 @@ def softmax():
 
     def loss(params, batch):
         return (
-            _cross_entropy(_forward([params], batch[0]), batch[1])
-            + (params[0] ** 2).sum() / 120_000
+            _cross_entropy(forward([params], batch[0]), batch[1]) + (params[0] ** 2).sum() / 120_000
         )
 
     return loss, (np.zeros((784, 10), "float32"), np.zeros(10, "float32")), fashion_mnist()
 
 
 ALL = pinn, surrogate, diamonds, mlp, convnet, transformer
-NEED_FASHION = mlp, convnet

@@ -6,10 +6,11 @@ import numpy as np
 import optax
 
 import jaxfsn
-from benchmarks import networks
+from benchmarks import networks, unseen_networks
 from benchmarks.harness import table, timed
 
 RATES = 1e-3, 3e-3, 1e-2, 3e-2, 1e-1
+SECONDS = 2
 
 
 def scheduled(factory):
@@ -55,31 +56,41 @@ class _Trainer:
 
 
 def _scores(trainer, rates):
-    """The median of three seeds at 2 s and 8 s, each at the rate that is best on the first."""
-    cells = []
-    for seconds in 2, 8:
-        tried = {rate: trainer(seconds, rate, 0) for rate in rates}
-        best = min(tried, key=tried.get)
-        score = np.median([tried[best], *(trainer(seconds, best, seed) for seed in (1, 2))])
-        cells.append(f"{score:.3g}" + (f" ({best:g})" if len(tried) > 1 else ""))
-        rates = sorted(tried, key=tried.get)[:2]
-    return [*cells, f"{1e3 / np.median(trainer.speeds):.2g} ms", f"{trainer.first_call:.1f} s"]
+    """The median of three seeds (and the worst), at the rate that is best on the first."""
+    tried = {rate: trainer(SECONDS, rate, 0) for rate in rates}
+    best = min(tried, key=tried.get)
+    scores = [tried[best], *(trainer(SECONDS, best, seed) for seed in (1, 2))]
+    return [
+        f"{np.median(scores):.3g} ({max(scores):.3g})",
+        f"{best:g}",
+        f"{1e3 / np.median(trainer.speeds):.2g} ms",
+        f"{trainer.first_call:.1f} s",
+    ]
 
 
-def training():
+def _compare(builders):
     contestants = {
         "`kronecker_newton`": (jaxfsn.kronecker_newton, [0.02]),
         "Adam": (scheduled(optax.adam), RATES),
         "Muon": (scheduled(optax.contrib.muon), RATES),
     }
     rows = []
-    for build in networks.ALL:
-        if build in networks.NEED_FASHION and not networks.FASHION.exists():
-            rows.append([build.__name__, networks.NO_FASHION, *[""] * 4])
-            continue
+    for build in builders:
         with jax.enable_x64(False):
-            network = build()
+            try:
+                network = build()
+            except FileNotFoundError:
+                rows.append([build.__name__, networks.NO_FASHION, *[""] * 4])
+                continue
             for name, (make, rates) in contestants.items():
                 rows.append([build.__name__, name, *_scores(_Trainer(network, make), rates)])
                 print(*rows[-1], flush=True)
-    return table(["network", "optimizer", "after 2 s", "after 8 s", "a step", "compiling"], rows)
+    return table(["network", "optimizer", "score", "rate", "a step", "compiling"], rows)
+
+
+def training():
+    return _compare(unseen_networks.ALL)
+
+
+def tuning_networks():
+    return _compare(networks.ALL)

@@ -9,6 +9,8 @@ from scipy.linalg import solve_discrete_lyapunov
 from jaxfsn import dkf
 from tests.support import random_covariance
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.mark.parametrize("size", [1, 3, 6])
 def test_linear_gaussian_observations_give_the_kalman_filter(size):

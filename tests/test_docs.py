@@ -11,7 +11,7 @@ import pytest
 import jaxfsn
 from tests.support import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def blocks(page, language):
@@ -20,7 +20,10 @@ def blocks(page, language):
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
 def test_code_in_the_manual(page, float32, capsys):
-    exec(compile("\n".join(blocks(page, "python")), page.name, "exec"), {})
+    programs = blocks(page, "python")
+    # The README's examples each stand alone. Those of a manual's page build on one another.
+    for program in programs if page.name == "README.md" else ["\n".join(programs)]:
+        exec(compile(program, page.name, "exec"), {})
     assert capsys.readouterr().out == "".join(blocks(page, "text"))
 
 
@@ -32,7 +35,7 @@ def test_code_in_docstrings(float32):
 
 
 def test_the_reference_lists_every_public_name():
-    text = (ROOT / "docs" / "reference.md").read_text("utf-8")
+    text = "".join(page.read_text("utf-8") for page in (ROOT / "docs" / "reference").iterdir())
     for name in jaxfsn.__all__:
         members = getattr(getattr(jaxfsn, name), "__all__", None)
         for public in [f"{name}.{member}" for member in members] if members else [name]:
@@ -49,6 +52,19 @@ def test_imports_point_down_the_table_of_layers():
             if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxfsn"):
                 imported = node.module.split(".")[1:2] or [alias.name for alias in node.names]
                 assert all(depth[name] >= own for name in imported), (path.name, imported)
+
+
+def test_the_gallery_shows_every_example():
+    text = (ROOT / "docs" / "gallery.md").read_text("utf-8")
+    assert set(re.findall(r"examples/(\w+\.py)", text)) == {
+        path.name for path in (ROOT / "examples").glob("*.py")
+    }
+
+
+def test_source_files_that_the_manual_names_exist():
+    for page in PAGES:
+        for name in re.findall(r"`(?:jaxfsn/)?((?:_\w+|glm)/[\w/]+\.py)`", page.read_text("utf-8")):
+            assert (ROOT / "jaxfsn" / name).exists(), (page.name, name)
 
 
 def test_links_lead_somewhere():

@@ -15,6 +15,7 @@ from numpy.testing import assert_allclose
 import jaxfsn
 from tests.support import ROOT, VARIANTS
 
+pytestmark = pytest.mark.quick
 STORED = json.loads((ROOT / "tests" / "states" / "format1.json").read_text())
 FOLDER = ROOT / "tests" / "states" / "format1"
 NEXT = np.float32(STORED["next_x"]), np.float32(STORED["next_y"])

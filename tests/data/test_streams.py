@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from jaxfsn import SourceError, Status, glm, minimize
 from tests.support import synthetic
 
+pytestmark = pytest.mark.quick
 PROBLEM = synthetic("poisson", 20_011)
 X, Y = PROBLEM.x[:, 1:] + 100, PROBLEM.y
 

@@ -9,6 +9,8 @@ from jaxfsn import minimize
 from jaxfsn._fit.ladder import RUNGS, Ladder
 from jaxfsn._fit.runaway import falls_without_end, is_separated, next_stretch
 
+pytestmark = pytest.mark.quick
+
 
 def ladder(loss):
     lengths = np.geomspace(1, 2.0**52, RUNGS)

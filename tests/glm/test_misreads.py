@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 
 from jaxfsn import glm
 
+pytestmark = pytest.mark.quick
 ROWS = 400
 
 

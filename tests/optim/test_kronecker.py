@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 import jaxfsn
 from jaxfsn._linalg import axis_bases
 
+pytestmark = pytest.mark.quick
 # Columns that are strongly correlated, which a diagonal cannot undo.
 X = (
     np.random.default_rng(0).normal(size=(200, 32, 12))

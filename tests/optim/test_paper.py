@@ -13,6 +13,8 @@ from examples import paper
 from jaxfsn import diagnostics
 from tests.support import python, random_covariance, split, step, synthetic
 
+pytestmark = pytest.mark.quick
+
 
 def test_example_prints_table_1_and_draws_the_figures(tmp_path):
     output = " ".join(python(paper.__file__, tmp_path).split())

@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 
 from jaxfsn._tracing.hessian import dense_hessian
 
+pytestmark = pytest.mark.quick
+
 
 def test_hessian_in_blocks_equals_jax_hessian():
     def fn(p):

@@ -169,6 +169,7 @@ def _line_search(task: Task, rounding: Scalar, run: Run, step: Vector) -> _Found
         parabola = abs(change - (slope + end_slope) / 2) <= rounding - _PARABOLA * slope
         parabola &= (slope < 0) & (stretch > 0.1) & (stretch < 4)
         vertex = run.point + stretch * move
+        parabola &= (vertex != run.point).any()
         if task.box:
             parabola &= (task.box.interior(vertex) & task.box.interior(point) | (move == 0)).all()
         at_vertex = _Found(
@@ -203,6 +204,7 @@ def iterate(
         gradient=found.gradient,
         gain=run.gain + found.gain,
         is_estimated=found.is_estimated,
+        iterations=run.iterations + 1,
         passes=run.passes + found.passes,
     )
 
@@ -210,13 +212,11 @@ def iterate(
     advanced = here._replace(
         inverse=run.inverse.updated(s, y, precondition),
         gains=run.gains.including(xp.maximum(found.gain, 0), block=run.window // 2),
-        iterations=run.iterations + 1,
     )
     # After a failure, the same memory would give the same direction again.
     failed = here._replace(
         inverse=InverseHessian.blank(s),
         gains=Gains.none(s)._replace(peak=run.gains.peak),
-        iterations=run.iterations + 1,
     )
     unmoved = (found.point == run.point).all()
     return select(unmoved, select(run.is_estimated, here, failed), advanced)

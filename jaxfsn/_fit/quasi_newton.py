@@ -100,6 +100,8 @@ class QuasiNewton:
             overdue |= (steps >= 4) & (steps & (steps - 1) == 0)
         search_failed = run.gains.rate == 0
         stale = last.is_blank | (far & (bent | search_failed)) | (going & overdue)
+        # Most of the loss may have gone with a stiff term, whose curvature then went too.
+        stale |= last.direction.decrement > 10 * sums.magnitude
         stale &= all_finite(sums.value)
         curvature = when(stale, functools.partial(_refreshed, task, last, iterate), last.curvature)
         if not task.problem.has_rows:

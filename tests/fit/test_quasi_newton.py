@@ -55,7 +55,7 @@ def test_a_stiff_penalty_at_the_start_is_not_taken_for_the_curvature_at_the_end(
 
     solution = minimize(loss, np.full(1100, 9.0))
     assert solution.converged
-    assert_allclose(solution.params, 1, atol=1e-6)
+    assert_allclose(solution.params, 1, atol=1e-9)
 
 
 def test_strided_probes_are_exact_for_a_narrow_band():

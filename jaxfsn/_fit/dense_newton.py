@@ -70,7 +70,10 @@ class ReusingNewton:
     def flat_directions(self, task: Task, search: Search) -> FlatDirections:
         xp, point = namespace(task.start), search.iterate.point
         hessian = task.source.total(task.problem.hessian, point).restricted(search.iterate.free)
-        root, values, vectors = Spectrum.of(hessian, hessian.diagonal())
+        # Scaled by its own diagonal, a fading direction along an axis would look like any other.
+        fading = search.curvature.fading & ~search.curvature.factor.repaired
+        scale = select(fading, search.curvature.memory.damping.scale, hessian.diagonal())
+        root, values, vectors = Spectrum.of(hessian, scale)
         weakest = select(search.curvature.fading, 2 * values[0], 0)
         flat = vectors * (values < xp.maximum(weakest, max(1000 * resolution(point), 1e-6)))
         ends = xp.stack([flat[:, 0], flat[:, xp.maximum(flat.any(0).sum() - 1, 0)]])
@@ -218,8 +221,8 @@ def _watched(curvature: Curvature) -> Curvature:
     """Note what a new Hessian shows of convexity, of the scales and of its weakest direction."""
     xp, factor, damping = namespace(curvature.diagonal), curvature.factor, curvature.memory.damping
     assert isinstance(factor, DenseFactor)
-    largest = inflation(curvature.diagonal, factor.whitener).max()
     scale = xp.maximum(damping.scale, abs(curvature.diagonal))
+    largest = inflation(scale, factor.whitener).max()
     return curvature._replace(
         nonconvex=curvature.nonconvex | factor.indefinite,
         fading=(largest > 1 / _WEAK) & (largest > 2 * curvature.memory.inflation),

@@ -44,7 +44,8 @@ def _directions_to_try(task: Task, stepper: Stepper, search: Search) -> Vectors:
         directions, inward = masked(movable, directions), masked(movable, inward)
 
     # At a saddle, a parameter that has only rounding or the last step's error in it is zero.
-    zero = curvature.factor.indefinite & (abs(curvature.diagonal) * point**2 <= _visible(search))
+    zero = abs(curvature.diagonal) * point**2 <= _visible(search)
+    zero &= curvature.factor.indefinite | curvature.fading
     sizes = xp.where((point == 0) | zero, xp.maximum(abs(point), 1), abs(point))
     relative = directions / sizes
 

@@ -95,7 +95,9 @@ def judge(task: Task, last: Search, search: Search, dispersion: Scalar, max_step
     # A long run of L-BFGS can still be gaining by its slopes, where values no longer show it.
     improved |= ~search.curvature.exact & (not is_coarse(epsilon_of(task.start)))
     idle_steps = select(improved, xp.maximum(before.idle_steps - 1, 0), before.idle_steps + 2)
-    slow = decrement > _QUICK * last_decrement
+    # A step that still bends rows when there is nothing left to gain is slow, however it got there.
+    negligible = decrement <= task.tolerance * _noise(task, search, dispersion)
+    slow = (decrement > _QUICK * last_decrement) | negligible
     slow_steps = select(slow, before.slow_steps + (sums.bent_rows > 0), np.int32(0))
 
     outcomes = {  # the first that holds

@@ -59,3 +59,15 @@ def test_a_mixture_with_one_scale_leaves_a_saddle_of_higher_order(hessian_free):
         start = np.array([y[0], y[0], rng.uniform(0, 3)])
         solution = minimize(loss, start, y, hessian_free=hessian_free)
         assert solution.converged and abs(solution.params[0] - solution.params[1]) > 6, seed
+
+
+@pytest.mark.parametrize("angle", [0, 0.6])
+def test_a_saddle_that_rises_along_every_line_and_is_reached_through_convex_ground(angle):
+    turn = np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
+
+    def loss(p):  # 1 at the origin, and lower along the parabola y = −x²
+        x, y = turn @ p
+        return jnp.cosh(y) + jnp.expm1(y) - y + x**2 * jnp.tanh(y) * 2 + x**4 / 10 + x**6
+
+    solution = minimize(loss, np.array([0, 0.02]) @ turn)
+    assert solution.converged and solution.value < 0.999

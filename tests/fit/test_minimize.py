@@ -286,6 +286,12 @@ def test_hessian_free_on_raw_columns():
     problem = problems.load("default")
     solution = minimize(problem.loss, np.zeros(4), problem.data, hessian_free=True)
     assert solution.converged and problem.excess(solution.params) < 1e-3
-    assert not minimize(
-        PROBLEM.loss, np.zeros(3), separated("zeros", 300, 3), hessian_free=True
-    ).converged
+
+
+def test_hessian_free_sees_a_separated_group():
+    for seed in range(12):
+        rng, group = np.random.default_rng(seed), np.arange(300) < 3 + seed
+        x = np.column_stack([np.ones(300), rng.normal(size=(300, 2)), group])
+        data = x, 1.0 * (rng.random(300) < 0.5) * ~group
+        solution = minimize(PROBLEM.loss, np.zeros(4), data, hessian_free=True)
+        assert solution.status is Status.UNBOUNDED, seed

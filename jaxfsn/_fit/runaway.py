@@ -10,7 +10,7 @@ from jaxfsn._fit.search import Search, Task
 from jaxfsn._linalg.products import inner
 
 # Slow steps before a look, which costs passes. Fewer do once there is almost nothing left to gain.
-_PATIENCE, _PATIENCE_WHEN_FLAT = 6, 2
+_PATIENCE, _PATIENCE_WHEN_FLAT = 6, 3
 
 
 def _flatness(like: Scalar) -> float:

@@ -53,11 +53,13 @@ def _noise(task: Task, search: Search, dispersion: Scalar) -> Scalar:
     return namespace(task.start).maximum(measured, search.curvature.least_noise)
 
 
-def _has_converged(task: Task, search: Search, dispersion: Scalar) -> Flag:
+def _has_converged(task: Task, last: Search, search: Search, dispersion: Scalar) -> Flag:
     """`search` has the new iterate and direction, but the progress from before them."""
     iterate, curvature, decrement = search.iterate, search.curvature, search.direction.decrement
     noise, singular = _noise(task, search, dispersion), curvature.factor.repaired
     reliable = curvature.trusted & (iterate.sums.bent_rows == 0) & ~search.is_blank
+    # On the way to an asymptote, one step can be too short to bend anything by chance.
+    reliable &= (last.progress.slow_steps < 3) | (last.iterate.sums.bent_rows == 0)
     converged = reliable & (decrement <= task.tolerance * noise)
 
     # Data without noise stops where the step is lost in the parameters' rounding. But along a
@@ -103,7 +105,7 @@ def judge(task: Task, last: Search, search: Search, dispersion: Scalar, max_step
     outcomes = {  # the first that holds
         Status.UNBOUNDED: ~last.is_blank & (sums.value == -np.inf),
         Status.NON_FINITE: ~all_finite(sums.value, search.iterate.gradient, search.direction.step),
-        Status.CONVERGED: _has_converged(task, search, dispersion),
+        Status.CONVERGED: _has_converged(task, last, search, dispersion),
         Status.STALLED: idle_steps >= _IDLE_LIMIT,
         Status.OUT_OF_BUDGET: before.steps >= max_steps,
     }

@@ -294,4 +294,4 @@ def test_hessian_free_sees_a_separated_group():
         x = np.column_stack([np.ones(300), rng.normal(size=(300, 2)), group])
         data = x, 1.0 * (rng.random(300) < 0.5) * ~group
         solution = minimize(PROBLEM.loss, np.zeros(4), data, hessian_free=True)
-        assert solution.status is Status.UNBOUNDED, seed
+        assert solution.status is Status.UNBOUNDED and solution.params[3] > -50, seed

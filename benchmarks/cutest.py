@@ -53,6 +53,7 @@ class Problem:
         began = time.perf_counter()
         end = jaxfsn.minimize(self.loss, self.start, bounds=self.bounds)
         point, seconds = np.asarray(end.params), time.perf_counter() - began
+        print(self.name, end.status, end.passes, duration(seconds), flush=True)
         return End(end.converged, point, self._value(point), int(end.passes), seconds)
 
     def lbfgsb(self, start=None, **options):
@@ -112,7 +113,6 @@ def cutest_large():
         if not (theirs := problem.lbfgsb()).converged:
             continue
         ours = problem.ours()
-        print(problem.name, ours[:1] + ours[2:], theirs[:1] + theirs[2:], flush=True)
         wrong += [problem.name] * problem.is_wrong(ours)
         failed += [problem.name] * (not ours.converged)
         higher += [problem.name] * problem.is_above(ours.value, theirs.value)

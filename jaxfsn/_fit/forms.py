@@ -37,10 +37,11 @@ class Forms(NamedTuple):
 
     @property
     def entries(self) -> float:
-        """How many numbers a pass reads."""
+        """How many numbers a pass reads or, if that is more, computes in one array."""
         if self.whole is None:
             return math.inf
-        return sum(array.size for array in jax.tree.leaves(self.whole.problem))
+        read = sum(array.size for array in jax.tree.leaves(self.whole.problem))
+        return max(read, self.whole.problem.program.contents.largest_array)
 
     def hosted(self) -> "Forms":
         """For a fit that Python drives."""

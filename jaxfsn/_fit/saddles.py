@@ -36,9 +36,8 @@ def _may_be_at_a_saddle(stepper: Stepper, search: Search) -> Flag:
 def _directions_to_try(task: Task, stepper: Stepper, search: Search) -> Vectors:
     """Flat directions both ways, each as long as the parameters. The last leads towards zero."""
     xp, point, curvature = namespace(task.start), search.iterate.point, search.curvature
-    directions, inward = (
-        masked(search.iterate.free, a) for a in stepper.flat_directions(task, search)
-    )
+    flat, free = stepper.flat_directions(task, search), search.iterate.free
+    directions, inward = masked(free, flat.directions), masked(free, flat.point_along_them)
     if task.problem.stops_gradients:  # a frozen parameter is flat too, and must stay
         movable = task.source.total(task.problem.dependence, point) > 0
         directions, inward = masked(movable, directions), masked(movable, inward)

@@ -69,7 +69,7 @@ def descend(task: Task, settings: Settings, keep: Callable[[Vector], None]) -> R
         search = search._replace(progress=progress)
         if not task.problem.convex:
             search = leave_saddle(task, settings, search)
-        search = look_ahead(task, search)
+        search = look_ahead(task, last, search)
 
         if settings.report:
             loss = iterate.sums.value / iterate.sums.rows

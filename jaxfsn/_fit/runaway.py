@@ -56,12 +56,16 @@ def next_stretch(ladder: Ladder, decrement: Scalar) -> tuple[Scalar, Flag]:
     return select(distant, lengths[rung], select(steep, lengths[1] / 2, dtype.type(1))), distant
 
 
-def look_ahead(task: Task, search: Search) -> Search:
+def look_ahead(task: Task, last: Search, search: Search) -> Search:
     """If the iterates seem to be running off, find out: end as unbounded, or jump ahead."""
     xp, iterate, direction = namespace(task.start), search.iterate, search.direction
     convex = ~search.curvature.nonconvex
     flat = direction.decrement <= _flatness(task.start) * iterate.sums.magnitude
     slow = search.progress.slow_steps >= select(flat, _PATIENCE_WHEN_FLAT, _PATIENCE)
+    # After a move that lands on the minimum, the next step is too short for any ladder to rise on.
+    move = iterate.point - last.iterate.point
+    slope = inner(iterate.gradient, direction.step)
+    slow &= -slope > 1e-3 * inner(abs(iterate.gradient), abs(move))
     suspect = slow | (direction.stretch > 2) | search.ended_as(Status.STALLED)
     suspect &= all_finite(iterate.sums.value) & ~search.ended_as(Status.CONVERGED)
 
@@ -81,7 +85,7 @@ def look_ahead(task: Task, search: Search) -> Search:
         unbounded |= separated & convex & ~distant
         if task.box:  # the loss also levels off beyond a bound
             endless_slope = inner(iterate.gradient, task.box.endless_part(direction.step))
-            unbounded &= endless_slope < inner(iterate.gradient, direction.step) / 2
+            unbounded &= endless_slope < slope / 2
 
         progress = search.progress._replace(
             status=select(unbounded, code_of(Status.UNBOUNDED), search.progress.status),

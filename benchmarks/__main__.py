@@ -62,7 +62,6 @@ SECTIONS = {
         one_pass.batch_sizes,
         one_pass.hessian_free,
         training.training,
-        training.tuning_networks,
         language_model.transformer_training,
         language_model.transformer_compiling,
         intervals,

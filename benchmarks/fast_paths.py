@@ -57,8 +57,7 @@ def fast_paths():
     }
     rows = []
     for name, make in cases.items():
-        fast = race({"fast": make()})["fast"].warm
-        with _switched_off():
-            plain = race({"plain": make()})["plain"].warm
+        timings = race({"fast": make(), "plain": _switched_off()(make())})
+        fast, plain = (timing.warm for timing in timings.values())
         rows.append([name, duration(fast), duration(plain), f"{plain / fast:.1f}×"])
     return table(["fast path and case", "with it", "without", "gain"], rows)

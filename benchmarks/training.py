@@ -92,5 +92,5 @@ def training():
     return _compare(unseen_networks.ALL)
 
 
-def tuning_networks():
-    return _compare(networks.ALL)
+if __name__ == "__main__":  # the networks on which the defaults were chosen
+    print(_compare(networks.ALL))

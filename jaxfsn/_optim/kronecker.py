@@ -19,7 +19,7 @@ from jaxfsn._core.stacks import map_by_shape
 from jaxfsn._core.types import Count, Params, PyTree
 from jaxfsn._linalg import axis_bases
 
-# These were chosen on the first four problems of `benchmarks/networks.py`.
+# These were chosen on the problems of `benchmarks/networks.py`.
 _MEAN_KEPT, _VARIANCE_KEPT, _MOMENT_KEPT = 0.95, 0.96, 0.9
 _OBSERVE_EVERY, _REFRESH_EVERY = 4, 32  # steps, once the bases have settled
 _WARM_UP = 20  # steps

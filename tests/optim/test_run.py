@@ -9,7 +9,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxfsn
 from tests.support import VARIANTS, split, synthetic
 
-pytestmark = pytest.mark.quick
 PROBLEM = synthetic("gaussian", 400)
 BATCHES = split(PROBLEM.data, 20)
 

@@ -1,6 +1,5 @@
 """What each fast path in `jaxfsn/_tracing/` gains over plain JAX."""
 
-import contextlib
 import itertools
 from unittest import mock
 
@@ -11,17 +10,9 @@ import jaxfsn
 from benchmarks import problems, sweeps
 from benchmarks.harness import duration, race, table
 from jaxfsn._tracing import fallback
-from jaxfsn._tracing import sweeps as sweep_rules
 from jaxfsn._tracing.hessian import dense_hessian
 
-
-@contextlib.contextmanager
-def _switched_off():
-    with (
-        mock.patch.object(fallback, "can_read_jaxprs", lambda: False),
-        mock.patch.object(sweep_rules, "_GROUPED", ()),
-    ):
-        yield
+_switched_off = mock.patch.object(fallback, "can_read_jaxprs", lambda: False)
 
 
 def _new_penalty():
@@ -53,11 +44,10 @@ def fast_paths():
         "lifted constants: a fit with a new penalty": _new_penalty,
         "no products with I: a logistic Hessian, d = 100": _hessian,
         "entry by entry: a sweep, d = 2": lambda: _sweep(2),
-        "trials in groups: a sweep, d = 16": lambda: _sweep(16),
     }
     rows = []
     for name, make in cases.items():
-        timings = race({"fast": make(), "plain": _switched_off()(make())})
+        timings = race({"fast": make(), "plain": _switched_off(make())})
         fast, plain = (timing.warm for timing in timings.values())
         rows.append([name, duration(fast), duration(plain), f"{plain / fast:.1f}×"])
     return table(["fast path and case", "with it", "without", "gain"], rows)

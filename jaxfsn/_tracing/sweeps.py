@@ -3,11 +3,9 @@
 from collections.abc import Callable, Sequence
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.custom_batching import custom_vmap
 
-from jaxfsn._core import threads
 from jaxfsn._core.compiling import precise
 from jaxfsn._core.pytrees import moving, restricted
 from jaxfsn._core.types import PyTree
@@ -15,34 +13,11 @@ from jaxfsn._tracing.fallback import fast_or_plain
 
 _MIN_TRIALS = 64  # fewer gain too little to pay for the compiling
 _MAX_BY_ENTRIES = 3  # parameters; with more, compiling takes longer than many sweeps
-# Trials run in groups whose d × d matrices stay in cache, with this many entries for each core.
-_GROUP_ENTRIES = 2**14
-_GROUPED = range(10, 25)  # parameters; smaller and larger matrices gain nothing
-
-
-def _in_groups(
-    fn: Callable[..., list[Array]], inputs: Sequence[Array], batched: list[bool], most: int
-) -> list[Array]:
-    """`fn(*inputs)` on at most `most` trials at a time. The first few fill up the last group."""
-    trials = len(inputs[batched.index(True)])
-    count = -(-trials // most)
-    if count == 1:
-        return fn(*inputs)
-    width = -(-trials // count)
-
-    def grouped(x: Array) -> Array:
-        return jnp.concatenate([x, x[: count * width - trials]]).reshape(count, width, *x.shape[1:])
-
-    results = lax.map(
-        lambda group: fn(*(group.get(place, x) for place, x in enumerate(inputs))),
-        {place: grouped(x) for place, x in enumerate(inputs) if batched[place]},
-    )
-    return [x.reshape(count * width, *x.shape[2:])[:trials] for x in results]
 
 
 def sweepable(fn: Callable[..., PyTree], size: int, *args: PyTree) -> PyTree:
     """`fn(*args)`, which has `size` parameters. Derivatives are taken of the function as it is."""
-    if size > _MAX_BY_ENTRIES and size not in _GROUPED:
+    if size > _MAX_BY_ENTRIES:
         return fn(*args)
     closed, shapes = jax.make_jaxpr(fn, return_shape=True)(*args)
     count, jaxpr = len(closed.consts), closed.jaxpr
@@ -64,14 +39,11 @@ def sweepable(fn: Callable[..., PyTree], size: int, *args: PyTree) -> PyTree:
         on_a_mesh = any(not jax.typeof(x).sharding.mesh.empty for x in inputs)
         if trials < _MIN_TRIALS or jax.default_backend() != "cpu" or on_a_mesh:
             results = jax.vmap(plain, axes)(*inputs)
-        elif size <= _MAX_BY_ENTRIES:
+        else:
             results = fast_or_plain(
                 lambda: jax.vmap(entry_by_entry, axes)(*inputs),
                 lambda: jax.vmap(plain, axes)(*inputs),
             )
-        else:
-            most = threads.cores() * _GROUP_ENTRIES // size**2
-            results = _in_groups(jax.vmap(plain, axes), inputs, list(batched), most)
         return results, [True] * len(results)
 
     def differentiate(primals: Sequence[Array], tangents: Sequence[Array]) -> PyTree:

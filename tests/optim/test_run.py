@@ -132,7 +132,7 @@ def test_a_large_sweep_of_a_tiny_problem_equals_its_single_runs(name):
     chex.assert_trees_all_close(swept, single, rtol=1e-5, atol=1e-6)
 
 
-def test_a_sweep_in_groups_equals_its_single_runs(monkeypatch):
+def test_a_sweep_of_a_middling_problem_equals_its_single_runs(monkeypatch):
     """These 67 trials make three groups of 23, and two places in the last are padding."""
     monkeypatch.setattr(jaxfsn._core.threads, "cores", lambda: 1)
     problem = synthetic("gaussian", 200, 24)

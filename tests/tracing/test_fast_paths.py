@@ -107,11 +107,6 @@ def test_many_tiny_trials_run_entry_by_entry():
     assert "dot_general" not in _sweep_jaxpr(2, 64)
 
 
-def test_many_middling_trials_run_in_groups():
-    assert "scan" not in _sweep_jaxpr(16, 63)
-    assert "scan" in _sweep_jaxpr(16, 20_000)
-
-
 def test_the_main_entries_run_with_the_fast_paths_off(monkeypatch):
     monkeypatch.setattr(fallback, "can_read_jaxprs", lambda: False)
     problem, start = synthetic("poisson", 600), np.zeros(3)

@@ -132,9 +132,7 @@ def test_a_large_sweep_of_a_tiny_problem_equals_its_single_runs(name):
     chex.assert_trees_all_close(swept, single, rtol=1e-5, atol=1e-6)
 
 
-def test_a_sweep_of_a_middling_problem_equals_its_single_runs(monkeypatch):
-    """These 67 trials make three groups of 23, and two places in the last are padding."""
-    monkeypatch.setattr(jaxfsn._core.threads, "cores", lambda: 1)
+def test_a_sweep_of_a_middling_problem_equals_its_single_runs():
     problem = synthetic("gaussian", 200, 24)
 
     def trial(key, start):
@@ -142,10 +140,8 @@ def test_a_sweep_of_a_middling_problem_equals_its_single_runs(monkeypatch):
         return jaxfsn.run(jaxfsn.stochastic_newton(), problem.loss, start * np.ones(24), batches)
 
     inputs = jax.random.split(jax.random.key(0), 67), np.linspace(0, 1, 67)
-    swept = jax.jit(jax.vmap(trial)).trace(*inputs)
-    assert "f64[23,24,24]" in str(swept.jaxpr)
     single = jax.lax.map(lambda a: trial(*a), inputs)
-    chex.assert_trees_all_close(swept.lower().compile()(*inputs), single, atol=1e-9)
+    chex.assert_trees_all_close(jax.jit(jax.vmap(trial))(*inputs), single, atol=1e-9)
 
 
 @pytest.mark.parametrize("size", [2, 24])

@@ -39,14 +39,13 @@ def _implicit_jvp(
     inputs, structure = jax.tree.flatten(task)
 
     def at_solution(*inputs: Array) -> tuple[Vector, Scalar, Vector]:
-        problem, source, _, _, box, _ = jax.tree.unflatten(structure, inputs)
-        point = result.point
-        if box:
+        varied, point = jax.tree.unflatten(structure, inputs), result.point
+        if box := varied.box:
             assert result.checkpoint
             pressed_up = result.checkpoint.sums.gradient < 0  # which decides between equal bounds
             on_upper = (point >= box.upper) & ((point > box.lower) | pressed_up)
             point = jnp.where(free, point, jnp.where(on_upper, box.upper, box.lower))
-        value, gradient = source.total(problem.value_and_gradient, point)
+        value, gradient = varied.source.total(varied.problem.value_and_gradient, point)
         return point, value, gradient
 
     # A constant gets no tangent at all: zero times the slope of √0 would be NaN.

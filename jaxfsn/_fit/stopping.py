@@ -53,10 +53,12 @@ def _noise(task: Task, search: Search, dispersion: Scalar) -> Scalar:
     return namespace(task.start).maximum(measured, search.curvature.least_noise)
 
 
-def _has_converged(task: Task, last: Search, search: Search, dispersion: Scalar) -> Flag:
+def _has_converged(
+    task: Task, last: Search, search: Search, dispersion: Scalar, noise: Scalar
+) -> Flag:
     """`search` has the new iterate and direction, but the progress from before them."""
     iterate, curvature, decrement = search.iterate, search.curvature, search.direction.decrement
-    noise, singular = _noise(task, search, dispersion), curvature.factor.repaired
+    singular = curvature.factor.repaired
     reliable = curvature.trusted & (iterate.sums.bent_rows == 0) & ~search.is_blank
     # On the way to an asymptote, one step can be too short to bend anything by chance.
     reliable &= (last.progress.slow_steps < 3) | (last.iterate.sums.bent_rows == 0)
@@ -90,6 +92,7 @@ def judge(task: Task, last: Search, search: Search, dispersion: Scalar, max_step
     """The progress after the step from `last` to `search`."""
     xp, sums, before = namespace(task.start), search.iterate.sums, last.progress
     decrement, last_decrement = search.direction.decrement, last.direction.decrement
+    noise = _noise(task, search, dispersion)
 
     lower = sums.value < last.iterate.sums.value - 8 * epsilon_of(task.start) * sums.magnitude
     improved = lower | (decrement < _PROGRESS * last_decrement)
@@ -98,14 +101,14 @@ def judge(task: Task, last: Search, search: Search, dispersion: Scalar, max_step
     improved |= ~search.curvature.exact & (not is_coarse(epsilon_of(task.start)))
     idle_steps = select(improved, xp.maximum(before.idle_steps - 1, 0), before.idle_steps + 2)
     # A step that still bends rows when there is nothing left to gain is slow, however it got there.
-    negligible = decrement <= task.tolerance * _noise(task, search, dispersion)
+    negligible = decrement <= task.tolerance * noise
     slow = (decrement > _QUICK * last_decrement) | negligible
     slow_steps = select(slow, before.slow_steps + (sums.bent_rows > 0), np.int32(0))
 
     outcomes = {  # the first that holds
         Status.UNBOUNDED: ~last.is_blank & (sums.value == -np.inf),
         Status.NON_FINITE: ~all_finite(sums.value, search.iterate.gradient, search.direction.step),
-        Status.CONVERGED: _has_converged(task, last, search, dispersion),
+        Status.CONVERGED: _has_converged(task, last, search, dispersion, noise),
         Status.STALLED: idle_steps >= _IDLE_LIMIT,
         Status.OUT_OF_BUDGET: before.steps >= max_steps,
     }

@@ -3,16 +3,16 @@
 import dataclasses
 import functools
 import math
-from typing import Any, SupportsIndex
+from typing import SupportsIndex
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxfsn._core.backend import namespace, special
+from jaxfsn._core.backend import namespace, special, when
 from jaxfsn._core.compiling import lenient
-from jaxfsn.glm._families import Family
+from jaxfsn.glm._families import Family, Resistance
 
 Three = tuple[Array, Array, Array]
 _SERIES_TERMS = np.arange(-16.0, 17)  # of Tweedie's density, around the largest
@@ -37,8 +37,8 @@ class _ClosedForm(Family):
     def _bend(self, eta: Array, y: Array, along: Array) -> Array:
         return abs(along)
 
-    def _limits(self, y: Any) -> tuple[Any, Any] | None:
-        return y == 0, y != y
+    def _resistance(self, y: Array) -> Resistance | None:
+        return Resistance(to_fall=y != 0, to_rise=namespace(y).ones_like(y, bool))
 
 
 class _Gaussian(_ClosedForm):
@@ -54,8 +54,9 @@ class _Gaussian(_ClosedForm):
 
     _link = _mean  # type: ignore[assignment]
 
-    def _limits(self, y: Any) -> tuple[Any, Any]:
-        return y != y, y != y
+    def _resistance(self, y: Array) -> Resistance:
+        every_row = namespace(y).ones_like(y, bool)
+        return Resistance(to_fall=every_row, to_rise=every_row)
 
     def _likelihood(self, eta: Array, y: Array, precision: Array) -> tuple[Array, Array]:
         squares = (eta - y) ** 2
@@ -97,8 +98,8 @@ class Binary(_ClosedForm):
     def _support(self, y: Array) -> tuple[Array, str]:
         return (y >= 0) & (y <= 1), "one of two labels such as 0 or 1, or a proportion"
 
-    def _limits(self, y: Any) -> tuple[Any, Any]:
-        return y == 0, y == 1
+    def _resistance(self, y: Array) -> Resistance:
+        return Resistance(to_fall=y != 0, to_rise=y != 1)
 
     def _log_orders(self, trials: Array, y: Array) -> Array:
         """Of the binomial coefficient."""
@@ -107,9 +108,10 @@ class Binary(_ClosedForm):
 
     def _likelihood(self, eta: Array, y: Array, precision: Array) -> tuple[Array, Array]:
         losses, entropy = self._losses(eta, y), special(y).entr
-        if namespace(y) is np and not (y * (1 - y)).any():
-            return 2 * losses, -losses
-        return 2 * (losses - entropy(y) - entropy(1 - y)), -losses
+        # Labels have no entropy, and its logarithms would take most of a pass.
+        has_shares = (y * (1 - y)).any()
+        excess = when(has_shares, lambda losses: losses - entropy(y) - entropy(1 - y), losses)
+        return 2 * excess, -losses
 
 
 class _Logit(Binary):
@@ -301,7 +303,7 @@ class _Multinomial(_ClosedForm):
         last = self.classes - 1
         return (y >= 0) & (y <= last) & (y % 1 == 0), f"an integer label from 0 to {last}"
 
-    def _limits(self, y: Any) -> None:
+    def _resistance(self, y: Array) -> None:
         return None
 
     def _likelihood(self, eta: Array, y: Array, precision: Array) -> tuple[Array, Array]:

@@ -1,11 +1,14 @@
 """Clusters: reading their ids, and what they do to the factors that lie within them."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from jaxfsn._core.types import Numbers
 from jaxfsn.glm._columns import Labels
-from jaxfsn.glm._schema import Column
+from jaxfsn.glm._layout import Factor
+from jaxfsn.glm._schema import Schema
 
 _EXACT_IN_FLOAT = 2.0**53
 
@@ -21,18 +24,50 @@ def distinct_ids(read: Any, given: Any) -> Any:
     return np.array([places.setdefault(value, len(places)) for value in values])
 
 
-def within_one_cluster(labels: Labels, clusters: Any, rows: Any) -> tuple[Any, bool]:
-    """Which levels have all of their `rows` in one cluster, and whether all that have rows do."""
-    codes, clusters = (a if rows is None else a[rows] for a in (labels.codes, clusters))
-    some_cluster = np.full(len(labels.levels), -1)
-    some_cluster[codes] = clusters
-    spread = np.bincount(codes, clusters != some_cluster[codes], len(labels.levels)) > 0
-    return ~spread & (some_cluster >= 0), not spread.any()
+def numbered(ids: Numbers, rows: Numbers | None) -> Numbers:
+    """Each row's cluster as 0, 1, …, counting only those of the `rows` that are fitted."""
+    distinct = np.unique(ids if rows is None else ids[rows])
+    if len(distinct) < 2:
+        raise ValueError("clusters must have at least two different values.")
+    return np.searchsorted(distinct, ids)
 
 
-def untestable_levels(column: Column, within: Any) -> Any:
-    """The scores of a level within one cluster add up to zero, so the sandwich misses its noise.
+class Clusters(NamedTuple):
+    number: int = 0
+    nested_terms: int = 0  # of factors that lie within the clusters
+    untestable: Numbers | None = None  # the terms whose noise the sandwich cannot see
 
-    Every other level is a difference from the reference, and shares that one's fate.
-    """
-    return within | (column.reference is not None and within[column.reference])
+    @classmethod
+    def of(
+        cls,
+        numbers: Numbers,
+        rows: Numbers | None,
+        schema: Schema,
+        factors: Sequence[Factor],
+        intercept: bool,
+    ) -> Self:
+        """The scores of a level within one cluster add up to zero, which hides its noise."""
+        numbers = numbers if rows is None else numbers[rows]
+        nested_terms, untestable = 0, np.zeros(intercept + schema.width, bool)
+        for column, factor in zip(schema.factors, factors, strict=True):
+            codes = factor.codes if rows is None else factor.codes[rows]
+            spans = _clusters_spanned(codes, numbers, len(factor.terms))
+            if (spans <= 1).all():
+                nested_terms += factor.width - (column.reference is None)
+            hidden = spans == 1
+            # The other levels are differences from the reference, and the intercept is its own.
+            if column.reference is not None and hidden[column.reference]:
+                hidden[:], untestable[:intercept] = True, True
+            untestable[factor.terms[hidden & (factor.terms >= 0)]] = True
+        return cls(int(numbers.max()) + 1, nested_terms, untestable)
+
+
+NO_CLUSTERS = Clusters()
+
+
+def _clusters_spanned(codes: Numbers, numbers: Numbers, levels: int) -> Numbers:
+    """For each level, how many clusters its rows lie in: 0, 1, or 2 for more."""
+    some_cluster = np.full(levels, -1)
+    some_cluster[codes] = numbers
+    has_another = np.bincount(codes, numbers != some_cluster[codes], levels) > 0
+    return (some_cluster >= 0).astype(int) + has_another

@@ -15,9 +15,12 @@ from jaxfsn._data.hosted import HostedArrays
 from jaxfsn._data.stream import Stream
 from jaxfsn._fit.dense_newton import dense_stepper
 from jaxfsn._fit.one_pass import StreamState
-from jaxfsn.glm._estimate import Estimate, Options, describe, minimize, runaways
+from jaxfsn.glm._estimate import Estimate, Options, minimize
 from jaxfsn.glm._families import Family
-from jaxfsn.glm._problem import SAMPLE_ROWS, Compiled, Table, starting_point, uncentring
+from jaxfsn.glm._problem import SAMPLE_ROWS, Compiled, Table, uncentring
+from jaxfsn.glm._separation import runaways
+from jaxfsn.glm._start import at_the_mean
+from jaxfsn.glm._statistics import describe
 
 
 def _weighted_mean(
@@ -31,9 +34,8 @@ def _weighted_mean(
         return weights @ namespace(values).nan_to_num(values, posinf=0, neginf=0), weights.sum()
 
     total, weight = sample.total(sums, origin)
-    return select(
-        weight > 0, total / weight, namespace(total).zeros_like(total)
-    ), weight / sample.size
+    mean = select(weight > 0, total / weight, namespace(total).zeros_like(total))
+    return mean, weight / sample.size
 
 
 def build(
@@ -45,7 +47,7 @@ def build(
     y, weight = _weighted_mean(sample, lambda chunk: chunk.y)
     has_offset = sample.data.offset is not None
     offset = _weighted_mean(sample, lambda chunk: chunk.offset)[0] if has_offset else 0.0
-    start = starting_point(family, terms, intercept, y, offset)
+    start = at_the_mean(family, terms, intercept, y, offset)
     if not weigh_centre:
         sample = dataclasses.replace(sample, data=sample.data._replace(weights=None))
     centre = xp.zeros(sample.data.x.shape[1])

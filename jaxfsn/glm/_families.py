@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,13 @@ from jax import Array
 
 from jaxfsn._core.backend import namespace, to_host
 from jaxfsn._core.compiling import Static, compile_once, lenient, precise
+
+
+class Resistance(NamedTuple):
+    """Which rows' losses rise in the end, as η goes to either infinity."""
+
+    to_fall: Any
+    to_rise: Any
 
 
 def _same(value: Array) -> Array:
@@ -134,8 +141,8 @@ class Family:
         """Which responses are allowed, and the rule in words."""
         return y == y, "a number"
 
-    def _limits(self, y: Any) -> tuple[Any, Any] | None:
-        """Which rows are fitted best by η = −∞, and which by η = ∞, if that is known."""
+    def _resistance(self, y: Any) -> Resistance | None:
+        """None if it is not known."""
         return None
 
     # It needs h(y), which only the built-in families know.

@@ -22,6 +22,10 @@ class Factor(NamedTuple):
     codes: Numbers  # each row's level
     terms: Numbers  # each level's place among the model's terms, or −1 if it is not fitted
 
+    @property
+    def width(self) -> int:
+        return int((self.terms >= 0).sum())
+
 
 def _orthogonalizing(sample: Any, rounding: Any) -> Any:
     """R⁻¹ of the columns that are independent beyond `rounding`, or None if they need none."""
@@ -121,9 +125,7 @@ class Layout:
     ) -> None:
         """If `bordered`, the largest factor goes last, by itself."""
         self._numbers = _Numbers(numeric, sample, int(intercept), penalized)  # type: ignore[arg-type]
-        factors = sorted(
-            (f for f in factors if f.terms.max() >= 0), key=lambda f: (f.terms >= 0).sum()
-        )
+        factors = sorted((f for f in factors if f.width), key=lambda f: f.width)
         last = [[factors.pop()]] if bordered else []
         if bordered and not (factors or intercept or len(places)):  # the corner cannot be empty
             ((codes, terms),) = last[0]
@@ -138,7 +140,7 @@ class Layout:
                 groups.append([])
             groups[-1].append(factor)
         self._tables = list(map(_cross_table, groups + last))
-        self._kind = LastIsLarge if bordered else SideBySide
+        self.bordered = bordered
         self.terms = np.concatenate(
             [np.zeros(int(intercept), int), places, *(t[2] for t in self._tables)]
         )
@@ -152,16 +154,16 @@ class Layout:
             Cells(cells[rows], columns, len(terms)) for cells, columns, terms in self._tables
         ]
         parts = [*self._numbers.parts(rows), *factors]
-        if factors and self.corner == len(self.terms) <= _NARROW:
+        if factors and not self.bordered and len(self.terms) <= _NARROW:
             columns = np.concatenate([part.times(np.eye(part.width)).T for part in parts])
             parts = [Numeric(np.ascontiguousarray(columns).T)]
-        return self._kind(parts)
+        return LastIsLarge(parts) if self.bordered else SideBySide(parts)
 
     @functools.cached_property
     def change(self) -> Any:
         """From the design's coefficients to the raw columns', but for a bordered factor's."""
         numbers = self._numbers.change()
-        if self.corner < len(self.terms):
+        if self.bordered:
             levels = scipy.sparse.eye_array(self.corner - len(numbers))
             return scipy.sparse.block_diag([numbers, levels], "csr")
         change = np.eye(self.corner)

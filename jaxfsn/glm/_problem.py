@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxfsn._core.backend import namespace
 from jaxfsn._core.types import Batch, Matrix, PerRow, Scalar, Vector, Vectors
@@ -50,18 +49,6 @@ def uncentring(centre: Vector, intercept: bool) -> Matrix:
     return eye - xp.outer(eye[0], xp.append(0, centre)) if intercept else eye
 
 
-def starting_point(
-    family: Family, terms: int, intercept: bool, mean_y: Any, mean_offset: ArrayLike
-) -> Vector:
-    """Zeros, but for an intercept that fits the mean response."""
-    xp = namespace(mean_y)
-    start = xp.zeros(terms * math.prod(family._shape))
-    if not intercept or family._shape:
-        return start
-    level = family._link(mean_y) - mean_offset
-    return xp.where(xp.isfinite(level) & (xp.arange(terms) == 0), level, start)
-
-
 def _grams(x: Design, weights: Any) -> Any:
     """XᵀWX for each row of `weights`: a call for each, or one for each term if those are fewer."""
     first = x.gram(weights[0]).array
@@ -90,8 +77,8 @@ class Linear(Problem):
         return self.family is gaussian
 
     @property
-    def knows_limits(self) -> bool:  # type: ignore[override]
-        return self.family._limits(np.zeros(1)) is not None
+    def knows_resistance(self) -> bool:  # type: ignore[override]
+        return self.family._resistance(np.zeros(1)) is not None
 
     def read(self, point: Vector, chunk: Table, live: PerRow) -> Rows:
         raise NotImplementedError
@@ -192,9 +179,10 @@ class Linear(Problem):
 
     def resisting_rows(self, point: Vector, step: Vector, chunk: Table, live: PerRow) -> Scalar:
         x, _, y, weights = self.read(point, chunk, live)
-        along, limits = self._eta(x, step), self.family._limits(y)
-        assert limits
-        return (((along < -_MOVED) & ~limits[0] | (along > _MOVED) & ~limits[1]) * weights).sum()
+        along, resistance = self._eta(x, step), self.family._resistance(y)
+        assert resistance
+        resists = (along < -_MOVED) & resistance.to_fall | (along > _MOVED) & resistance.to_rise
+        return (resists * weights).sum()
 
 
 @jax.tree_util.register_dataclass

@@ -82,9 +82,9 @@ def _split(x: Any) -> tuple[tuple[str, ...] | None, Any]:
     if array.ndim not in (1, 2):
         raise ValueError(f"x must have shape (rows, columns); got {array.shape}.")
     array = array[:, None] if array.ndim == 1 else array
-    return None, list(np.asarray(array).T) if array.dtype.kind in "OUSTmM" else read_column(
-        array, "x"
-    )
+    if array.dtype.kind in "OUSTmM":
+        return None, list(np.asarray(array).T)
+    return None, read_column(array, "x")
 
 
 def _gather(columns: Sequence[Any]) -> Features:

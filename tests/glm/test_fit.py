@@ -209,6 +209,16 @@ def test_separation_by_a_column_of_uneven_sizes_is_reported():
         assert fit.status is Status.UNBOUNDED and fit.separated == ("x1",), seed
 
 
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+@pytest.mark.parametrize("weight", [1e-8, 1e-11])
+def test_one_row_of_tiny_weight_prevents_separation(family, weight):
+    group, y = np.arange(300) < 6, np.arange(300) % 2
+    y[group], weights = [1, 0, 0, 0, 0, 0], np.append(weight, np.ones(299))
+    fit = glm.fit(group, y, family, weights=weights)
+    assert fit.converged
+    assert_allclose(fit.predict([1.0]), weight / 5, rtol=0.1)
+
+
 @pytest.mark.filterwarnings("ignore:Unbounded")
 def test_complete_separation_is_reported():
     assert glm.fit([1, 2, 3, 4], [0, 0, 1, 1], "binomial").status is Status.UNBOUNDED

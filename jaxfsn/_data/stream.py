@@ -61,10 +61,8 @@ def open_stream(
     return None
 
 
-def _block_rows(data: Batch, chunk: int, known_rows: int) -> int:
-    """How many rows to hand to each compiled call. Only a source known to fill it gets more."""
-    long = known_rows >= _CHUNKS_PER_LONG_BLOCK * chunk
-    chunks = _CHUNKS_PER_LONG_BLOCK if long else _CHUNKS_PER_BLOCK
+def _block_rows(data: Batch, chunk: int, chunks: int) -> int:
+    """The rows in so many chunks, or in as many as memory allows."""
     return chunk * max(1, min(chunks, _BLOCK_ENTRIES // (chunk * row_entries(data))))
 
 
@@ -75,7 +73,7 @@ class _Slices:
         self.data, self.size = data, count_rows(data)
 
     def __iter__(self) -> Iterator[Any]:
-        step = _block_rows(self.data, chunk_rows(self.data, 0), self.size)
+        step = _block_rows(self.data, chunk_rows(self.data, 0), _CHUNKS_PER_LONG_BLOCK)
         for start in range(0, self.size, step):
             yield jax.tree.map(lambda leaf, start=start: leaf[start : start + step], self.data)
 
@@ -118,13 +116,12 @@ class Stream(Source):
         parameters: int,
     ) -> None:
         self._source, self._parameters = source, parameters
-        self._mapped_rows = source.size if isinstance(source, _Slices) else 0
         self._prepare = prepare or self._in_first_order
         self.rereadable = not isinstance(source, Iterator)
         self.state = state  # the solver's latest, which leaves with any SourceError
         self._x64 = jax.enable_x64.value  # the caller's, in which the source must run
         self._columns: dict[Any, list[Any]] = {}
-        self._audit = Audit(by_content=not self._mapped_rows)
+        self._audit = Audit(by_content=not isinstance(source, _Slices))
         self._peeked: list[Any] = []
         self._iterator: Iterator[Any] | None = None
 
@@ -167,9 +164,10 @@ class Stream(Source):
             raise ValueError(f"Columns differ between batches: {first}, then {names}.")
         return leaf[first] if hasattr(leaf, "iloc") else leaf.select(first)
 
-    def head(self, rows: int) -> Batch:
-        """The first `rows` rows, or all if there are fewer. The next pass still sees them."""
-        while sum(map(_length, self._peeked)) < rows:
+    def _peek(self, rows: int) -> int:
+        """Read ahead to that many rows, which the next pass still sees. Returns those in hand."""
+        held = sum(map(_length, self._peeked))
+        while held < rows:
             try:
                 batch = self._next()
             except SourceError as error:
@@ -180,7 +178,12 @@ class Stream(Source):
             if batch is None:
                 break
             self._peeked.append(jax.tree.map(np.array, batch))
-        if not any(map(_length, self._peeked)):
+            held += _length(batch)
+        return held
+
+    def head(self, rows: int) -> Batch:
+        """The first `rows` rows, or all if there are fewer."""
+        if not self._peek(rows):
             raise ValueError("The source of batches is empty.")
         return jax.tree.map(
             lambda *parts: np.concatenate([p[:rows] for p in parts])[:rows], *self._peeked
@@ -237,7 +240,12 @@ class Stream(Source):
 
     def block_rows(self, chunk: int) -> int:
         """A multiple of `chunk` that is worth a compiled call."""
-        return _block_rows(self.head(1), chunk, self._mapped_rows)
+        row = self.head(1)
+        long = _block_rows(row, chunk, _CHUNKS_PER_LONG_BLOCK)
+        # A long block would be mostly padding for a short source, and late for a live one.
+        if self.rereadable and self._peek(long) >= long:
+            return long
+        return _block_rows(row, chunk, _CHUNKS_PER_BLOCK)
 
 
 def refuse_if_traced(stream: Stream | None, traced: bool) -> None:

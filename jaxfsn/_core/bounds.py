@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxfsn._core import pytrees
 from jaxfsn._core.backend import is_traced, namespace
@@ -95,6 +95,22 @@ def confined(box: Box | None, params: Params) -> Params:
 
     unravel = pytrees.Unravel.like(params)
     return jax.tree.map(confine, params, unravel(box.lower), unravel(box.upper))
+
+
+def rounded_inwards(box: Box | None, params: Params, updates: Params) -> Params:
+    """The updates, such that rounding cannot take params − updates outside. NaN bounds give 0."""
+    if box is None:
+        return updates
+
+    def nudged(leaf: Array, update: Array, lower: Array, upper: Array) -> Array:
+        below, above = leaf - update < lower, leaf - update > upper
+        value = lax.stop_gradient(update)  # as `nextafter` has no derivative
+        inwards = jnp.where(below, -jnp.inf, jnp.inf).astype(value.dtype)
+        nudge = jnp.nextafter(value, inwards) - value
+        return jnp.where(jnp.isnan(update), 0, jnp.where(below | above, update + nudge, update))
+
+    unravel = pytrees.Unravel.like(params)
+    return jax.tree.map(nudged, params, updates, unravel(box.lower), unravel(box.upper))
 
 
 def _for_each_leaf(

@@ -118,8 +118,8 @@ def _newton_step(solved: Solved, room: Box | None, free: Mask | None) -> tuple[V
     gradient, step = solved.gradients.mean(0), -solved.solutions.mean(0)
     if room is None or free is None:
         return step, -gradient @ step / 2
-    step = bounded_step(solved.times, solved.solve, gradient, step, free, room)
-    return step, -step @ (gradient + solved.times(step) / 2)
+    step = bounded_step(solved.hessian, gradient, step, free, room)
+    return step, -step @ (gradient + solved.hessian.times(step) / 2)
 
 
 def _scaled_norm(v: Vector) -> Scalar:

@@ -11,6 +11,7 @@ from jax import Array
 from jaxfsn._core.bounds import masked
 from jaxfsn._core.types import Count, Flag, LinearMap, Mask, Vector, Vectors
 from jaxfsn._expectation.draws import Draws, hessian, hessian_map
+from jaxfsn._linalg.bounded_step import Restrictable
 from jaxfsn._linalg.cg import Iterate, conjugate_gradient
 from jaxfsn._linalg.dense import Dense
 from jaxfsn._linalg.factor import eigh, resolution
@@ -42,8 +43,23 @@ class Solved(NamedTuple):
     solutions: Vectors  # H⁻¹ times each
     directions: Vectors  # along which a minimum must rise, each with |vᵀHv| about 1
     accurate: Flag
-    times: LinearMap  # H
-    solve: Callable[[Mask, Vector], Vector]  # with a block of H
+    hessian: Restrictable
+
+
+class _ByProducts(NamedTuple):
+    """H, known by its products and a rough diagonal."""
+
+    times: LinearMap
+    diagonal: Vector
+
+    def restricted(self, free: Mask | None) -> "_ByProducts":
+        return self._replace(times=restricted_map(self.times, free))
+
+    def solve(self, b: Vector) -> tuple[Vector, Iterate]:
+        end = conjugate_gradient(
+            self.times, b, lambda v: v / self.diagonal, _CG_STEPS, _CG_TOLERANCE
+        )
+        return end.x, end
 
 
 def solve_dense(site: Site, gradients: Vectors, _: Vector) -> Solved:
@@ -61,8 +77,7 @@ def solve_dense(site: Site, gradients: Vectors, _: Vector) -> Solved:
         solutions=gradients @ whitener.T @ whitener,
         directions=jnp.concatenate([whitener, nearest_to_axes]),
         accurate=jnp.array(True),
-        times=lambda v: root @ (v @ root),
-        solve=lambda free, b: Dense(root @ root.T).restricted(free).factor().solve(b),
+        hessian=Dense(root @ root.T),
     )
 
 
@@ -75,12 +90,10 @@ def solve_hessian_free(site: Site, gradients: Vectors, scale: Vector) -> Solved:
     def times(v: Vector) -> Vector:
         return site.mean(lambda *inputs: hessian_map(*inputs)(v))
 
-    def iterate(free: Mask | None, b: Vector) -> Iterate:
-        block = restricted_map(times, free)
-        return conjugate_gradient(block, b, lambda v: v / scale, _CG_STEPS, _CG_TOLERANCE)
+    matrix = _ByProducts(times, scale).restricted(site.free)
 
     def solve(b: Vector) -> tuple[Vector, Vector, Flag]:
-        end = iterate(site.free, b)
+        _, end = matrix.solve(b)
         direction = jnp.where(
             end.flat, end.direction / jnp.sqrt(end.size), end.x / jnp.sqrt(end.x @ b)
         )
@@ -94,6 +107,5 @@ def solve_hessian_free(site: Site, gradients: Vectors, scale: Vector) -> Solved:
         solutions=solutions[:-1],
         directions=directions,
         accurate=solved[:-1].all(),
-        times=restricted_map(times, site.free),
-        solve=lambda free, b: iterate(free, b).x,
+        hessian=matrix,
     )

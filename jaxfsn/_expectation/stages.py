@@ -157,7 +157,7 @@ def _filter(
 def _scale(state: AdaptiveNewtonState) -> Vector:
     """The filter's idea of the Hessian's diagonal."""
     total = Belief.held_by(state).history.operator.diagonal()
-    return positive_scale(total / jnp.maximum(state.rows - state.cheap_rows, 1))
+    return positive_scale(total / jnp.maximum(state._measured_rows, 1))
 
 
 def _is_no_worse(new: Check, best: Check, from_filter: Flag) -> Flag:

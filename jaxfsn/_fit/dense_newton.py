@@ -14,7 +14,7 @@ from jaxfsn._fit.problem import Problem, Sums
 from jaxfsn._fit.search import Curvature, Direction, Iterate, Search, Task
 from jaxfsn._fit.stepper import FlatDirections, Stepper
 from jaxfsn._fit.stopping import rounding_floor
-from jaxfsn._linalg.bounded_step import dense_bounded_step
+from jaxfsn._linalg.bounded_step import bounded_step
 from jaxfsn._linalg.dense import Dense
 from jaxfsn._linalg.diagonal import DiagonalFactor
 from jaxfsn._linalg.factor import DenseFactor, inflation, resolution
@@ -214,7 +214,7 @@ def _adopt(
 def _within_bounds(task: Task, iterate: Iterate, matrix: Dense, step: Vector) -> Vector:
     assert task.box and iterate.free is not None
     room = task.box.around(iterate.point)
-    return dense_bounded_step(matrix, iterate.gradient, step, iterate.free, room)
+    return bounded_step(matrix, iterate.gradient, step, iterate.free, room)
 
 
 def _watched(curvature: Curvature) -> Curvature:

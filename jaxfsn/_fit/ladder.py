@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxfsn._core.backend import epsilon_of, loop_for, namespace
 from jaxfsn._core.types import Count, Mask, Scalar, Vector, Vectors
+from jaxfsn._fit.problem import Sums
 from jaxfsn._fit.search import Iterate, Task
 
 RUNGS = 16
@@ -15,17 +16,12 @@ RUNGS = 16
 class Ladder(NamedTuple):
     lengths: np.ndarray
     values: Vector  # infinite on the rungs that were not reached
-    base: Scalar  # the loss at length 0
-    magnitude: Scalar  # Σ|loss| there
-
-    @property
-    def rounding(self) -> Scalar:
-        return 8 * epsilon_of(self.values) * self.magnitude
+    base: Sums  # at length 0
 
     def falls(self, allowance: Scalar | float = 0.0) -> Mask:
         """Whether each rung is no higher than the one before, give or take the `allowance`."""
-        before = namespace(self.values).append(self.base, self.values[:-1])
-        return (self.values <= before + self.rounding + allowance) & (self.values < np.inf)
+        before = namespace(self.values).append(self.base.value, self.values[:-1])
+        return (self.values <= before + self.base.rounding + allowance) & (self.values < np.inf)
 
 
 def losses_along(
@@ -51,15 +47,15 @@ def climb(
     Each ends at its first rise of more than `allowance`. Farther out, a user's loss can take for
     ever or raise, as an ODE does when it turns stiff. A GLM is safe, and takes one pass.
     """
-    xp, sums, epsilon = namespace(directions), iterate.sums, epsilon_of(directions)
-    lengths = np.geomspace(1, 1 / epsilon, RUNGS)
+    xp, sums = namespace(directions), iterate.sums
+    lengths = np.geomspace(1, 1 / epsilon_of(directions), RUNGS)
     width = RUNGS if task.problem.convex else 1
     blocks, block_of_rung = xp.asarray(lengths.reshape(-1, width)), np.arange(RUNGS) // width
 
     def next_block(last: _Climb) -> _Climb:
         going = last.going[:, None]
         found = losses_along(task, iterate.point, directions * going, blocks[last.passes])
-        fell = found[:, -1] <= last.top + allowance + 8 * epsilon * sums.magnitude
+        fell = found[:, -1] <= last.top + allowance + sums.rounding
         reached = going & (block_of_rung == last.passes)[None]
         return _Climb(
             passes=last.passes + 1,
@@ -77,4 +73,4 @@ def climb(
     end = loop_for(directions)(
         lambda last: (last.passes < len(blocks)) & last.going.any(), next_block, first
     )
-    return [Ladder(lengths, row, sums.value, sums.magnitude) for row in end.values], end.passes
+    return [Ladder(lengths, row, sums) for row in end.values], end.passes

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfsn._core.backend import namespace, select
+from jaxfsn._core.backend import epsilon_of, namespace, select
 from jaxfsn._core.types import Batch, Count, PerRow, Scalar, Vector, Vectors
 from jaxfsn._linalg.dense import Dense
 from jaxfsn._linalg.probes import estimate_diagonals, random_signs
@@ -33,6 +33,11 @@ class Sums(NamedTuple):
     def zero(cls, like: Vector) -> "Sums":
         return cls._make([*[like.dtype.type(0)] * 6, namespace(like).zeros_like(like), None])
 
+    @property
+    def rounding(self) -> Scalar:
+        """A change of `value` that adding up the rows can cause."""
+        return 8 * epsilon_of(self.gradient) * self.magnitude
+
 
 class Problem:
     """Everything follows from `losses` by autodiff. A subclass may supply closed forms.
@@ -49,7 +54,7 @@ class Problem:
     # Whether its rows are observations, whose gradients show the sampling error.
     has_rows = True
     # Whether it has `resisting_rows`.
-    knows_limits = False
+    knows_resistance = False
 
     @property
     def stops_gradients(self) -> bool:

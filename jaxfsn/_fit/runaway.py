@@ -1,5 +1,7 @@
 """A search that keeps going slowly one way has no minimizer ahead, or a distant one."""
 
+import functools
+
 import numpy as np
 
 from jaxfsn._core.backend import all_finite, epsilon_of, namespace, select, when
@@ -24,7 +26,7 @@ def falls_without_end(ladder: Ladder, convex: Flag) -> Flag:
     # A rise can hide in the rounding of a huge loss, but it goes on in step with the length.
     regrows = (last > 0) & (last > 2 * abs(second_last)) & (second_last > 2 * abs(third_last))
     # Without convexity, a loss that levels off one way may still have a minimum elsewhere.
-    still_falling = last < second_last - epsilon_of(ladder.values) ** 0.5 * ladder.magnitude
+    still_falling = last < second_last - epsilon_of(ladder.values) ** 0.5 * ladder.base.magnitude
     return ladder.falls().all() & ~regrows & (convex | still_falling | (last == -np.inf))
 
 
@@ -37,64 +39,69 @@ def is_separated(ladder: Ladder, decrement: Scalar) -> Flag:
     flatness = _flatness(ladder.values)
     too_far = ladder.lengths > 0.1 / flatness**0.5
     level = ladder.falls(allowance=decrement / 4)
-    return (decrement <= flatness * ladder.magnitude) & (level | too_far).all()
+    return (decrement <= flatness * ladder.base.magnitude) & (level | too_far).all()
 
 
 def next_stretch(ladder: Ladder, decrement: Scalar) -> tuple[Scalar, Flag]:
     """How many times its length to go along the step, and whether a distant minimum is why."""
     xp, dtype = namespace(ladder.values), ladder.values.dtype
     lengths = xp.asarray(ladder.lengths, dtype)
-    rounding_so_far_out = epsilon_of(lengths) * lengths * ladder.magnitude
+    rounding_so_far_out = epsilon_of(lengths) * lengths * ladder.base.magnitude
     values = xp.nan_to_num(ladder.values, nan=np.inf) + rounding_so_far_out
 
     # Go on to the last rung that leaves some of the gain, so that curvature does not vanish.
-    gain = ladder.base - values.min()
+    gain = ladder.base.value - values.min()
     rung = xp.argmax(values <= values.min() + gain / 100) - 1
-    distant = (rung > 0) & (gain > ladder.rounding + 10 * decrement)
+    distant = (rung > 0) & (gain > ladder.base.rounding + 10 * decrement)
     # Far up an exponential, each Newton step comes down by a factor of only e.
-    steep = (decrement > ladder.magnitude / 100) & (values[1] < values[0])
+    steep = (decrement > ladder.base.magnitude / 100) & (values[1] < values[0])
     return select(distant, lengths[rung], select(steep, lengths[1] / 2, dtype.type(1))), distant
 
 
 def look_ahead(task: Task, last: Search, search: Search) -> Search:
     """If the iterates seem to be running off, find out: end as unbounded, or jump ahead."""
-    xp, iterate, direction = namespace(task.start), search.iterate, search.direction
-    convex = ~search.curvature.nonconvex
+    iterate, direction = search.iterate, search.direction
     flat = direction.decrement <= _flatness(task.start) * iterate.sums.magnitude
     slow = search.progress.slow_steps >= select(flat, _PATIENCE_WHEN_FLAT, _PATIENCE)
-    # After a move that lands on the minimum, the next step is too short for any ladder to rise on.
-    move = iterate.point - last.iterate.point
-    slope = inner(iterate.gradient, direction.step)
-    slow &= -slope > 1e-3 * inner(abs(iterate.gradient), abs(move))
+    slow = when(slow, lambda _: _still_slopes(last, search), slow)
     suspect = slow | (direction.stretch > 2) | search.ended_as(Status.STALLED)
     suspect &= all_finite(iterate.sums.value) & ~search.ended_as(Status.CONVERGED)
+    return when(suspect, functools.partial(_look, task, slow, flat), search)
 
-    def look(search: Search) -> Search:
-        directions = xp.stack([xp.where(slow, direction.step, 0), iterate.point - task.start])
-        allowance = select(flat, direction.decrement / 4, 0)
-        (ahead, onward), passes = climb(task, iterate, directions, allowance)
-        stretch, distant = next_stretch(ahead, direction.decrement)
 
-        # A search that has come to rest bends no row's curvature.
-        separated = is_separated(ahead, direction.decrement) & (iterate.sums.bent_rows > 0)
-        if task.problem.knows_limits:
-            passes += separated
-            count = task.problem.resisting_rows, iterate.point, direction.step
-            separated = when(separated, lambda _: task.source.total(*count) == 0, separated)
-        unbounded = falls_without_end(ahead, convex) | falls_without_end(onward, convex)
-        unbounded |= separated & convex & ~distant
-        if task.box:  # the loss also levels off beyond a bound
-            endless_slope = inner(iterate.gradient, task.box.endless_part(direction.step))
-            unbounded &= endless_slope < slope / 2
+def _still_slopes(last: Search, search: Search) -> Flag:
+    """After a move that lands on the minimum, the next step is too short for a ladder to rise."""
+    gradient, move = search.iterate.gradient, search.iterate.point - last.iterate.point
+    return -inner(gradient, search.direction.step) > 1e-3 * inner(abs(gradient), abs(move))
 
-        progress = search.progress._replace(
-            status=select(unbounded, code_of(Status.UNBOUNDED), search.progress.status),
-            slow_steps=select(convex & ~distant, search.progress.slow_steps, np.int32(0)),
-        )
-        return search._replace(
-            direction=direction._replace(stretch=select(stretch > 1, stretch, direction.stretch)),
-            progress=progress,
-            ladder_passes=search.ladder_passes + passes,
-        )
 
-    return when(suspect, look, search)
+def _look(task: Task, slow: Flag, flat: Flag, search: Search) -> Search:
+    """Climb one ladder along the whole way so far and, if the steps are `slow`, along the next."""
+    xp, iterate, direction = namespace(task.start), search.iterate, search.direction
+    directions = xp.stack([xp.where(slow, direction.step, 0), iterate.point - task.start])
+    allowance = select(flat, direction.decrement / 4, 0)
+    (ahead, onward), passes = climb(task, iterate, directions, allowance)
+    stretch, distant = next_stretch(ahead, direction.decrement)
+
+    # A search that has come to rest bends no row's curvature.
+    separated = is_separated(ahead, direction.decrement) & (iterate.sums.bent_rows > 0)
+    if task.problem.knows_resistance:  # one row of tiny weight can hold it, unseen by the ladder
+        passes += separated
+        count = task.problem.resisting_rows, iterate.point, direction.step
+        separated = when(separated, lambda _: task.source.total(*count) == 0, separated)
+    convex = ~search.curvature.nonconvex
+    unbounded = falls_without_end(ahead, convex) | falls_without_end(onward, convex)
+    unbounded |= separated & convex & ~distant
+    if task.box:  # the loss also levels off beyond a bound
+        endless_slope = inner(iterate.gradient, task.box.endless_part(direction.step))
+        unbounded &= endless_slope < inner(iterate.gradient, direction.step) / 2
+
+    progress = search.progress._replace(
+        status=select(unbounded, code_of(Status.UNBOUNDED), search.progress.status),
+        slow_steps=select(convex & ~distant, search.progress.slow_steps, np.int32(0)),
+    )
+    return search._replace(
+        direction=direction._replace(stretch=select(stretch > 1, stretch, direction.stretch)),
+        progress=progress,
+        ladder_passes=search.ladder_passes + passes,
+    )

@@ -94,7 +94,7 @@ def judge(task: Task, last: Search, search: Search, dispersion: Scalar, max_step
     decrement, last_decrement = search.direction.decrement, last.direction.decrement
     noise = _noise(task, search, dispersion)
 
-    lower = sums.value < last.iterate.sums.value - 8 * epsilon_of(task.start) * sums.magnitude
+    lower = sums.value < last.iterate.sums.value - sums.rounding
     improved = lower | (decrement < _PROGRESS * last_decrement)
     improved |= last.is_blank | last.direction.is_restart
     # A long run of L-BFGS can still be gaining by its slopes, where values no longer show it.

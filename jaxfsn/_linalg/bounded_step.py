@@ -4,16 +4,24 @@ Clipping the step is not enough: the other coordinates were chosen on the assump
 clipped ones would move. So those are held at their bounds, and the rest are solved for again.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, Self
 
 from jaxfsn._core.backend import loop_for, namespace, select
 from jaxfsn._core.bounds import Box, masked
 from jaxfsn._core.types import Count, LinearMap, Mask, Scalar, Vector
-from jaxfsn._linalg.dense import Dense
 from jaxfsn._linalg.products import inner
 
 _MAX_SOLVES = 30  # each is a factorization, and the step is downhill whenever it stops
+
+
+class Restrictable(Protocol):
+    """A matrix that can be solved over some of its coordinates."""
+
+    @property
+    def times(self) -> LinearMap: ...
+    def restricted(self, free: Mask) -> Self: ...
+    def solve(self, b: Vector) -> tuple[Vector, object]:
+        """The solution, and whatever else the solve has found."""
 
 
 class _Round(NamedTuple):
@@ -24,21 +32,16 @@ class _Round(NamedTuple):
 
 
 def bounded_step(
-    times: LinearMap,
-    solve: Callable[[Mask, Vector], Vector],
-    gradient: Vector,
-    newton_step: Vector,
-    free: Mask,
-    room: Box,
+    matrix: Restrictable, gradient: Vector, newton_step: Vector, free: Mask, room: Box
 ) -> Vector:
-    """A step s within `room` that lowers gᵀs + ½ sᵀAs, for a positive definite A.
+    """A step s within `room` that lowers gᵀs + ½ sᵀAs, for a positive definite `matrix` A.
 
-    `solve(free, b)` solves A's free block, and `newton_step` is the minimum over `free`.
+    `newton_step` is the minimum over the `free` coordinates.
     """
     xp, gradient = namespace(newton_step), masked(free, gradient)
 
     def model(step: Vector) -> Scalar:
-        return inner(step, gradient + times(step) / 2)
+        return inner(step, gradient + matrix.times(step) / 2)
 
     def crosses(target: Vector) -> Mask:
         return (target < room.lower) | (target > room.upper)
@@ -53,8 +56,9 @@ def bounded_step(
         step, held = select(model(clipped) <= model(partway), (clipped, crossing), (partway, first))
 
         free = last.free & ~held
-        correction = masked(free, solve(free, masked(free, gradient + times(step))))
-        return _Round(step=step, target=step - correction, free=free, solves=last.solves + 1)
+        correction, _ = matrix.restricted(free).solve(masked(free, gradient + matrix.times(step)))
+        target = step - masked(free, correction)
+        return _Round(step=step, target=target, free=free, solves=last.solves + 1)
 
     end = loop_for(newton_step)(
         lambda last: crosses(last.target).any() & (last.solves < _MAX_SOLVES),
@@ -62,12 +66,3 @@ def bounded_step(
         _Round(xp.zeros_like(newton_step), masked(free, newton_step), free, xp.int32(0)),
     )
     return select(crosses(end.target).any(), end.step, end.target)
-
-
-def dense_bounded_step(
-    matrix: Dense, gradient: Vector, newton_step: Vector, free: Mask, room: Box
-) -> Vector:
-    def solve(free: Mask, b: Vector) -> Vector:
-        return matrix.restricted(free).factor().solve(b)
-
-    return bounded_step(matrix.times, solve, gradient, newton_step, free, room)

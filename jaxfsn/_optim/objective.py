@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxfsn._core import checks, pytrees
 from jaxfsn._core.backend import when
-from jaxfsn._core.bounds import Box, confined
+from jaxfsn._core.bounds import Box, confined, rounded_inwards
 from jaxfsn._core.compiling import Static, after_reading, compile_once, lenient, precise
 from jaxfsn._core.types import Bounds, LinearMap, Matrix, OptState, Params, PyTree, Scalar, Vector
 from jaxfsn._linalg.dense import Dense
@@ -248,19 +248,8 @@ Step = Callable[..., tuple[Vector, OptState]]
 def _update(step: Step, objective: Objective, updates: Params, *rest: PyTree) -> PyTree:
     _ = objective.value  # it is cached, so it must not be traced first inside a loop
     vector, state = step(objective, lax.pmean(objective.ravel(updates), objective.replicas), *rest)
-    unravel = pytrees.Unravel.like(objective.params)
-    if objective.box is None:
-        return unravel(vector), state
-    lower, upper = unravel(objective.box.lower), unravel(objective.box.upper)
-    return jax.tree.map(_rounded_inwards, objective.params, unravel(vector), lower, upper), state
-
-
-def _rounded_inwards(param: Array, update: Array, lower: Array, upper: Array) -> Array:
-    """The update, such that rounding cannot take param − update outside. NaN bounds give 0."""
-    below, above = param - update < lower, param - update > upper
-    value = lax.stop_gradient(update)  # as `nextafter` has no derivative
-    nudge = jnp.nextafter(value, jnp.where(below, -jnp.inf, jnp.inf).astype(value.dtype)) - value
-    return jnp.where(jnp.isnan(update), 0, jnp.where(below | above, update + nudge, update))
+    updates = pytrees.Unravel.like(objective.params)(vector)
+    return rounded_inwards(objective.box, objective.params, updates), state
 
 
 def transformation(

@@ -7,6 +7,7 @@ import pytest
 
 from jaxfsn import minimize
 from jaxfsn._fit.ladder import RUNGS, Ladder
+from jaxfsn._fit.problem import Sums
 from jaxfsn._fit.runaway import falls_without_end, is_separated, next_stretch
 
 pytestmark = pytest.mark.quick
@@ -14,7 +15,8 @@ pytestmark = pytest.mark.quick
 
 def ladder(loss):
     lengths = np.geomspace(1, 2.0**52, RUNGS)
-    return Ladder(lengths, loss(lengths), base=loss(0.0), magnitude=abs(loss(0.0)))
+    base = Sums.zero(lengths)._replace(value=loss(0.0), magnitude=abs(loss(0.0)))
+    return Ladder(lengths, loss(lengths), base)
 
 
 def asymptote(t):

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 from jaxfsn._core.backend import all_finite, loop_for, namespace, select
 from jaxfsn._core.bounds import Box, masked, moved
-from jaxfsn._core.types import Count, Flag, Mask, Scalar, Vector
+from jaxfsn._core.types import Count, Flag, Scalar, Vector
 from jaxfsn._linalg.bounded_step import bounded_step
 from jaxfsn._linalg.dense import Dense
 from jaxfsn._linalg.low_rank import Preconditioned
@@ -94,10 +94,12 @@ class Posterior(NamedTuple):
     def point_at(self, offset: Vector) -> Vector:
         return moved(self.objective.box, self.objective.point, offset)
 
+    def prior_gradient_at(self, offset: Vector) -> Vector:
+        return self.prior_gradient + self.prior.operator.times(offset)
+
     def gradient_at(self, last: Round) -> Vector:
         """Without the damping."""
-        prior_gradient = self.prior_gradient + self.prior.operator.times(last.offset)
-        return self.position.rows * last.gradient + prior_gradient
+        return self.position.rows * last.gradient + self.prior_gradient_at(last.offset)
 
     def first_round(self) -> Round:
         xp, dtype = namespace(self.gradient), self.gradient.dtype
@@ -120,7 +122,7 @@ class Posterior(NamedTuple):
         """Begin at θ, or at `point` if the posterior is lower there, or finite only there."""
         here, offset = self.first_round(), point - self.objective.point
         value, gradient = self.objective.value_and_gradient(point)
-        prior_rise = inner(offset, self.prior_gradient + self.prior.operator.times(offset) / 2)
+        prior_rise = inner(offset, self.prior_gradient_at(offset / 2))
         rise = self.position.rows * (value - here.value + inner(self.gradient_shift, offset))
         lower = all_finite(value, gradient) & offset.any() & ~(rise + prior_rise >= 0)
         there = here._replace(offset=offset, value=value, gradient=gradient + self.gradient_shift)
@@ -145,8 +147,7 @@ class Posterior(NamedTuple):
         damping = history.damping()
 
         # The Newton step.
-        prior_gradient = self.prior_gradient + self.prior.operator.times(last.offset)
-        prior_gradient += damping * (last.offset - last.anchor)
+        prior_gradient = self.prior_gradient_at(last.offset) + damping * (last.offset - last.anchor)
         gradient = rows * last.gradient + prior_gradient
         step, factor = self._newton_step(hessian.shifted(damping), last.stretch * gradient, last)
         # Where curvature has all but underflowed, the step's slope would overflow.
@@ -162,9 +163,8 @@ class Posterior(NamedTuple):
         length, end = self._search(last, line)
 
         # Another round, if the loss was no quadratic and there is still something to gain.
-        quadratic = (xp.abs(end.slope) <= -_GRADIENT_LEFT * line.slope) & (
-            length * last.stretch == 1
-        )
+        quadratic = xp.abs(end.slope) <= -_GRADIENT_LEFT * line.slope
+        quadratic &= length * last.stretch == 1
         change = xp.zeros_like(length)
         if history.exact:
             # The slope alone misses curvature that rises in one direction and falls in another.
@@ -199,13 +199,8 @@ class Posterior(NamedTuple):
             return matrix.solve(-gradient)
         free = self.room.free(last.offset, gradient)
         step, factor = matrix.restricted(free).solve(masked(free, -gradient))
-        mended = matrix.shifted(factor.shift)
-
-        def solve(free: Mask, b: Vector) -> Vector:
-            return mended.restricted(free).solve(b)[0]
-
         room = self.room.around(last.offset)
-        return bounded_step(mended.times, solve, gradient, step, free, room), factor
+        return bounded_step(matrix.shifted(factor.shift), gradient, step, free, room), factor
 
     def _search(self, last: Round, line: Line) -> tuple[Scalar, Trial]:
         """Backtrack on the posterior. The batch's loss alone would ignore the history."""

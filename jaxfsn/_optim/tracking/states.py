@@ -97,6 +97,11 @@ class AdaptiveNewtonState(NamedTuple):
     skipped: Array
     """Whether the last batch was not finite, and was passed over."""
 
+    @property
+    def _measured_rows(self) -> Array:
+        """Those of `rows` that are in Λ."""
+        return self.rows - self.cheap_rows
+
     def __repr__(self) -> str:
         return show_fields(self)
 

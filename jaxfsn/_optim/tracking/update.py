@@ -67,10 +67,9 @@ def adaptive_step(
 def _innovation(point: Vector, f: Vector, state: AdaptiveNewtonState) -> Vector:
     """W times the batch's gradient at μ, which the belief expects to be zero."""
     assert state.whitener is not None
-    measured_rows = jnp.maximum(state.rows - state.cheap_rows, 1)
     # θ differs from μ if a later link of the chain has changed the step.
-    at_mean = f + product(state.precision, state.mean - point) / measured_rows
-    return product(state.whitener, at_mean)
+    lag = product(state.precision, state.mean - point) / jnp.maximum(state._measured_rows, 1)
+    return product(state.whitener, f + lag)
 
 
 def _cheap_update(
@@ -103,7 +102,7 @@ def _full_update(
     represented: Scalar,
 ) -> tuple[Vector, AdaptiveNewtonState]:
     """Forget, and minimize the posterior. Q also stands for `represented` rows of cheap steps."""
-    belief = Belief.held_by(state)._replace(rows=state.rows - state.cheap_rows)
+    belief = Belief.held_by(state)._replace(rows=state._measured_rows)
     belief = belief.extended(state.cheap_rows - represented)
     kept = jnp.where(alarm, _KEPT_ON_ALARM, 1).astype(f.dtype)
     retention = kept * belief.retention(batches=1 + state.cheap_rows / rows)

@@ -55,7 +55,9 @@ class Damping(NamedTuple):
         xp = namespace(self.scale)
         unit = iterate.sums.magnitude / xp.maximum(abs(iterate.point), 1) ** 2
         assumed = xp.where(self.scale < NO_CURVATURE * unit, _ASSUMED_CURVATURE * unit, 0)
-        spectrum = Spectrum.of(hessian.shifted(assumed), self.scale + assumed)
+        # Beside a large constant in the loss, any curvature looks like none. So where the Hessian
+        # is sound, the assumption only scales λ, and fades with it.
+        spectrum = Spectrum.of(hessian.shifted(singular * assumed), self.scale + assumed)
         rounding = select(singular, resolution(self.scale), 0)
         return spectrum._replace(values=abs(spectrum.values) + self.level + rounding)
 

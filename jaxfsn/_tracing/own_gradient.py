@@ -18,7 +18,7 @@ from jaxfsn._core.types import PyTree, Vector
 from jaxfsn._tracing.contents import Contents
 
 _FEW_COORDINATES = 8  # up to which one Jacobian is cheaper than differences along each tangent
-_STRAIGHT = 0.1  # the most that slopes on the two sides of a point may differ, relatively
+_STRAIGHT = 0.1  # the most that slopes around a point may differ, relatively
 
 
 def by_own_gradient(loss: Callable[..., Array]) -> Callable[..., Array]:
@@ -115,10 +115,12 @@ def _slope(
     scales = abs(point) + np.array([[1], [share**2]], point.dtype)
     speeds = lax.stop_gradient(jnp.max(abs(direction) / scales, axis=1))
     widths = share / jnp.where(speeds > 0, speeds, 1)
-    lengths = jnp.concatenate([widths, -widths])
+    # An odd function has equal slopes on both sides however it bends, so also look half way.
+    lengths = jnp.concatenate([widths, -widths, widths[:1] / 2])
     values = lax.map(lambda length: fn(point + length * direction), lengths)
-    ahead, behind = jnp.split((values - centre) / lengths[:, None], 2)
-    wide, narrow = (ahead + behind) / 2
+    ahead, narrowly_ahead, behind, narrowly_behind, half_way = (values - centre) / lengths[:, None]
+    wide, narrow = (ahead + behind) / 2, (narrowly_ahead + narrowly_behind) / 2
+    bend = jnp.maximum(abs(ahead - behind), abs(ahead - half_way))
     # The first result is the loss, whose slope changes sign at a minimum however straight.
-    straight = abs(ahead - behind)[0, 1:].max() <= _STRAIGHT * abs(wide[1:]).max()
+    straight = bend[1:].max() <= _STRAIGHT * abs(wide[1:]).max()
     return jnp.where(straight, wide, narrow).astype(centre.dtype)

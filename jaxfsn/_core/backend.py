@@ -98,7 +98,12 @@ def select(condition: ArrayLike, if_true: PyTree, if_false: PyTree) -> PyTree:
     """`jnp.where` over a pytree, for a scalar condition."""
     if namespace(condition) is np:
         return if_true if condition else if_false
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+    def choose(a: ArrayLike, b: ArrayLike) -> Array:
+        # Most leaves of a large record are the same on both sides, and need no code.
+        return a if a is b and isinstance(a, Array) else jnp.where(condition, a, b)
+
+    return jax.tree.map(choose, if_true, if_false)
 
 
 def all_finite(*trees: PyTree) -> Flag:

@@ -12,10 +12,10 @@ import numpy as np
 from jax import Array
 
 from jaxfsn._core import pytrees
-from jaxfsn._core.backend import loop_for, namespace, select, to_host, when
+from jaxfsn._core.backend import epsilon_of, loop_for, namespace, select, to_host, when
 from jaxfsn._core.compiling import Static, compile_once
 from jaxfsn._core.pytrees import Shape
-from jaxfsn._core.types import Count, Flag, Scalar, Vector, Vectors
+from jaxfsn._core.types import TRUE, Count, Flag, LinearMap, Scalar, Vector, Vectors
 from jaxfsn._fit.search import Iterate, Task
 from jaxfsn._linalg import axis_bases
 from jaxfsn._linalg.dense import Dense
@@ -132,25 +132,27 @@ class Eigenbasis:
         diagonal = new.scale * ((gradients / unit) ** 2).mean(0) + new.ridge
         return dataclasses.replace(new, cores=cores), diagonal, passes
 
-    def _calibrated(self, times: Any) -> tuple[Count, Self]:
-        signs = np.random.default_rng(0).choice(
-            np.array([-1, 1], self.variance.dtype), len(self.order)
-        )
-        xp, epsilon = namespace(self.variance), jnp.finfo(signs.dtype).eps
+    def _calibrated(self, hessian: LinearMap) -> tuple[Count, Self]:
+        """The passes taken, and this with a scale and a ridge that give WHWᵀ a diagonal near 1."""
+        xp, dtype = namespace(self.variance), self.variance.dtype
+        signs = np.random.default_rng(0).choice(np.array([-1, 1], dtype), len(self.order))
 
-        def calibrate(carry: Any) -> Any:
+        def calibrate(carry: tuple[Count, Flag, Self]) -> tuple[Count, Flag, Self]:
             passes, _, last = carry
-            image = times(_call(Eigenbasis._unwhiten, last, xp.asarray(signs)))
-            ratios = signs * _call(Eigenbasis._whiten, last, image)
+            image = hessian(_call(Eigenbasis._unwhiten, last, xp.asarray(signs)))
+            diagonal = signs * _call(Eigenbasis._whiten, last, image)
+            # Each of the two numbers follows the entries that it dominates.
             share = last.scale * last.variance / last._entries
-            up, ridge_up = (_factor(ratios, weights) for weights in (share, 1 - share))
-            scale = up * last.scale
-            ridge = xp.maximum(ridge_up * last.ridge, 10 * epsilon * scale)
-            again = (passes < 3) & ((abs(xp.log(up)) > 1) | (abs(xp.log(ridge / last.ridge)) > 1))
-            return passes + 1, again, dataclasses.replace(last, scale=scale, ridge=ridge)
+            scale = _factor(diagonal, share) * last.scale
+            ridge = _factor(diagonal, 1 - share) * last.ridge
+            ridge = xp.maximum(ridge, 10 * epsilon_of(self.variance) * scale)
+            moved = (abs(xp.log(scale / last.scale)) > 1) | (abs(xp.log(ridge / last.ridge)) > 1)
+            new = dataclasses.replace(last, scale=scale, ridge=ridge)
+            return passes + 1, moved & (passes < 3), new
 
-        start = xp.int32(0), np.True_, self
-        return loop_for(self.variance)(lambda carry: carry[1], calibrate, start)[::2]
+        loop = loop_for(self.variance)
+        passes, _, end = loop(lambda carry: carry[1], calibrate, (xp.int32(0), TRUE, self))
+        return passes, end
 
     def _cores(self, whitened: list[Vectors]) -> tuple[Array | None, ...]:
         xp = namespace(self.variance)

@@ -15,7 +15,7 @@ from jaxfsn._core.bounds import masked
 from jaxfsn._core.types import LinearMap, Mask, Matrix, Vector
 
 _MAX_UNROLLED_PRODUCT, _MAX_UNROLLED_SUM = 8, 16  # measured on sweeps of 1000 trials
-_THREADED_DOT = 10_000
+_THREADED_DOT = 10_000  # entries, from which OpenBLAS shares a dot product among threads
 
 
 def product(a: Matrix, b: Array) -> Array:

@@ -51,6 +51,14 @@ def _check_size(inputs: Inputs, options: Options, dense: bool) -> int:
     return size
 
 
+def _stream_if_mapped(inputs: Inputs, state: Any, reader: _inputs.BatchReader) -> Stream | None:
+    """A memory map is read as a stream, unless the model needs all rows at hand."""
+    table = inputs.table
+    if table.x.factors or table.clusters is not None or inputs.family is _inputs.UNKNOWN_ALPHA:
+        return None
+    return open_stream(table._replace(x=table.x.numeric), state, reader)
+
+
 def _fit_stream(
     stream: Stream, reader: _inputs.BatchReader, l2: float, options: Options
 ) -> tuple[Inputs, Estimate, Any]:
@@ -69,11 +77,8 @@ def _fit_table(
     eager = not traced and not any(map(_is_elsewhere, (table.x.numeric, *table[1:])))
     size = _check_size(inputs, options, dense=not eager)
     if eager:
-        numeric = (
-            table.x.numeric
-            if scipy.sparse.issparse(table.x.numeric)
-            else np.asarray(table.x.numeric)
-        )
+        numeric = table.x.numeric
+        numeric = numeric if scipy.sparse.issparse(numeric) else np.asarray(numeric)
         rest = (a if a is None else np.asarray(a) for a in table[1:])
         kept = None if inputs.kept is None else np.asarray(inputs.kept)
         table = Table(table.x._replace(numeric=numeric), *rest)
@@ -207,14 +212,8 @@ def fit(
         )
         if stream is None:
             inputs = _inputs.read(given, model, intercept, traced)
-            table = inputs.table._replace(x=inputs.table.x.numeric)
-            if (
-                not inputs.table.x.factors
-                and clusters is None
-                and inputs.family is not _inputs.UNKNOWN_ALPHA
-            ):
-                reader = _inputs.BatchReader(inputs.family, intercept)
-                stream = open_stream(table, state, reader)
+            reader = _inputs.BatchReader(inputs.family, intercept)
+            stream = _stream_if_mapped(inputs, state, reader)
         refuse_if_traced(stream, traced)
         if stream:
             streamed, estimate, running = _fit_stream(stream, reader, float(l2), options)

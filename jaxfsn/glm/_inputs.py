@@ -1,11 +1,13 @@
 """The family, and what comes with each row of x, checked and turned into arrays."""
 
+import math
 from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxfsn._core.backend import is_traced
+from jaxfsn._core.types import Numbers
 from jaxfsn.glm import _builtin, _doubts
 from jaxfsn.glm._clusters import distinct_ids
 from jaxfsn.glm._columns import Days, Labels, read_column, require, require_present
@@ -119,60 +121,79 @@ def read(
     schema, x = Schema.read(given.x) if not isinstance(first, Inputs) else (first.schema, None)
     rows = x.rows if x else len(given.y)
     labelled = family is None or isinstance(family, _builtin.Binary) or family.name == "multinomial"
-    y, weights = (
-        per_row(given.y, "y", rows, labels=labelled),
-        per_row(given.weights, "weights", rows),
-    )
-    if rows == 0 and first is None:
+    y = per_row(given.y, "y", rows, labels=labelled)
+    weights = per_row(given.weights, "weights", rows)
+    streamed = first is not None
+    if rows == 0 and not streamed:
         raise ValueError("The data is empty.")
-    kept = classes = None
+    kept = _rows_with_weight(weights, streamed)
+
     doubts: list[str] = []
-    if weights is not None and not is_traced(weights):
-        require_present(weights, "weights")
-        require(weights >= 0, weights, "weights must not be negative")
-        if first is None and not weights.any():
-            raise ValueError("All weights are zero, so the data is empty.")
-        kept = None if weights.all() else weights > 0
     if x is None:
         x = schema.match(given.x, kept)
         per_row(given.y, "y", x.rows, labels=True)
     else:
         for column, labels in zip(schema.factors, x.factors, strict=True):
             doubts += _doubts.about_column(column.name, labels)
-        schema, x = schema.settle(x, kept, intercept, streamed=first is not None)
+        schema, x = schema.settle(x, kept, intercept, streamed)
+
+    classes = None
     if not is_traced(y) and (not traced or family is None or isinstance(y, Labels)):
         require_present(y, "y", kept=kept)
         if labelled:
-            labels, (y, classes) = y, _classify(y, family, kept, streamed=first is not None)
+            labels, (y, classes) = y, _classify(y, family, kept, streamed)
             if isinstance(labels, Labels) and len(classes) > 1:
                 doubts += _doubts.about_response(labels, classes)
-    if family is None:
-        if classes is None:
-            raise ValueError("The classes cannot be counted here. Pass glm.multinomial(classes).")
-        family = _builtin.multinomial(len(classes))
-    expected = (family._shape or (1,))[0] + 1
-    classes = classes or (tuple(range(expected)) if labelled else None)
-    if classes and len(classes) != expected:
-        raise ValueError(f"The {family.name} family needs {expected} classes; y has {classes[:9]}.")
+    if labelled:
+        family, classes = _agree_on_classes(family, classes)
+    assert family
+
     offset = per_row(given.offset, "offset", rows, family._shape)
     if not traced:
         allowed, rule = family._support(y)
         require(allowed, y, f"For the {family.name} family, y must be {rule}", kept=kept)
         if offset is not None:
             require_present(offset, "offset", kept=kept)
-    shape: Any = getattr(given.clusters, "shape", ())
+    table = Table(x, y, weights, offset, _read_clusters(given.clusters, rows, kept))
+    return Inputs(table, schema, family, classes, kept, tuple(doubts))
+
+
+def _rows_with_weight(weights: Any, streamed: bool) -> Numbers | None:
+    """A mask, or None for all rows."""
+    if weights is None or is_traced(weights):
+        return None
+    require_present(weights, "weights")
+    require(weights >= 0, weights, "weights must not be negative")
+    if not streamed and not weights.any():
+        raise ValueError("All weights are zero, so the data is empty.")
+    return None if weights.all() else weights > 0
+
+
+def _agree_on_classes(family: Family | None, classes: tuple | None) -> tuple[Family, tuple]:
+    """Either follows from the other."""
+    if family is None:
+        if classes is None:
+            raise ValueError("The classes cannot be counted here. Pass glm.multinomial(classes).")
+        family = _builtin.multinomial(len(classes))
+    expected = math.prod(family._shape) + 1
+    classes = classes or tuple(range(expected))
+    if len(classes) != expected:
+        raise ValueError(f"The {family.name} family needs {expected} classes; y has {classes[:9]}.")
+    return family, classes
+
+
+def _read_clusters(given: Any, rows: int, kept: Numbers | None) -> Numbers | None:
+    if given is None:
+        return None
+    shape: tuple[int, ...] = getattr(given, "shape", ())
     if len(shape) == 2 and shape[1] > 1:
         raise ValueError(
             f"clusters has {shape[1]} columns, but only one-way clustering is supported. Pass one "
             "column: the coarser, if one is nested in the other."
         )
-    clusters = per_row(given.clusters, "clusters", rows, labels=True)
-    if clusters is not None:
-        require_present(clusters, "clusters", kept=kept)
-        clusters = distinct_ids(clusters, given.clusters)
-    return Inputs(
-        Table(x, y, weights, offset, clusters), schema, family, classes, kept, tuple(doubts)
-    )
+    clusters = per_row(given, "clusters", rows, labels=True)
+    require_present(clusters, "clusters", kept=kept)
+    return distinct_ids(clusters, given)
 
 
 class BatchReader:

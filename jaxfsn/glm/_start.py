@@ -12,8 +12,6 @@ from jaxfsn._data.source import Source
 from jaxfsn.glm._families import Family
 from jaxfsn.glm._problem import Table
 
-_POOLING = 0.05  # of the overall mean in a level's start, lest a nearly separated one be far out
-
 
 def at_the_mean(
     family: Family, terms: int, intercept: bool, mean_y: Any, mean_offset: ArrayLike
@@ -39,7 +37,6 @@ def at_the_level_means(family: Family, source: Source, start: Vector, corner: in
         return np.stack([chunk.x.transposed_times(term)[corner:] for term in terms])
 
     weights, responses, offsets = source.total(sums)
-    means, overall = responses / weights, responses.sum() / weights.sum()
-    etas = family._link(means + _POOLING * (overall - means)) - offsets / weights
+    etas = family._link(responses / weights) - offsets / weights
     levels = np.nan_to_num(etas, posinf=0, neginf=0) - start[0]
     return namespace(start).concatenate([start[:corner], levels])

@@ -1,13 +1,18 @@
+import gc
 import importlib.metadata
 import os
+import pathlib
 
 # Before NumPy loads: the idle BLAS threads of one test worker would spin and slow the others.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-# Most of the time goes to compiling programs that run once.
+# Most of the time goes to compiling programs that run once. Child processes inherit these.
+os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
 os.environ.setdefault(
     "XLA_FLAGS",
-    "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true "
-    "--xla_cpu_parallel_codegen_split_count=1"
+    "--xla_cpu_parallel_codegen_split_count=1 "
+    # These passes take a third of the time on nested loops, and leave the arithmetic as it is.
+    "--xla_disable_hlo_passes=simplify-while-loops,simplify-conditional,"
+    "while-loop-constant-sinking,reshape-mover,constant_folding"
     # This one is gone from later versions, and XLA aborts on a flag that it does not know.
     + " --xla_cpu_use_fusion_emitters=false"
     * importlib.metadata.version("jaxlib").startswith("0.10."),
@@ -51,8 +56,26 @@ def compilations():
     jax.monitoring.unregister_event_duration_listener(listen)
 
 
+@pytest.fixture(autouse=True)
+def _optimize_if_marked(request):
+    before = jax.config.values["jax_disable_most_optimizations"]
+    if request.node.get_closest_marker("optimized"):
+        jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)
+
+
 @pytest.fixture(autouse=True, scope="module")
 def _release_compiled_programs():
-    """Each program holds memory mappings, and a process may have only so many."""
+    """Each program holds memory mappings, and a process may have only 65,000."""
     yield
-    jax.clear_caches()
+    mappings = pathlib.Path("/proc/self/maps")
+    if not mappings.exists() or mappings.read_bytes().count(b"\n") > 20_000:
+        jax.clear_caches()
+        gc.collect()
+
+
+def pytest_collection_finish():
+    """Tracing makes many objects, and the collector would walk all imports again and again."""
+    gc.freeze()
+    gc.set_threshold(50_000, 20, 100)

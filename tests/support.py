@@ -6,6 +6,7 @@ import sys
 
 import jax
 import numpy as np
+import pytest
 import scipy.optimize
 from scipy.special import expit
 
@@ -28,6 +29,11 @@ VARIANTS = {
     "tracking_free": functools.partial(jaxfsn.tracking_newton, hessian_free=True),
     "adaptive_free": functools.partial(jaxfsn.adaptive_newton, hessian_free=True),
 }
+
+
+def slow(case):
+    """One case of a test that runs for longer than it compiles."""
+    return pytest.param(case, marks=pytest.mark.optimized)
 
 
 def synthetic(family, rows=2000, size=3, seed=0):

@@ -9,6 +9,7 @@ import re
 import pytest
 
 import jaxfsn
+from tests import switch_off
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -71,3 +72,10 @@ def test_links_lead_somewhere():
     for page in PAGES:
         for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")):
             assert (page.parent / target).exists(), (page.name, target)
+
+
+def test_the_table_of_safeguards_names_constants_and_tests_that_exist():
+    for module, name, _, test in switch_off.safeguards():
+        path, function = re.match(r"(.*)::(\w+)", test).groups()
+        assert hasattr(module, name), name
+        assert f"def {function}(" in (ROOT / "tests" / path).read_text("utf-8"), test

@@ -13,6 +13,8 @@ from numpy.testing import assert_allclose
 import jaxfsn
 from benchmarks import expectations, noisy
 from jaxfsn import Status, minimize_expectation
+from jaxfsn._expectation import stages
+from tests.support import slow
 
 KEY = jax.random.key(0)
 
@@ -21,7 +23,7 @@ def bowl(params, key):
     return jnp.sum((params - 3 - jax.random.normal(key, jnp.shape(params))) ** 2) / 2
 
 
-@pytest.mark.parametrize("name", ["one_mean", "valley", "vi_poisson"])
+@pytest.mark.parametrize("name", ["one_mean", "valley", slow("vi_poisson")])
 def test_the_promise_holds_with_few_draws(name):
     problem = getattr(expectations, name)()
     tolerance = problem.loose / 30
@@ -123,6 +125,20 @@ def test_the_status_says_what_happened(which, status):
     assert np.isfinite(solution.params).all()
     if which != "linear":
         assert abs(solution.params[0] - 3) < 0.2
+
+
+def test_a_point_that_is_still_far_goes_back_to_the_filter(monkeypatch):
+    def loss(params, key):  # from afar, plain Newton steps go to and fro for ever
+        return jnp.sum((0.01 + (params - 300 - jax.random.normal(key) / 10) ** 2) ** 0.75)
+
+    monkeypatch.setattr(stages, "_FIRST_STEPS", 1)
+    solution = minimize_expectation(loss, np.zeros(1), KEY, 0.01, 100_000)
+    assert solution.converged and abs(solution.params - 300) < 0.1
+
+
+def test_redundant_parameters_converge():
+    solution = minimize_expectation(lambda p, k: bowl(p[0] + 0.3 * p[1], k), np.zeros(2), KEY, 0.01)
+    assert solution.converged and abs(solution.params @ np.array([1, 0.3]) - 3) < 0.15
 
 
 @pytest.mark.parametrize("hessian_free", [False, True])

@@ -35,6 +35,7 @@ def test_real_problems_sorted_by_label(name, x64):
     assert problem.excess(solution.params) <= 1e-3
 
 
+@pytest.mark.optimized
 @pytest.mark.parametrize("seed", [3, 8])
 def test_a_sorted_stream_converges_in_float32(seed, float32):
     problem = problems.load("flights")

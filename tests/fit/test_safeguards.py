@@ -1,11 +1,14 @@
 """Small cases, each of which goes wrong without one of the solver's constants."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxfsn import minimize
+from benchmarks.problems import binomial_loss, gaussian_loss
+from jaxfsn import Status, minimize
 from tests.support import synthetic
 
 pytestmark = pytest.mark.quick
@@ -46,16 +49,6 @@ def test_without_hessians_a_kink_is_not_a_minimum():
         assert not solution.converged or solution.value < 1 + 1e-6
 
 
-def test_a_parameter_that_starts_without_curvature_is_not_flung():
-    t = np.linspace(0, 3, 30)
-
-    def loss(p):  # the frequency has no effect while the amplitude is zero
-        return jnp.sum((p[0] * jnp.sin(p[1] * t) - 2 * np.sin(1.3 * t)) ** 2)
-
-    solution = minimize(loss, np.array([1e-9, 1.0]))
-    assert_allclose(solution.params, [2, 1.3])
-
-
 def test_rows_that_agree_with_the_real_call_only_at_their_own_minimum():
     y = np.random.default_rng(0).normal(size=100)
     y -= y.mean()
@@ -65,3 +58,74 @@ def test_rows_that_agree_with_the_real_call_only_at_their_own_minimum():
 
     solution = minimize(loss, 0.5, y)
     assert solution.converged and abs(solution.params) > 0.5
+
+
+def test_a_parameter_that_starts_without_curvature_is_not_flung():
+    t = np.linspace(1, 4, 30)
+
+    def loss(p):  # from these starts the curve has died away before the first point
+        return jnp.sum((p[0] * jnp.exp(-p[1] * t) - 2 * np.exp(-1.3 * t)) ** 2)
+
+    solutions = [minimize(loss, np.array([1.0, rate])) for rate in (10, 20)]
+    assert_allclose([solution.params for solution in solutions], [[2, 1.3]] * 2)
+    assert sum(solution.passes for solution in solutions) < 130
+
+
+def test_separation_is_seen_before_rounding_hides_it(float32):
+    for seed in range(16):
+        rng, group = np.random.default_rng(seed), np.arange(300) < 3 + seed
+        x = np.column_stack([np.ones(300), rng.normal(size=300), group])
+        data = x, 1.0 * (rng.random(300) < 0.5) * ~group
+        assert minimize(binomial_loss, np.array([0, 0, -25.0]), data).status is Status.UNBOUNDED
+
+
+def test_a_long_crawl_in_float32_does_not_converge_by_chance(float32):
+    fit = jax.jit(lambda data: minimize(gaussian_loss, np.zeros(3), data))
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        year = rng.uniform(690, 710, 300)
+        x, y = np.float32(np.vander(year, 3)), (year - 700) ** 2 / 50 + rng.normal(size=300)
+        solution, least = fit((x, y)), np.linalg.lstsq(np.float64(x), y, rcond=0)[1]
+        squares = np.sum((np.float64(x) @ np.array(solution.params, float) - y) ** 2)
+        assert not solution.converged or squares - least < 0.01, seed  # the sampling error is 3
+
+
+def test_without_hessians_an_easy_fit_is_short_and_polished():
+    problem = synthetic("poisson", 400, size=20)
+    solution = minimize(problem.loss, np.zeros(20), problem.data, hessian_free=True)
+    assert solution.passes < 45
+    assert_allclose(solution.params, problem.optimum, rtol=0, atol=5e-10)
+
+
+def test_without_hessians_max_steps_still_limits_the_work():
+    def string(p):
+        return jnp.sum(jnp.diff(p) ** 2) + (p[0] - 1) ** 2 + (p[-1] - 2) ** 2
+
+    solution = minimize(string, np.zeros(1200), max_steps=7)
+    assert solution.status is Status.OUT_OF_BUDGET and solution.passes < 7 * 80
+
+
+@pytest.mark.parametrize(("rows", "most"), [(3000, 165), (200, 860)])
+def test_a_softmax_whose_classes_have_unlike_shapes(rows, most):
+    rng = np.random.default_rng(0)
+    labels = rng.integers(5, size=3000)
+    shapes = rng.normal(size=(5, 20, 20)) * np.geomspace(1, 0.01, 20)[:, None]
+    x = np.einsum("nij,ni->nj", shapes[labels], rng.normal(size=(3000, 20)))
+    x += rng.normal(size=(5, 20))[labels]
+
+    def loss(w, batch):
+        fit = optax.softmax_cross_entropy_with_integer_labels(batch[0] @ w, batch[1]).mean()
+        return fit + 1e-5 * jnp.sum(w**2)
+
+    solution = minimize(loss, np.zeros((20, 5)), (x[:rows], labels[:rows]), hessian_free=True)
+    assert solution.converged and solution.passes < most
+
+
+@pytest.mark.parametrize("constant", [1e9, 1e13])
+def test_a_large_constant_does_not_slow_the_damped_steps(constant):
+    def loss(p):  # concave in the first parameter at the start
+        return constant + 1e6 * (p[0] ** 2 - 1) ** 2 + (p[1] - 40) ** 2 + 3 * (p[2] + p[1]) ** 2
+
+    solution = minimize(loss, np.array([0.1, 0, 0]))
+    assert solution.converged and solution.passes < 50
+    assert_allclose(abs(solution.params), [1, 40, 40], rtol=1e-3)

@@ -127,6 +127,20 @@ def test_columns_too_collinear_for_a_single_precision_hessian():
     assert_agrees(glm.fit(x[:, 1:], y, "binomial"), expected.params, expected.bse)
 
 
+def test_a_single_precision_hessian_does_not_hide_a_redundant_column():
+    for seed in range(6):
+        x, y = synthetic("binomial", 3000, 40, seed).data
+        x[:, 3] = x[:, 1] + x[:, 2]
+        assert glm.fit(x[:, 1:], y, "binomial", covariance=None).unidentified == ("x0", "x1", "x2")
+
+
+def test_a_small_table_gets_all_digits():
+    for seed in range(4):
+        problem = synthetic("poisson", 200, seed=seed)
+        fit = glm.fit(problem.x[:, 1:], problem.y, "poisson")
+        assert_allclose(fit.coef, problem.optimum[1:], rtol=1e-11)
+
+
 @pytest.mark.parametrize("family", FAMILIES)
 def test_weights(family):
     x, y = table(family)

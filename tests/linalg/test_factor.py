@@ -91,5 +91,6 @@ for seed in range(6):
 
 @pytest.mark.parametrize("size", [8, 24])
 def test_repeated_sweeps_do_not_deadlock(size, monkeypatch):
-    monkeypatch.delenv("XLA_FLAGS")  # compiled as it is for users
+    for setting in "XLA_FLAGS", "JAX_DISABLE_MOST_OPTIMIZATIONS":  # compile as for users
+        monkeypatch.delenv(setting)
     assert python("-c", SWEEPS.format(size=size)).split() == ["True"] * 6

@@ -13,7 +13,7 @@ import jaxfsn
 from benchmarks import noisy, objectives
 from examples import variational
 from jaxfsn._core.branching import only_if
-from tests.support import split, step, synthetic
+from tests.support import slow, split, step, synthetic
 
 ADAPTIVE = jaxfsn.adaptive_newton()
 
@@ -35,7 +35,7 @@ def inefficiencies(objective, seeds, steps=1000):
     return [objective.inefficiency(last(jax.random.key(seed)), steps) for seed in range(seeds)]
 
 
-@pytest.mark.parametrize("name", ["control", "valley", "vi_regression", "cauchy", "weibull"])
+@pytest.mark.parametrize("name", [slow("control"), "valley", "vi_regression", "cauchy", "weibull"])
 def test_it_nears_the_statistical_limit_from_a_far_start(name):
     scores = inefficiencies(getattr(objectives, name)(), seeds=60)
     assert np.median(scores) < 4 and np.quantile(scores, 0.9) < 30
@@ -190,7 +190,7 @@ def counts(key):
     return jaxfsn.glm.poisson.loss, (x, y.astype(float))
 
 
-@pytest.mark.parametrize("model", [noisy_squares, counts])
+@pytest.mark.parametrize("model", [noisy_squares, slow(counts)])
 def test_intervals_cover_the_truth(model):
     def covered(key):
         loss, batches = model(key)
@@ -214,6 +214,7 @@ def test_the_sandwich_needs_no_batch_size_and_agrees_with_statsmodels():
     assert_allclose(np.sqrt(np.diag(jaxfsn.tracked_covariance(state))), exact.bse, rtol=0.2)
 
 
+@pytest.mark.optimized
 def test_the_variational_example(tmp_path):
     curves = variational.compare(lengths=[3000], rates=[0.1, 1.0])
     variational.plot(curves, tmp_path)

@@ -99,7 +99,8 @@ def test_a_small_network_learns(name, float32):
     params = list(jax.random.normal(jax.random.key(0), (3, 6)))
     batches = jaxfsn.draw_batches(jax.random.key(1), x, 64, 400)
     path = jaxfsn.run(VARIANTS[name](), loss, params, batches, keep="last")
-    assert np.linalg.eigvalsh(jax.hessian(loss)(jnp.stack(params), x).reshape(18, 18))[0] < 0
+    hessian = jax.jit(jax.hessian(loss))(np.stack(params), x).reshape(18, 18)
+    assert np.linalg.eigvalsh(hessian)[0] < 0
     assert loss(path.params, x) < min(0.1 * loss(params, x), 0.1)
 
 

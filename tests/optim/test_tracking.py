@@ -118,6 +118,7 @@ def test_duplicate_columns_do_not_drift_in_a_long_float32_run(float32):
         jaxfsn.tracking_newton(), problem.loss, np.zeros(4), split((x, problem.y), 16)
     )
     assert_allclose(x @ path.params[-1], problem.x @ problem.optimum, atol=0.02)
+    assert abs(path.params[-1, 0] - path.params[200, 0]) < 0.015
 
 
 def test_hessian_free_beats_the_best_adam_on_insteval():

@@ -25,7 +25,6 @@ _LONGEST = 1100  # axis to get an eigenbasis, which then takes about a tenth of 
 _SAMPLE = 16384  # rows
 _GROUPS, _GROUP_ENTRIES = 512, 2**23  # at most, in the gradients of groups of those rows
 _LEADING, _MAX_SLICES, _CORE_SAMPLES = 320, 32, 4  # six gradients for each leading direction
-_SHRINKAGE = 0.01  # of the cores towards I, for the curvature that the sample misses
 
 
 def suits(shapes: Sequence[Shape]) -> bool:
@@ -159,7 +158,7 @@ class Eigenbasis:
 
         def inverse(samples: Vectors, ridge: Vector) -> Array:
             correlations = Dense(samples.T @ samples / len(samples))
-            return correlations.shifted(ridge + _SHRINKAGE).factor().inverse()
+            return correlations.shifted(ridge).factor().inverse()
 
         def core(blank: Array | None, stack: Array, ridge: Array) -> Any:
             if blank is None:

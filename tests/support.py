@@ -70,6 +70,11 @@ def step(optimizer, value_fn, params, state=None, **extra):
     return optimizer.update(jax.grad(value_fn)(params), state, params, value_fn=value_fn, **extra)
 
 
+def memory_of(lowered):
+    """What the program takes as users compile it, with none of XLA's passes left out."""
+    return lowered.compile({"xla_disable_hlo_passes": ""}).memory_analysis()
+
+
 def random_covariance(rng, size):
     root = rng.normal(size=(size, 2 * size))
     return root @ root.T / (2 * size)

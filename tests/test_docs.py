@@ -44,7 +44,8 @@ def test_the_reference_lists_every_public_name():
 
 
 def test_imports_point_down_the_table_of_layers():
-    table = (ROOT / "docs" / "contributing.md").read_text("utf-8").split("## ")[1]
+    table = (ROOT / "docs" / "contributing.md").read_text("utf-8").split("## Source layout")[1]
+    table = table.split("## ")[0]
     rows = [line.split("|")[2] for line in table.splitlines() if line.startswith("|")][2:]
     depth = {name: k for k, row in enumerate(rows) for name in re.findall(r"`(\w+)", row)}
     for path in set((ROOT / "jaxfsn").rglob("*.py")) - {ROOT / "jaxfsn" / "__init__.py"}:

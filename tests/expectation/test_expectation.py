@@ -14,7 +14,7 @@ import jaxfsn
 from benchmarks import expectations, noisy
 from jaxfsn import Status, minimize_expectation
 from jaxfsn._expectation import stages
-from tests.support import slow
+from tests.support import memory_of, slow
 
 KEY = jax.random.key(0)
 
@@ -55,7 +55,7 @@ def test_memory_does_not_grow_with_the_draws_in_a_block():
         return jnp.mean((params - jax.random.normal(key, (10**6, 1))) ** 2)
 
     solve = jax.jit(lambda key: minimize_expectation(loss, jnp.zeros(1), key, 0.1))
-    assert solve.lower(KEY).compile().memory_analysis().temp_size_in_bytes < 40 * 8e6
+    assert memory_of(solve.lower(KEY)).temp_size_in_bytes < 40 * 8e6
 
 
 def test_no_key_is_used_twice_and_the_count_is_right():

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxfsn
-from tests.support import VARIANTS, split, synthetic
+from tests.support import VARIANTS, memory_of, split, synthetic
 
 PROBLEM = synthetic("gaussian", 400)
 BATCHES = split(PROBLEM.data, 20)
@@ -41,8 +41,8 @@ def test_a_long_run_does_not_hold_its_batches():
             jaxfsn.filtered_newton(), PROBLEM.loss, np.zeros(3), batches, keep="last"
         ).params
 
-    compiled = jax.jit(long_run).lower(jax.random.key(0), PROBLEM.data).compile()
-    assert compiled.memory_analysis().temp_size_in_bytes < 2e6  # the rows would take 640 MB
+    memory = memory_of(jax.jit(long_run).lower(jax.random.key(0), PROBLEM.data))
+    assert memory.temp_size_in_bytes < 2e6  # the rows would take 640 MB
 
 
 def test_going_on_from_a_state_equals_one_run(factory):

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import jaxfsn
 from benchmarks import large, problems
-from tests.support import VARIANTS, split, step, synthetic
+from tests.support import VARIANTS, memory_of, split, step, synthetic
 
 
 def one_pass(optimizer, problem, batch_size, shuffles):
@@ -145,7 +145,7 @@ def test_a_million_parameters_need_linear_memory(name):
         )
 
     shapes = jax.ShapeDtypeStruct((10**6,), float), jax.ShapeDtypeStruct((9, 256), int)
-    memory = jax.jit(final).lower(*shapes).compile().memory_analysis()
+    memory = memory_of(jax.jit(final).lower(*shapes))
     assert memory.temp_size_in_bytes + memory.output_size_in_bytes < 1.5e9
 
 

@@ -128,3 +128,17 @@ def test_a_large_constant_does_not_slow_the_damped_steps(constant):
     solution = minimize(loss, np.array([0.1, 0, 0]))
     assert solution.converged and solution.passes < 50
     assert_allclose(abs(solution.params), [1, 40, 40], rtol=1e-3)
+
+
+def test_a_kink_stalls_before_the_budget_is_spent():
+    def loss(p):
+        return 1 + 10 * abs(p[0] - p[1] ** 2) + (p[1] - 3) ** 2
+
+    for start in np.random.default_rng(0).normal(size=(3, 2)):
+        assert minimize(loss, start, max_steps=300).status is Status.STALLED
+
+
+def test_the_preconditioner_is_renewed_while_the_minimum_is_far():
+    rates = np.geomspace(1e-3, 1e3, 1100)
+    solution = minimize(lambda p: jnp.sum(jnp.exp(p) - rates * p), np.zeros(1100))
+    assert solution.converged and solution.passes < 130

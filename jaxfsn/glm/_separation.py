@@ -29,7 +29,9 @@ def _unresisted_levels(labels: Labels, resisting: Numbers, kept: Numbers | None)
     if np.bincount(codes[:GLANCE], resisting[:GLANCE], count).all():
         return np.zeros(count, bool)
     unresisted = np.bincount(codes, resisting, count) == 0
-    return unresisted & (np.bincount(codes, minlength=count) > 0 if unresisted.any() else False)
+    if unresisted.any():
+        unresisted &= np.bincount(codes, minlength=count) > 0
+    return unresisted
 
 
 def _limits_of_levels(inputs: Inputs) -> tuple[list[Numbers], Numbers | None]:

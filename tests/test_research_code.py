@@ -62,14 +62,14 @@ def test_a_rule_inside_a_checkpoint():
     assert_allclose(jaxfsn.minimize(loss, START).params, PROBLEM.optimum, atol=1e-6)
 
 
-@pytest.mark.parametrize("unit", [1, 1e-7])
-def test_a_callback_with_a_rule(unit):
+@pytest.mark.parametrize(("unit", "start"), [(1, START), (1, np.ones(3)), (1e-7, np.ones(3))])
+def test_a_callback_with_a_rule(unit, start):
     def outside(fn, x):
         return jax.pure_callback(fn, x, x, vmap_method="expand_dims")
 
     sinh = with_rule(lambda x: outside(np.sinh, x), lambda x, g: g * outside(np.cosh, x))
     solution = jaxfsn.minimize(
-        lambda p: jnp.sum((sinh(p / unit) - jnp.arange(3)) ** 2), unit * np.ones(3)
+        lambda p: jnp.sum((sinh(p / unit) - jnp.arange(3)) ** 2), unit * start
     )
     assert solution.converged
     assert_allclose(solution.params / unit, np.arcsinh(np.arange(3)), atol=1e-6)

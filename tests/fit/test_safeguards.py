@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 from benchmarks.problems import binomial_loss, gaussian_loss
 from jaxfsn import Status, minimize
+from tests.fit.test_quasi_newton import string
 from tests.support import synthetic
 
 pytestmark = pytest.mark.quick
@@ -40,12 +41,13 @@ def test_without_hessians_a_start_with_no_curvature_is_left():
     assert_allclose(solution.params, 0, atol=1e-5)
 
 
-def test_without_hessians_a_kink_is_not_a_minimum():
-    def loss(p):
-        return 1 + 10 * abs(p[0] - p[1] ** 2) + (p[1] - 3) ** 2
+def kinked(p):
+    return 1 + 10 * abs(p[0] - p[1] ** 2) + (p[1] - 3) ** 2
 
+
+def test_without_hessians_a_kink_is_not_a_minimum():
     for start in np.random.default_rng(0).normal(size=(5, 2)):
-        solution = minimize(loss, start, hessian_free=True, max_steps=20)
+        solution = minimize(kinked, start, hessian_free=True, max_steps=20)
         assert not solution.converged or solution.value < 1 + 1e-6
 
 
@@ -69,6 +71,16 @@ def test_a_parameter_that_starts_without_curvature_is_not_flung():
     solutions = [minimize(loss, np.array([1.0, rate])) for rate in (10, 20)]
     assert_allclose([solution.params for solution in solutions], [[2, 1.3]] * 2)
     assert sum(solution.passes for solution in solutions) < 130
+
+
+def test_a_frequency_is_kept_while_the_amplitude_is_zero():
+    t = np.linspace(0, 3, 30)
+
+    def loss(p):
+        return jnp.sum((p[0] * jnp.sin(p[1] * t) - 2 * np.sin(1.3 * t)) ** 2)
+
+    solution = minimize(loss, np.array([1e-9, 1.0]))
+    assert_allclose(solution.params, [2, 1.3])
 
 
 def test_separation_is_seen_before_rounding_hides_it(float32):
@@ -98,9 +110,6 @@ def test_without_hessians_an_easy_fit_is_short_and_polished():
 
 
 def test_without_hessians_max_steps_still_limits_the_work():
-    def string(p):
-        return jnp.sum(jnp.diff(p) ** 2) + (p[0] - 1) ** 2 + (p[-1] - 2) ** 2
-
     solution = minimize(string, np.zeros(1200), max_steps=7)
     assert solution.status is Status.OUT_OF_BUDGET and solution.passes < 7 * 80
 
@@ -131,11 +140,8 @@ def test_a_large_constant_does_not_slow_the_damped_steps(constant):
 
 
 def test_a_kink_stalls_before_the_budget_is_spent():
-    def loss(p):
-        return 1 + 10 * abs(p[0] - p[1] ** 2) + (p[1] - 3) ** 2
-
     for start in np.random.default_rng(0).normal(size=(3, 2)):
-        assert minimize(loss, start, max_steps=300).status is Status.STALLED
+        assert minimize(kinked, start, max_steps=300).status is Status.STALLED
 
 
 def test_the_preconditioner_is_renewed_while_the_minimum_is_far():

@@ -7,10 +7,13 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 import scipy.optimize
+from jax.lax import stop_gradient
+from jax.scipy.stats import norm
 
 import jaxfsn
-from benchmarks.harness import number, table
+from benchmarks.harness import duration, number, table, timed
 
 
 @dataclasses.dataclass
@@ -34,12 +37,17 @@ class Expectation:
     def excess(self, params):
         return np.asarray(jax.vmap(self.exact)(params) - self.exact(self.optimum))
 
-    def least_draws(self, tolerance):
-        """tr(H⁻¹V) / (2 tolerance), with V from 100,000 draws at the optimum."""
+    @functools.cached_property
+    def noise(self):
+        """tr(H⁻¹V), with V from 100,000 independent draws at the optimum."""
         keys = jax.random.split(jax.random.key(10**6), 100_000)
         gradients = jax.jit(jax.vmap(jax.grad(self.draw), (None, 0)))(self.optimum, keys)
         variance = gradients.T @ gradients / len(keys)
-        return np.trace(np.linalg.solve(self._hessian(self.optimum), variance)) / (2 * tolerance)
+        return np.trace(np.linalg.solve(self._hessian(self.optimum), variance))
+
+    def least_draws(self, tolerance):
+        """That any method needs on average, if draws are independent."""
+        return self.noise / (2 * tolerance)
 
     def solve(self, tolerance, seeds, **settings):
         """The solutions for so many seeds, stacked."""
@@ -142,15 +150,120 @@ def vi_funnel():
     return _mean_field(lambda z: expected_energy(z, 0 * z), expected_energy, 10)
 
 
-PROBLEMS = one_mean, regression, valley, portfolio, vi_linear, vi_poisson, vi_funnel
+def _unbiased(value, surrogate):
+    """`value`, with the gradient of `surrogate`."""
+    return stop_gradient(value) + surrogate - stop_gradient(surrogate)
+
+
+def spins():
+    """Variational Monte Carlo for a ring of six spins in uneven fields, by a covariance."""
+    fields = np.linspace(0.6, 1.6, 6)
+
+    def draw(logits, key):
+        s = 2.0 * jax.random.bernoulli(key, jax.nn.sigmoid(logits), (8, 6)) - 1
+        local = stop_gradient(jnp.sum(-s * jnp.roll(s, 1, 1) - fields * jnp.exp(-logits * s / 2), 1))
+        log_p = jax.nn.log_sigmoid(logits * s).sum(1)
+        return _unbiased(local.mean(), (local - local.mean()) @ log_p / 7)
+
+    def exact(logits):
+        m = jnp.tanh(logits / 2)
+        return -m @ jnp.roll(m, 1) - fields @ (1 / jnp.cosh(logits / 2))
+
+    return Expectation(draw, exact, np.full(6, 0.5), 0.03)
+
+
+def categorical():
+    """A guide over five classes, with a score-function gradient and no baseline."""
+    log_target = np.log([0.05, 0.1, 0.15, 0.3, 0.4])
+
+    def log_guide(params):
+        return jax.nn.log_softmax(jnp.append(params, 0))
+
+    def draw(params, key):
+        log_q = log_guide(params)
+        z = jax.random.categorical(key, stop_gradient(log_q))
+        cost = stop_gradient(log_q - log_target + 1)[z]
+        return _unbiased(cost, cost * log_q[z])
+
+    def exact(params):
+        return jnp.exp(log_guide(params)) @ (log_guide(params) - log_target) + 1
+
+    return Expectation(draw, exact, np.zeros(4), 0.03)
+
+
+def policy():
+    """REINFORCE for a linear Gaussian policy. The surrogate's value is not the cost."""
+    gains, scales = np.array([2.0, -1, 0.3]), np.array([1, 3, 0.3])
+
+    def draw(params, key):
+        state_key, action_key = jax.random.split(key)
+        states = scales * jax.random.normal(state_key, (4, 3))
+        actions = stop_gradient(states @ params + jax.random.normal(action_key, (4,)))
+        costs = (actions - states @ gains) ** 2
+        return -(costs - costs.mean()) @ (actions - states @ params) ** 2 / 6
+
+    return Expectation(draw, lambda p: jnp.sum((scales * (p - gains)) ** 2) + 1, np.zeros(3), 0.1)
+
+
+def _expected_pinball(level, miss, scale):
+    """Of a Gaussian error with mean `miss`."""
+    return miss * (level - norm.cdf(-miss / scale)) + scale * norm.pdf(miss / scale)
+
+
+def quantile():
+    def draw(params, key):
+        miss = 30 + 4 * jax.random.normal(key) - params[0]
+        return jnp.maximum(0.9 * miss, -0.1 * miss)
+
+    return Expectation(draw, lambda p: _expected_pinball(0.9, 30 - p[0], 4), np.zeros(1), 0.01)
+
+
+def quantile_regression(size=8):
+    """All of the curvature is in kinks, and the columns are correlated."""
+    mixing = np.tril(np.ones((size, size))) / np.arange(1, size + 1)[:, None] ** 0.5
+
+    def draw(params, key):
+        column_key, noise_key = jax.random.split(key)
+        x = mixing @ jax.random.normal(column_key, (size,))
+        miss = x @ (1 - params[1:]) + jax.random.normal(noise_key) - params[0]
+        return jnp.maximum(0.75 * miss, -0.25 * miss)
+
+    def exact(params):
+        scale = jnp.sqrt(1 + jnp.sum(((1 - params[1:]) @ mixing) ** 2))
+        return _expected_pinball(0.75, -params[0], scale)
+
+    return Expectation(draw, exact, np.zeros(size + 1), 0.03)
+
+
+def vi_chain(size=2500):
+    """A mean-field guide for a Gaussian random walk that is seen with noise: 5,000 parameters."""
+    rng = np.random.default_rng(0)
+    observed = np.cumsum(rng.normal(size=size)) / 5 + rng.normal(size=size)
+    diagonal = 1 + 25 * np.r_[1, np.full(size - 2, 2), 1]
+
+    def energy(z):
+        return (25 * jnp.sum(jnp.diff(z) ** 2) + jnp.sum((z - observed) ** 2)) / 2
+
+    problem = _mean_field(energy, lambda m, v: energy(m) + diagonal @ v / 2, size)
+    means = scipy.linalg.solveh_banded([np.full(size, -25.0), diagonal], observed)
+    problem.optimum, problem.loose = np.r_[means, -np.log(diagonal) / 2], 10.0
+    # tr(H⁻¹V) gains 1 from each mean, and 1 + Σρ²/2 from each scale, where ρ are the entries that
+    # join it to its neighbours in the precision matrix, scaled to a unit diagonal.
+    neighbours = 2 * np.sum(25**2 / (diagonal[1:] * diagonal[:-1]))
+    problem.noise = 2 * size + neighbours / 2
+    return problem
+
+
+SMOOTH = one_mean, regression, valley, portfolio, vi_linear, vi_poisson, vi_funnel
+PROBLEMS = *SMOOTH, spins, categorical, policy, quantile, quantile_regression, vi_chain
 
 
 def promise(seeds=100):
-    rows = []
+    rows, tight_ratios = [], []
     for builder in PROBLEMS:
         problem = builder()
         for tolerance in (problem.loose, problem.loose / 100):
-            solutions = problem.solve(tolerance, seeds)
+            solutions = problem.solve(tolerance, seeds if len(problem.start) < 100 else seeds // 5)
             excess = problem.excess(solutions.params) / tolerance
             ratio = solutions.draws / problem.least_draws(tolerance)
             rows.append(
@@ -159,9 +272,30 @@ def promise(seeds=100):
                     number(tolerance),
                     f"{solutions.converged.mean():.0%}",
                     f"{(excess <= 1).mean():.0%}",
-                    number(excess[solutions.converged].max()),
+                    number(excess[solutions.converged].max(initial=0)),
+                    number(np.nanmean(solutions.excess) / tolerance / excess.mean()),
                     f"{number(np.median(ratio))} ({number(ratio.max())})",
                 ]
             )
-    header = "problem", "tolerance", "converged", "within", "worst", "draws over the least"
-    return table(header, rows)
+        tight_ratios.append(np.median(ratio))
+    header = "problem", "tolerance", "converged", "within", "worst", "estimate", "draws over the least"
+    summary = (
+        f"At the tight tolerance, the median of the last column is {number(np.median(tight_ratios))}"
+        f" over all problems, and {number(np.median(tight_ratios[: len(SMOOTH)]))} over the first "
+        "seven."
+    )
+    return f"{table(header, rows)}\n\n{summary}"
+
+
+def trials(count=200):
+    """Many small searches under vmap."""
+    rows, keys = [], jax.random.split(jax.random.key(0), count)
+    for builder in one_mean, valley, vi_poisson, regression:
+        problem = builder()
+        solve = functools.partial(jaxfsn.minimize_expectation, problem.draw, problem.start)
+        solve_all = jax.jit(jax.vmap(functools.partial(solve, tolerance=problem.loose)))
+        runs = [timed(functools.partial(solve_all, keys)) for _ in range(4)]
+        (first, solutions), warm = runs[0], np.median([seconds for seconds, _ in runs[1:]])
+        within = solutions.converged & (problem.excess(solutions.params) <= problem.loose)
+        rows.append([builder.__name__, duration(first), duration(warm), f"{within.mean():.0%}"])
+    return table(["problem", "first call", "warm", "converged and within"], rows)

@@ -66,6 +66,15 @@ def bounded_loop(max_steps: int) -> Loop:
     return loop
 
 
+def map_rows(fn: Callable[[Any], T], rows: PyTree) -> T:
+    """`lax.map`, or a Python loop."""
+    leaves, structure = jax.tree.flatten(rows)
+    if namespace(*leaves) is jnp:
+        return lax.map(fn, rows)
+    results = [fn(structure.unflatten(row)) for row in zip(*leaves, strict=True)]
+    return jax.tree.map(lambda *parts: np.stack(parts), *results)
+
+
 def switch(index: Count, branches: Sequence[Callable[[], T]]) -> T:
     """`lax.switch`, or Python's indexing."""
     return lax.switch(index, branches) if namespace(index) is jnp else branches[int(index)]()

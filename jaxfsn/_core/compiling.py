@@ -75,6 +75,17 @@ def compile_once(fn: Callable[..., PyTree], by_chunks: bool = False) -> Callable
     return call
 
 
+def compiled_partial(fn: Callable[..., PyTree], *fixed: PyTree) -> Callable[..., PyTree]:
+    """`compile_once(fn)` with its first arguments given, for many quick calls on plain arrays."""
+    leaves = jax.device_put(jax.tree.leaves(fixed))
+
+    @functools.cache
+    def jitted(count: int) -> Callable[..., PyTree]:
+        return _compiled(fn, jax.tree.structure((*fixed, *range(count))), False)
+
+    return lambda *arrays: jitted(len(arrays))(*leaves, *arrays)
+
+
 def fingerprint(lowered: jax.stages.Lowered) -> bytes | None:
     """A digest of the code. None if it calls Python, as the code does not say which function."""
     text = lowered.as_text()

@@ -1,92 +1,170 @@
-"""The user's loss on numbered draws. A number is used once, and so a draw is fresh."""
+"""The one compiled function: the mean value and gradient of the user's loss over a sample.
 
+Draws are numbered, and each sample has numbers of its own. A new sample is therefore fresh, and an
+old one can be had again, at another point.
+"""
+
+import functools
 from collections.abc import Callable
-from typing import NamedTuple, Self, TypeVar
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from jax.custom_batching import sequential_vmap
 
-from jaxfsn._core.bounds import Box
-from jaxfsn._core.types import Count, LinearMap, Matrix, Scalar, Vector
-from jaxfsn._tracing.hessian import dense_hessian
+from jaxfsn._core.backend import is_traced, to_host
+from jaxfsn._core.compiling import Static, compiled_partial, precise
+from jaxfsn._core.types import Count, Scalar, Vector
+from jaxfsn._expectation.stratified import stratified_key_type, stratified_keys, threefry_key
+from jaxfsn._tracing.contents import Contents
 from jaxfsn._tracing.program import Program
 
-T = TypeVar("T")
+_BLOCK = 8  # draws under one vmap; more run no faster on a CPU
+_NUMBERS_AT_ONCE = 2**21  # in the largest array of a block
 
-BATCH = 4  # draws in a step of the filter; fewer make its first steps erratic
-_NUMBERS_AT_ONCE = 2**20  # in the largest array of a vmapped block of draws
+
+class Sample(NamedTuple):
+    """The draws numbered from `first`."""
+
+    first: Count
+    size: Count  # a power of two from 16, or 0
+
+
+class Mean(NamedTuple):
+    """What a sample gives at one point."""
+
+    value: Scalar
+    gradient: Vector
+    variance: Scalar  # of one draw's gradient, summed over the parameters in the given units
+    largest_part: Scalar  # of that variance, from any one block of draws
 
 
 class Draws(NamedTuple):
-    loss: Program  # of flat parameters and one key
-    key: Array
-    box: Box | None
+    """The user's loss, ready to be evaluated on samples."""
 
-    def keys(self, first: Count, count: int) -> Array:
-        return jax.vmap(jax.random.fold_in, (None, 0))(self.key, first + jnp.arange(count))
-
-    def for_each(self, fn: Callable[[Array], T], inputs: Array, draws_each: int = 1) -> T:
-        """`vmap(fn)(inputs)`, as many at a time as keeps memory bounded."""
-        most = max(1, _NUMBERS_AT_ONCE // (draws_each * self.loss.contents.largest_array))
-        if most >= len(inputs):
-            return jax.vmap(fn)(inputs)
-        # A remainder would be compiled apart, so the first inputs fill up the last block.
-        padded = jnp.concatenate([inputs, inputs[: -len(inputs) % most]])
-        results = lax.map(fn, padded, batch_size=most)
-        return jax.tree.map(lambda result: result[: len(inputs)], results)
-
-    def mean_over_batches(self, fn: Callable[[Array], Array], first: Count, count: Count) -> Array:
-        """The mean of `fn(keys)` over the batches of `count` draws."""
-        fn, batches = jax.jit(fn), count // BATCH  # so that it is traced once
-
-        def add(number: Count, total: Array) -> Array:
-            return total + fn(self.keys(first + BATCH * number, BATCH))
-
-        nothing = jnp.zeros_like(jax.eval_shape(fn, self.keys(first, BATCH)))
-        return lax.fori_loop(0, batches, add, nothing) / batches
-
-
-def mean_loss(loss: Program, point: Vector, keys: Array) -> Scalar:
-    return jnp.mean(jax.vmap(loss, (None, 0))(point, keys)).astype(point.dtype)
-
-
-class DrawnBatch(NamedTuple):
-    """The mean loss of a few draws, as the filter needs it."""
-
-    loss: Program
-    keys: Array
-    box: Box | None
-    point: Vector
-    value: Scalar
-    slope: Vector
+    compiled: Callable[..., Mean]
+    epsilon: float  # the relative rounding error of its value
+    is_hosted: bool  # whether Python drives the search, in NumPy
 
     @classmethod
-    def at(cls, point: Vector, draws: Draws, first: Count) -> Self:
-        keys = draws.keys(first, BATCH)
-        value, slope = jax.value_and_grad(mean_loss, 1)(draws.loss, point, keys)
-        return cls(draws.loss, keys, draws.box, point, value, slope)
+    def of(
+        cls,
+        loss_fn: Callable[[Vector, Array], Scalar],
+        size: int,
+        dtype: np.dtype,
+        key: Array,
+        is_transformed: bool,
+    ) -> Self:
+        """With stratified keys if the loss takes them, and otherwise with keys like `key`."""
 
-    @property
-    def epsilon(self) -> float:
-        return max(self.loss.contents.epsilon, float(jnp.finfo(self.point.dtype).eps))
+        def prepared(stratified: bool) -> Self:
+            with precise():
+                point = jax.ShapeDtypeStruct((size,), dtype)
+                loss = Program.of(loss_fn, point, stratified_key_type() if stratified else key)
+            if stratified and _may_read_keys(loss.contents):
+                raise TypeError("The loss needs the caller's own kind of key.")
+            draws = cls(
+                compiled=compiled_partial(_mean, Static(stratified), loss.as_written(), key),
+                epsilon=float(jnp.finfo(dtype).eps),
+                is_hosted=not (is_transformed or is_traced(loss, key)),
+            )
+            # An empty sample brings out any error now, while there is a way back.
+            draws.mean(np.zeros(size, dtype), Sample(np.int32(0), np.int32(0)))
+            return draws
 
-    def gradient(self) -> Vector:
-        return self.slope
+        try:
+            return prepared(stratified=True)
+        except Exception:  # if the fault is the loss's own, it is raised again below
+            pass
+        return prepared(stratified=False)
 
-    def value_and_gradient(self, point: Vector) -> tuple[Scalar, Vector]:
-        return jax.value_and_grad(mean_loss, 1)(self.loss, point, self.keys)
-
-    def hessian(self, point: Vector) -> Matrix:
-        return hessian(self.loss, point, self.keys)
-
-    def hessian_map(self, point: Vector) -> LinearMap:
-        return hessian_map(self.loss, point, self.keys)
-
-
-def hessian(loss: Program, point: Vector, keys: Array) -> Matrix:
-    return dense_hessian(lambda point: mean_loss(loss, point, keys), point)
+    def mean(self, point: Vector, sample: Sample, units: Vector | None = None) -> Mean:
+        """`units` are those of the parameters, for `Mean.variance` alone."""
+        found = self.compiled(point, point if units is None else units, *sample)
+        return to_host(found) if self.is_hosted else found
 
 
-def hessian_map(loss: Program, point: Vector, keys: Array) -> LinearMap:
-    return jax.linearize(jax.grad(lambda point: mean_loss(loss, point, keys)), point)[1]
+def _may_read_keys(contents: Contents) -> bool:
+    return "random_unwrap" in contents.operations or _calls_python(contents)
+
+
+def _calls_python(contents: Contents) -> bool:
+    return any("callback" in name or "print" in name for name in contents.operations)
+
+
+def _mean(
+    stratified: bool,
+    loss: Program,
+    key: Array,
+    point: Vector,
+    units: Vector,
+    first: Count,
+    size: Count,
+) -> Mean:
+    keys_of = functools.partial(_stratified_keys if stratified else _own_keys, key, first, size)
+    if stratified or _is_threefry(key):
+        return _mean_over_blocks(loss, keys_of, point, units, size)
+
+    # Under vmap the other generators draw for all trials from the first one's key, so a trial
+    # could not have its sample again.
+    @sequential_vmap
+    @precise()
+    def of_one_trial(loss: Program, key: Array, point: Vector, units: Vector, sample: Sample) -> Mean:
+        keys_of = functools.partial(_own_keys, key, *sample)
+        return _mean_over_blocks(loss, keys_of, point, units, sample.size)
+
+    return of_one_trial(loss, key, point, units, Sample(first, size))
+
+
+def _is_threefry(key: Array) -> bool:
+    return "threefry" in str(jax.random.key_impl(key))
+
+
+def _own_keys(key: Array, first: Count, size: Count, numbers: Array) -> Array:
+    return jax.vmap(jax.random.fold_in, (None, 0))(key, first + numbers)
+
+
+def _stratified_keys(key: Array, first: Count, size: Count, numbers: Array) -> Array:
+    words = jax.random.key_data(key)
+    seed = threefry_key(words[:2])
+    for word in words[2:]:
+        seed = jax.random.fold_in(seed, word)
+    return stratified_keys(jax.random.fold_in(seed, first), numbers, size)
+
+
+def _block_size(contents: Contents) -> int:
+    if "pure_callback" in contents.operations or "io_callback" in contents.operations:
+        return 1  # it may have no rule for vmap
+    most = max(1, _NUMBERS_AT_ONCE // contents.largest_array)
+    return min(_BLOCK, 2 ** (most.bit_length() - 1))
+
+
+def _mean_over_blocks(
+    loss: Program, keys_of: Callable[[Array], Array], point: Vector, units: Vector, size: Count
+) -> Mean:
+    block = _block_size(loss.contents)
+    weight = block / (size // block - 1).astype(point.dtype)
+
+    def block_loss(point: Vector, keys: Array) -> Scalar:
+        values = jax.vmap(loss, (None, 0))(point, keys) if block > 1 else loss(point, keys[0])
+        return values.astype(point.dtype).mean()
+
+    def add_block(number: Count, mean: Mean) -> Mean:
+        keys = keys_of(number * block + jnp.arange(block, dtype=jnp.int32))
+        value, gradient = jax.value_and_grad(block_loss)(point, keys)
+        # Welford's running means keep their digits in float32, where long sums would not.
+        share = 1 / (number + 1).astype(point.dtype)
+        deviation = gradient - mean.gradient
+        part = jnp.where(number > 0, (1 - share) * jnp.sum((units * deviation) ** 2), 0) * weight
+        return Mean(
+            value=mean.value + share * (value - mean.value),
+            gradient=mean.gradient + share * deviation,
+            variance=mean.variance + part,
+            largest_part=jnp.maximum(mean.largest_part, part),
+        )
+
+    zero = jnp.zeros((), point.dtype)
+    nothing = Mean(zero, jnp.zeros_like(point), zero, zero)
+    return lax.fori_loop(jnp.int32(0), size // block, add_block, nothing)

@@ -1,5 +1,6 @@
-"""`minimize_expectation`: its arguments and its result."""
+"""`minimize_expectation`: checking its arguments, and packing its result."""
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -8,19 +9,22 @@ import numpy as np
 from jax import Array
 
 from jaxfsn._core import checks, pytrees
-from jaxfsn._core.backend import is_traced
+from jaxfsn._core.backend import is_traced, must_compile, namespace
 from jaxfsn._core.bounds import Box, confined
-from jaxfsn._core.compiling import Static, after_reading, compile_once, precise
-from jaxfsn._core.display import Report, progress_bar
-from jaxfsn._core.types import Bounds, Count, Params, Scalar, Vector
-from jaxfsn._expectation.check import DENSE, HESSIAN_FREE, Method
+from jaxfsn._core.compiling import precise
+from jaxfsn._core.display import progress_bar
+from jaxfsn._core.threads import serial_blas
+from jaxfsn._core.types import Bounds, Params, Scalar, Vector
+from jaxfsn._expectation.curvature import DensePreconditioner, DiagonalPreconditioner
 from jaxfsn._expectation.draws import Draws
 from jaxfsn._expectation.solution import ExpectationSolution
-from jaxfsn._expectation.stages import search
-from jaxfsn._tracing.program import Program
+from jaxfsn._expectation.stages import Search, Standing, run_search
 
 _DEFAULT_DRAWS = 10_000_000
 _MOST_DRAWS = 2**31 - 1  # draws are numbered in int32
+_MOST_DENSE = 32  # parameters; a dense matrix costs two gradients for each, in every round
+# More groups estimate the noise better, and fewer leave more to gain from stratifying.
+_DENSE_GROUPS, _HESSIAN_FREE_GROUPS = 16, 8
 
 
 def minimize_expectation(
@@ -31,14 +35,15 @@ def minimize_expectation(
     max_draws: int | None = None,
     *,
     bounds: Bounds | None = None,
-    hessian_free: bool = False,
+    hessian_free: bool | None = None,
+    callback: Callable[[Params, Scalar], bool | None] | None = None,
     progress: bool = False,
 ) -> ExpectationSolution:
     """Minimize E loss_fn(params, key) over the parameters, and stop when that is done.
 
     `CONVERGED` means that the expected loss is within `tolerance` of a local minimum, with
-    probability 0.9 or more. It runs `adaptive_newton`, and then Newton steps on as many draws as
-    the tolerance needs. It works under jit and vmap.
+    probability 0.9 or more. It needs only an unbiased gradient, and compiles nothing but that. It
+    also works under jit and vmap, where the whole search is compiled.
 
     Examples:
         >>> import jax, jaxfsn
@@ -48,26 +53,30 @@ def minimize_expectation(
         CONVERGED 3.0
 
     Args:
-        loss_fn: `loss_fn(params, key)`, one draw's estimate of the loss. It must be smooth in the
-            parameters, and its gradient must be an unbiased estimate of the true one.
+        loss_fn: `loss_fn(params, key)`, one draw's estimate of the loss. Its gradient must be an
+            unbiased estimate of the true one. It may have kinks, and its value may mean nothing,
+            as in a surrogate.
         params: the start, any pytree of floating-point arrays.
-        key: a PRNG key of either kind; `loss_fn` gets keys of the same kind.
-        tolerance: in the loss's own units, such as nats for an ELBO. The draws needed grow as
-            1 / tolerance.
-        max_draws: the most keys to use; 10 million by default.
+        key: a PRNG key of any kind. `loss_fn` gets stratified keys if it only draws from them, and
+            otherwise keys of this kind.
+        tolerance: in the loss's own units, such as nats for an ELBO.
+        max_draws: the most keys to use; 10 million by default. A verdict takes about 3,500.
         bounds: `(lower, upper)`, each None, a scalar, or a pytree prefix of `params`. The loss is
             never called outside them, and a start outside is moved inside.
-        hessian_free: use only Hessian-vector products, with memory linear in d.
+        hessian_free: whether to keep memory linear in d. None does so above 32 parameters.
+        callback: `callback(params, value)`, called after each round of iterations with the best
+            point so far and an estimate of its loss. A true result ends the search as `STOPPED`.
+            Not under jit or vmap.
         progress: show a progress bar with the estimated excess (needs tqdm).
 
     Returns:
         A `Solution` with two more fields: `excess`, the estimated distance of the expected loss
         above the minimum, and `draws`, the number of keys used. If `converged` is false, `status`
-        and `message` say why, and `params` is the best point that was checked.
+        and `message` say why, and `params` is the best point that was found.
 
     Raises:
-        ValueError: if `tolerance`, `max_draws` or `bounds` is invalid, the loss is not a scalar, or
-            there are over 4,096 parameters without `hessian_free`.
+        ValueError: if `tolerance`, `max_draws` or `bounds` is invalid, the loss is not a scalar,
+            there are over 4,096 parameters with `hessian_free=False`, or a `callback` is traced.
         TypeError: if a parameter is not floating-point, or `key` is not one PRNG key.
     """
     max_draws = _DEFAULT_DRAWS if max_draws is None else max_draws
@@ -75,11 +84,7 @@ def minimize_expectation(
     checks.check_range("max_draws", max_draws, lambda n: 1 <= n <= _MOST_DRAWS, "from 1 to 2³¹ − 1")
     _check_key(key)
     (size, dtype), unravel = pytrees.layout(params), pytrees.Unravel.like(params)
-    if not hessian_free and size > checks.MAX_DENSE:
-        raise ValueError(
-            f"{size:,} parameters are too many for a dense Hessian; the limit is "
-            f"{checks.MAX_DENSE:,}. Pass hessian_free=True."
-        )
+    is_dense = _is_dense(size, hessian_free)
     box = Box.of(bounds, params)
 
     def flat_loss(point: Vector, key: Array) -> Scalar:
@@ -87,12 +92,28 @@ def minimize_expectation(
         checks.check_scalar_loss(loss)
         return jnp.asarray(loss)
 
-    with precise():
-        draws = Draws(Program.of(flat_loss, jax.ShapeDtypeStruct((size,), dtype), key), key, box)
-    method = HESSIAN_FREE if hessian_free else DENSE
-    inputs = draws, params, _as(tolerance, dtype), _as(max_draws, np.dtype(np.int32))
+    def observe(point: Vector, value: Scalar) -> bool:
+        with callers_settings():
+            return bool(callback(jax.device_put(unravel(point)), jax.device_put(value)))  # type: ignore[misc]
+
+    callers_settings = functools.partial(np.errstate, **np.geterr())
+    draws = Draws.of(flat_loss, size, dtype, key, must_compile(params, box, tolerance, max_draws))
+    checks.check_callback(callback, is_traced=not draws.is_hosted)
+    xp = np if draws.is_hosted else jnp
     with progress_bar(progress, "draw", shown="excess") as report:
-        return after_reading(inputs, _solve(Static(method), Static(report), *inputs))
+        start = pytrees.ravel(params, dtype, xp)
+        search = Search(
+            draws=draws,
+            kind=DensePreconditioner if is_dense else DiagonalPreconditioner,
+            groups=_DENSE_GROUPS if is_dense else _HESSIAN_FREE_GROUPS,
+            box=box,
+            start=box.project(start) if box else start,
+            tolerance=xp.asarray(tolerance, dtype)[()],
+            max_draws=xp.asarray(max_draws, np.int32)[()],
+            callback=observe if callback else None,
+            report=report,
+        )
+        return _solution(_run(search), unravel)
 
 
 def _check_key(key: Array) -> None:
@@ -104,30 +125,37 @@ def _check_key(key: Array) -> None:
         ) from error
 
 
-def _as(number: float | Array, dtype: np.dtype) -> Array | np.ndarray:
-    """A setting with one type however it was given, so that a new value compiles nothing."""
-    return (jnp if is_traced(number) else np).asarray(number, dtype)
+def _is_dense(size: int, hessian_free: bool | None) -> bool:
+    if hessian_free is None:
+        return size <= _MOST_DENSE
+    if not hessian_free and size > checks.MAX_DENSE:
+        raise ValueError(
+            f"{size:,} parameters are too many for a dense Hessian; the limit is "
+            f"{checks.MAX_DENSE:,}. Pass hessian_free=True, or leave it out."
+        )
+    return not hessian_free
 
 
-@compile_once
-def _solve(
-    method: Method,
-    report: Report | None,
-    draws: Draws,
-    params: Params,
-    tolerance: Scalar,
-    max_draws: Count,
-) -> ExpectationSolution:
-    start = pytrees.ravel(params, tolerance.dtype)
-    start = draws.box.project(start) if draws.box else start
-    end, status = search(method, report, draws, start, tolerance, max_draws)
-    return ExpectationSolution(
-        code=status,
-        passes=end.checks,
+def _run(search: Search) -> Standing:
+    if search.draws.is_hosted:
+        with np.errstate(all="ignore"), serial_blas():
+            return run_search(search)
+    with precise():
+        return run_search(search)
+
+
+def _solution(end: Standing, unravel: pytrees.Unravel) -> ExpectationSolution:
+    xp = namespace(end.point)
+    solution = ExpectationSolution(
+        code=end.status,
+        passes=end.stages,
         state=None,
-        params=pytrees.Unravel.like(params)(end.best.point),
-        value=end.best.check.value,
+        params=unravel(end.point),
+        value=end.value,
         covariance=None,
-        excess=jnp.maximum(end.best.check.excess, 0),
-        draws=end.draws,
+        excess=xp.where(xp.isfinite(end.excess), end.excess, xp.nan),
+        draws=end.drawn,
     )
+    if is_traced(solution):
+        return solution
+    return jax.device_put(solution).with_attainable(float(end.attainable))

@@ -1,185 +1,221 @@
-"""When to stop: filter, then take Newton steps on ever more draws until fresh ones agree.
+"""The search for the minimum of an expectation, in stages that each start with fresh draws.
 
-Each stage checks one point on fresh draws. If the check shows only the error that noise explains,
-its Newton step gives the next point. If it shows more, the filter goes on for twice as long.
+A stage surveys the gradient at its anchor, descends on a small sample's model, and weighs what that
+gained against the tolerance. If it is within, a look around decides whether this is a minimum.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import lax
-
-from jaxfsn._core.backend import select
-from jaxfsn._core.bounds import moved
+from jaxfsn._core.backend import all_finite, loop_for, namespace, select, when
+from jaxfsn._core.bounds import Box
 from jaxfsn._core.display import Report
-from jaxfsn._core.types import FALSE, Count, Flag, Scalar, Vector
-from jaxfsn._expectation.check import DENSE, Check, Method, check
-from jaxfsn._expectation.draws import BATCH, DrawnBatch, Draws
+from jaxfsn._core.types import Count, Flag, Scalar, Vector
+from jaxfsn._expectation import sizes as sizing
+from jaxfsn._expectation.curvature import Preconditioner, first_guess
+from jaxfsn._expectation.descent import (
+    MAX_ITERATIONS,
+    Descent,
+    Memory,
+    Task,
+    descend,
+    discord,
+    runaway_limit,
+)
+from jaxfsn._expectation.draws import Draws, Sample
+from jaxfsn._expectation.evidence import Evidence, weigh
+from jaxfsn._expectation.look import Look, look_around
+from jaxfsn._expectation.model import Model, Place, reach
+from jaxfsn._expectation.sizes import Sizes
+from jaxfsn._expectation.survey import Samples, Survey, take_survey
 from jaxfsn._fit.result import Status
-from jaxfsn._linalg.products import positive_scale
-from jaxfsn._optim.tracking.belief import Belief
-from jaxfsn._optim.tracking.history import DenseHistory, SketchedHistory
-from jaxfsn._optim.tracking.states import AdaptiveNewtonState, initial_adaptive_state
-from jaxfsn._optim.tracking.update import adaptive_step
+from jaxfsn._linalg.products import inner
 
-_FIRST_STEPS = 256  # of the filter; most far starts are behind it by then
-_MAX_FILTERINGS = 8  # each doubles the steps so far, to 32,768 in all
-_GROWTH = 8  # of the draws from one check to the next; H's own error leaves a part of each step
-_EXPLAINED = 20  # times the mean excess that noise leaves; more means that the point is not near
-_PLANNED, _ENOUGH = 1.1, 0.85  # of the draws needed, which is itself an estimate
+_RUNNING = -1  # in place of a status
+_MAX_STAGES = 100
 
 
-class Checked(NamedTuple):
+class Search(NamedTuple):
+    """What is asked for."""
+
+    draws: Draws
+    kind: type[Preconditioner]
+    groups: int  # in a survey
+    box: Box | None
+    start: Vector
+    tolerance: Scalar
+    max_draws: Count
+    callback: Callable[[Vector, Scalar], bool] | None
+    report: Report | None
+
+
+class Standing(NamedTuple):
+    """Where the search stands between stages."""
+
     point: Vector
-    check: Check
+    value: Scalar
+    excess: Scalar  # infinite if unknown
+    attainable: Scalar  # a tolerance within the budget; NaN if unknown
+    sizes: Sizes  # for the next stage
+    memory: Memory
+    outlier: Sample
+    solved: Flag  # whether the last stage's model was
+    drawn: Count
+    stages: Count
+    status: Count
 
 
-class Progress(NamedTuple):
-    filter: AdaptiveNewtonState
-    filterings: Count
-    point: Vector  # to check next, unless the filter is to choose it
-    chosen_by: Count  # the draws of the Newton step that gave `point`; 0 to ask the filter
-    planned: Count  # draws for the next check
-    best: Checked
-    checks: Count
-    draws: Count
-    converged: Flag
-    finished: Flag
-
-
-def search(
-    method: Method,
-    report: Report | None,
-    draws: Draws,
-    start: Vector,
-    tolerance: Scalar,
-    max_draws: Count,
-) -> tuple[Progress, Count]:
-    """The last stage's progress, and the `Status`."""
-
-    def stage(last: Progress) -> Progress:
-        # Choose a point: the last Newton step's, or the filter's after more steps.
-        filters = last.chosen_by == 0
-        steps = jnp.maximum(_FIRST_STEPS, _FIRST_STEPS << last.filterings >> 1)
-        steps = jnp.where(filters, jnp.minimum(steps, (max_draws - last.draws) // (2 * BATCH)), 0)
-        state = _filter(draws, last.draws, steps, last.filter)
-        point = jnp.where(filters, state.mean, last.point)
-        behind = jnp.where(filters, jnp.maximum(state.rows, 1), last.chosen_by)
-        used, filterings = last.draws + BATCH * steps, last.filterings + filters
-
-        # Check it on fresh draws.
-        wanted = jnp.where(filters, state.rows.astype(jnp.int32), last.planned)
-        count = jnp.minimum(wanted + method.groups - 1, max_draws - used)
-        count = count // method.groups * method.groups
-        curvature_draws = method.groups << filterings >> 2
-        found = check(method, draws, used, count, curvature_draws, point, _scale(state), tolerance)
-        used += count
-
-        # Decide: stop, take the Newton step, or filter on.
-        needed = found.noise_bound / tolerance
-        explained = found.excess <= tolerance + _EXPLAINED * found.noise * (1 / behind + 1 / count)
-        near = found.finite & found.accurate & explained & ~found.falls & ~found.slopes
-        converged = (
-            near
-            & found.light_tails
-            & (found.excess <= tolerance)
-            & (jnp.minimum(count, last.chosen_by) >= jnp.maximum(_ENOUGH * needed, 1))
-        )
-        steps_on = near & ~converged
-        planned = jnp.clip(_PLANNED * needed, count, _GROWTH * count.astype(needed.dtype))
-        planned = jnp.where(found.light_tails, planned, _GROWTH * count.astype(needed.dtype))
-        # The last point must leave draws for its check.
-        planned = jnp.maximum(jnp.minimum(planned, max_draws // 3).astype(jnp.int32), count)
-        least = jnp.where(steps_on, count, 2 * method.groups)
-        finished = converged | (max_draws - used < least)
-        finished |= ~steps_on & (filterings >= _MAX_FILTERINGS)
-
-        checked = Checked(point, found)
-        best = select(converged | _is_no_worse(found, last.best.check, filters), checked, last.best)
-        if report:
-            report(used, jnp.maximum(best.check.excess, 0), finished)
-        return Progress(
-            filter=state,
-            filterings=filterings,
-            point=moved(draws.box, point, found.step),
-            chosen_by=jnp.where(steps_on, count, 0),
-            planned=planned,
-            best=best,
-            checks=last.checks + (count > 0),
-            draws=used,
-            converged=converged,
-            finished=finished,
-        )
-
-    end = lax.while_loop(lambda last: ~last.finished, stage, _no_progress(method, start))
-    return end, _status(end, tolerance)
-
-
-def _no_progress(method: Method, start: Vector) -> Progress:
-    history = DenseHistory if method is DENSE else SketchedHistory
-    zero, unknown = jnp.int32(0), jnp.full((), jnp.nan, start.dtype)
-    unchecked = Check(
-        value=unknown,
-        value_error=unknown,
-        step=start,
-        excess=unknown,
-        noise=unknown,
-        noise_bound=unknown,
-        light_tails=FALSE,
-        accurate=FALSE,
-        falls=FALSE,
-        slopes=FALSE,
-    )
-    return Progress(
-        filter=initial_adaptive_state(history, start)._replace(mean=start),
-        filterings=zero,
+def run_search(search: Search) -> Standing:
+    xp, start = namespace(search.start), search.start
+    number, zero, sizes = start.dtype.type, xp.int32(0), Sizes.first(start)
+    first = Standing(
         point=start,
-        chosen_by=zero,
-        planned=zero,
-        best=Checked(start, unchecked),
-        checks=zero,
-        draws=zero,
-        converged=FALSE,
-        finished=FALSE,
+        value=number(xp.nan),
+        excess=number(xp.inf),
+        attainable=number(xp.nan),
+        sizes=sizes,
+        memory=Memory.blank(search.kind.from_diagonal(reach(start) ** -2), start),
+        outlier=Sample(zero, zero),
+        solved=xp.zeros((), bool),
+        drawn=zero,
+        stages=zero,
+        status=_first_of([(sizes.total > search.max_draws, Status.OUT_OF_BUDGET)], start),
+    )
+    return loop_for(start)(lambda s: s.status == _RUNNING, lambda s: _stage(search, s), first)
+
+
+def _stage(search: Search, last: Standing) -> Standing:
+    xp, tolerance, sizes = namespace(last.point), search.tolerance, last.sizes
+    drawn = last.drawn + sizes.total
+    task, survey, outlier, value_offset = _set_up(search, last, drawn)
+    has_survey, is_finite = sizes.survey > 0, all_finite(task.start.gradient, survey.gradient)
+
+    guess = last.memory._replace(preconditioner=first_guess(search.kind, task.start))
+    memory = select(last.stages == 0, guess, last.memory)
+    descent = descend(task, memory, is_finite & (last.status == _RUNNING))
+    evidence = weigh(task, survey, descent, last.excess)
+
+    has_evidence = has_survey & ~descent.stopped
+    is_ready = has_evidence & evidence.is_within & (drawn >= sizing.LEAST_DRAWS)
+    look = _look(task, descent, is_ready)
+    upcoming = sizing.next_sizes(
+        sizes, descent, evidence, discord(task, descent), tolerance, drawn, last.solved, look.falls
+    ).within(search.max_draws - drawn)
+
+    budget = search.max_draws - drawn
+    is_hopeless = has_evidence & sizing.is_hopeless(sizes, survey, evidence, tolerance, budget)
+    is_spent = is_hopeless | (upcoming.total > budget)
+    is_stuck = _is_stuck(search, last, descent, upcoming)
+    has_heavy_tails = has_survey & survey.is_lopsided & (sizes.survey >= 1024)
+    has_heavy_tails &= evidence.noise.mean * evidence.noise.margin > tolerance
+    status = _first_of(
+        [
+            (descent.stopped, Status.STOPPED),
+            (descent.ran_away, Status.UNBOUNDED),
+            (~is_finite | ~xp.isfinite(survey.value), Status.NON_FINITE),
+            (look.is_saddle, Status.SADDLE),
+            (look.is_asymptote, Status.UNBOUNDED),
+            (is_ready & ~look.falls, Status.CONVERGED),
+            ((is_spent | is_stuck) & has_heavy_tails, Status.HEAVY_TAILS),
+            (is_spent, Status.OUT_OF_BUDGET),
+            (is_stuck, Status.STALLED),
+        ],
+        last.point,
+    )
+
+    end = descent.here.point
+    combined = end + (1 - evidence.weight) * (last.point - end)
+    point = select(has_evidence & (evidence.weight < 1), combined, end)
+    excess = _known_excess(evidence, descent, look, has_evidence, tolerance)
+    if search.report:
+        search.report(drawn, xp.where(xp.isinf(excess), xp.nan, excess), status != _RUNNING)
+    return Standing(
+        point=select(look.falls & ~look.is_saddle, look.lowest, point),
+        value=descent.seen.value + value_offset,
+        excess=excess,
+        attainable=xp.where(has_survey, sizing.attainable(sizes, evidence, search.max_draws), xp.nan),
+        # Under vmap a trial that has ended is still evaluated, so it should cost nothing.
+        sizes=Sizes(*(size * (status == _RUNNING) for size in upcoming)),
+        memory=descent.memory,
+        outlier=outlier._replace(size=outlier.size * (status == _RUNNING)),
+        solved=descent.solved & has_survey,
+        drawn=drawn,
+        stages=last.stages + 1,
+        status=status,
     )
 
 
-def _filter(
-    draws: Draws, first: Count, steps: Count, state: AdaptiveNewtonState
-) -> AdaptiveNewtonState:
-    def step(number: Count, state: AdaptiveNewtonState) -> AdaptiveNewtonState:
-        batch = DrawnBatch.at(state.mean, draws, first + BATCH * number)
-        return adaptive_step(batch, batch.slope, state, jnp.asarray(BATCH, state.rows.dtype))[1]
-
-    return lax.fori_loop(0, steps, step, state)
-
-
-def _scale(state: AdaptiveNewtonState) -> Vector:
-    """The filter's idea of the Hessian's diagonal."""
-    total = Belief.held_by(state).history.operator.diagonal()
-    return positive_scale(total / jnp.maximum(state._measured_rows, 1))
-
-
-def _is_no_worse(new: Check, best: Check, from_filter: Flag) -> Flag:
-    """A later point rests on more draws, so it wins unless its loss is clearly higher."""
-    margin = 3 * (new.value_error + best.value_error)
-    return jnp.where(
-        best.finite, new.finite & (new.value <= best.value + margin), new.finite | from_filter
+def _set_up(search: Search, last: Standing, drawn: Count) -> tuple[Task, Survey, Sample, Scalar]:
+    """Take fresh draws at the anchor. The last result turns the rival's value into the survey's."""
+    xp, anchor, sizes = namespace(last.point), last.point, last.sizes
+    samples = Samples(
+        own=Sample(last.drawn, sizes.model),
+        rival=Sample(last.drawn + sizes.model, sizes.model),
+        survey=Sample(last.drawn + 2 * sizes.model, sizes.survey),
+        outlier=last.outlier,
     )
+    units = last.memory.preconditioner.diagonal() ** -0.5
+    survey, own, rival, outlier = take_survey(
+        search.draws, anchor, units, samples, search.groups, drawn
+    )
+    value_offset = xp.where(sizes.is_tilted, survey.value - rival.value, 0)
+
+    def model_of(sample: Sample, value: Scalar, gradient: Vector) -> tuple[Model, Place]:
+        tilt = xp.where(sizes.is_tilted & xp.isfinite(gradient), survey.gradient - gradient, 0)
+        slope = xp.where(sizes.is_tilted, survey.gradient, gradient)
+        return Model(search.draws, search.box, sample, anchor, tilt), Place(anchor, value, slope)
+
+    def noise(descent: Descent) -> Scalar:
+        solve = descent.memory.preconditioner.solve
+        by_survey = survey.noise(solve, search.box, descent.here).mean
+        return xp.where(sizes.is_tilted, by_survey, discord(task, descent))
+
+    def observe(seen: Place) -> bool:
+        return search.callback(seen.point, seen.value + value_offset)  # type: ignore[misc]
+
+    model, start = model_of(samples.own, own.value, own.gradient)
+    rival_model, rival_start = model_of(samples.rival, rival.value, rival.gradient)
+    task = Task(
+        model=model,
+        rival=rival_model,
+        start=start,
+        rival_start=rival_start,
+        is_tilted=sizes.is_tilted,
+        tolerance=search.tolerance,
+        noise=noise,
+        limit=runaway_limit(search.start),
+        observe=observe if search.callback else None,
+    )
+    return task, survey, outlier, value_offset
 
 
-def _status(end: Progress, tolerance: Scalar) -> Count:
-    found, gave_up = end.best.check, (end.filterings >= _MAX_FILTERINGS) & (end.chosen_by == 0)
-    # A point that is still on its way down also has a side that falls.
-    at_rest = gave_up | (found.excess <= tolerance)
-    verdicts = [
-        (end.converged, Status.CONVERGED),
-        (end.checks == 0, Status.OUT_OF_BUDGET),
-        (~found.finite, Status.NON_FINITE),
-        (found.falls & at_rest, Status.SADDLE),
-        (~found.light_tails, Status.HEAVY_TAILS),
-        (found.slopes & at_rest, Status.UNBOUNDED),
-        (~gave_up, Status.OUT_OF_BUDGET),
-    ]
-    holds, statuses = zip(*verdicts, strict=True)
-    return jnp.select(holds, [jnp.int32(s) for s in statuses], jnp.int32(Status.STALLED))
+def _look(task: Task, descent: Descent, needed: Flag) -> Look:
+    def look(_: Look) -> Look:
+        model, here = task.model.only_if(needed), descent.here
+        directions = descent.memory.preconditioner.doubtful_directions(model, here, task.tolerance)
+        return look_around(model, here, directions, task.tolerance, needed)
+
+    no = namespace(descent.gain).zeros((), bool)
+    return when(needed, look, Look(descent.here.point, no, no, no))
+
+
+def _known_excess(
+    evidence: Evidence, descent: Descent, look: Look, has_evidence: Flag, tolerance: Scalar
+) -> Scalar:
+    """The estimate holds only where a model was solved, and its gain was mostly noise."""
+    is_known = has_evidence & descent.solved & sizing.is_noisy(evidence, tolerance) & ~look.falls
+    return namespace(tolerance, descent.gain).where(is_known, evidence.excess, float("inf"))
+
+
+def _is_stuck(search: Search, last: Standing, descent: Descent, upcoming: Sizes) -> Flag:
+    spacing = search.draws.epsilon * descent.here.point / 4  # the typical error of rounding
+    rounding = inner(descent.memory.preconditioner.diagonal(), spacing**2) / 2
+    is_too_fine = descent.solved & (last.sizes.survey > 0) & (rounding > search.tolerance)
+    is_long = (descent.memory.iterations >= MAX_ITERATIONS) | (last.stages + 1 >= _MAX_STAGES)
+    return is_too_fine | is_long | upcoming.is_too_large
+
+
+def _first_of(verdicts: list[tuple[Flag, Status]], like: Vector) -> Count:
+    xp = namespace(like)
+    holds = [xp.asarray(flag) for flag, _ in verdicts]
+    return xp.select(holds, [xp.int32(status) for _, status in verdicts], xp.int32(_RUNNING))

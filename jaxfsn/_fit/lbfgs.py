@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from jaxfsn._core.backend import namespace, select
-from jaxfsn._core.bounds import masked, moved
+from jaxfsn._core.bounds import Box, masked, moved
 from jaxfsn._core.types import FALSE, TRUE, Count, Flag, LinearMap, Mask, Scalar, Vector
 from jaxfsn._fit.search import Task
 from jaxfsn._linalg.products import inner
@@ -23,9 +23,9 @@ class InverseHessian(NamedTuple):
     scale: Scalar  # of the preconditioner's inverse
 
     @classmethod
-    def blank(cls, like: Vector) -> Self:
+    def blank(cls, like: Vector, pairs: int = _PAIRS) -> Self:
         zeros = namespace(like).zeros_like(like)
-        return cls(((zeros, zeros),) * _PAIRS, like.dtype.type(1))
+        return cls(((zeros, zeros),) * pairs, like.dtype.type(1))
 
     def times(self, v: Vector, precondition: LinearMap) -> Vector:
         """The two-loop recursion."""
@@ -134,21 +134,26 @@ class _Found(NamedTuple):
     passes: Count
 
 
-def _direction(
-    task: Task, precondition: LinearMap, diagonal: Vector, run: Run
+def projected_direction(
+    box: Box | None,
+    point: Vector,
+    gradient: Vector,
+    inverse: InverseHessian,
+    precondition: LinearMap,
+    diagonal: Vector,
 ) -> tuple[Vector, Mask | None]:
     """The step, and which coordinates it treats as free.
 
     As in Bertsekas's projected Newton method, one that is about to be pressed against a bound
     goes there by itself. Otherwise the others would count on a move that it cannot make.
     """
-    if task.box is None:
-        return -run.inverse.times(run.gradient, precondition), None
-    xp, alone = namespace(run.point), -run.inverse.scale * run.gradient / diagonal
-    free = task.box.free(moved(task.box, run.point, alone), run.gradient)
-    step = -run.inverse.times(masked(free, run.gradient), precondition)
-    step = xp.where(free, step, task.box.around(run.point).project(alone))
-    return masked(task.box.free(run.point, -step), step), free
+    if box is None:
+        return -inverse.times(gradient, precondition), None
+    xp, alone = namespace(point), -inverse.scale * gradient / diagonal
+    free = box.free(moved(box, point, alone), gradient)
+    step = -inverse.times(masked(free, gradient), precondition)
+    step = xp.where(free, step, box.around(point).project(alone))
+    return masked(box.free(point, -step), step), free
 
 
 def _line_search(task: Task, rounding: Scalar, run: Run, step: Vector) -> _Found:
@@ -196,7 +201,9 @@ def iterate(
 ) -> Run:
     """`rounding` is that of the loss, and `diagonal` that of the preconditioner."""
     xp = namespace(run.point)
-    step, free = _direction(task, precondition, diagonal, run)
+    step, free = projected_direction(
+        task.box, run.point, run.gradient, run.inverse, precondition, diagonal
+    )
     found = _line_search(task, rounding, run, step)
     here = run._replace(
         point=found.point,

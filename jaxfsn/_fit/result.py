@@ -24,6 +24,7 @@ class Status(enum.IntEnum):
     NOT_A_MEAN = 6
     SADDLE = 7
     HEAVY_TAILS = 8
+    STOPPED = 9
 
     def __str__(self) -> str:
         return self.name
@@ -76,6 +77,7 @@ _MESSAGES = {
         "A few draws hold nearly all of the gradient's variance, so the error cannot be estimated. "
         "Use an estimator with lighter tails, or raise max_draws."
     ),
+    Status.STOPPED: "Stopped by the callback. These are the best parameters so far.",
 }
 
 

@@ -5,18 +5,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxfsn._core.backend import namespace
 from jaxfsn._core.types import Count, LinearMap, Vector, Vectors
 from jaxfsn._linalg.products import positive_scale
 
 
 def random_signs(seed: Count | int, count: int, like: Vector) -> Vectors:
     """Up to 32 vectors of ±1, from a hash of each place: `jax.random` costs more than their use."""
-    bits = jnp.arange(len(like), dtype=jnp.uint32) + _mixed(jnp.asarray(seed).astype(jnp.uint32))
-    bits = _mixed(bits) >> np.arange(count, dtype="uint32")[:, None]
+    xp = namespace(like, seed)
+    bits = xp.arange(len(like), dtype="uint32") + mixed_bits(xp.asarray(seed).astype("uint32"))
+    bits = mixed_bits(bits) >> np.arange(count, dtype="uint32")[:, None]
     return 2 * (bits & 1).astype(like.dtype) - 1
 
 
-def _mixed(bits: Array) -> Array:
+def mixed_bits(bits: Array) -> Array:
     """MurmurHash3's finalizer."""
     bits = (bits ^ (bits >> 16)) * np.uint32(0x85EBCA6B)
     bits = (bits ^ (bits >> 13)) * np.uint32(0xC2B2AE35)

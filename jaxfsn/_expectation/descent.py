@@ -1,0 +1,208 @@
+"""Minimize the model of one sample in rounds, for as long as a rival sample confirms the gains."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Self
+
+from jaxfsn._core.backend import loop_for, map_rows, namespace, select
+from jaxfsn._core.bounds import masked
+from jaxfsn._core.types import Count, Flag, Scalar, Vector
+from jaxfsn._expectation.curvature import Preconditioner, renewed
+from jaxfsn._expectation.iterations import WINDFALL, Course, Spring, iterate
+from jaxfsn._expectation.model import Model, Place, reach, stride
+from jaxfsn._fit.lbfgs import InverseHessian
+from jaxfsn._linalg.products import inner
+
+MAX_ITERATIONS = 20_000  # that all rounds of a search may plan, so that it always ends
+_FIRST_ROUND, _LONGEST_ROUND = 8, 32  # iterations
+_CONFIRMED = 0.3  # of a round's gain, which the rival must see too
+_WELL_CONFIRMED = 0.7
+_FADED = 1 / 400  # of the resolution: a gain for each iteration at which the model is solved
+_NEGLIGIBLE = 1e-4  # of the resolution: what a step must promise
+_DAMPING = 30  # times its share of the gain, which a parameter must earn to cross its reach
+_MOST_CAUTION = 1e3
+_NEAR = 0.5  # of the reach; beyond it, the tilt holds only where the gradient is linear
+_LINEAR = 0.25  # the most that such a gradient bends, over its change
+_RUNAWAY = 1e15  # times the reach at the start; its square in gain still fits in float32
+
+
+class Memory(NamedTuple):
+    """What one descent hands on to the next."""
+
+    preconditioner: Preconditioner
+    inverse: InverseHessian
+    values_agree: Flag  # with the slopes, so far
+    last_gain: Scalar  # of a round
+    caution: Scalar  # a factor on the damping, which grows when a round is undone
+    iterations: Count
+
+    @classmethod
+    def blank(cls, preconditioner: Preconditioner, like: Vector) -> Self:
+        xp, number = namespace(like), like.dtype.type
+        inverse = InverseHessian.blank(like, preconditioner.pairs)
+        return cls(preconditioner, inverse, xp.ones((), bool), number(0), number(1), xp.int32(0))
+
+    def solve(self, b: Vector) -> Vector:
+        return self.inverse.times(b, self.preconditioner.solve)
+
+
+class Descent(NamedTuple):
+    here: Place  # on the model
+    seen: Place  # the same point on the rival
+    memory: Memory
+    gain: Scalar  # on the model, since the anchor
+    confirmed: Scalar  # the same on the rival
+    unconfirmed: Scalar  # of the last round's gain
+    round_length: Count
+    solved: Flag
+    strayed: Flag  # whether the last round went where the model does not hold
+    ran_away: Flag
+    stopped: Flag  # by the callback
+    going: Flag
+
+
+class Task(NamedTuple):
+    model: Model
+    rival: Model
+    start: Place  # the anchor, on the model
+    rival_start: Place
+    is_tilted: Flag
+    tolerance: Scalar
+    noise: Callable[[Descent], Scalar]  # the gain that the noise of the model's slope explains
+    limit: Vector  # the size of each parameter at which it has run away
+    observe: Callable[[Place], bool] | None  # shown each round's end on the rival; True stops
+
+
+def runaway_limit(start: Vector) -> Vector:
+    return _RUNAWAY * reach(start)
+
+
+def descend(task: Task, memory: Memory, needed: Flag) -> Descent:
+    xp, zero = namespace(task.start.point), task.start.point.dtype.type(0)
+    no = xp.zeros((), bool)
+    start = Descent(
+        here=task.start,
+        seen=task.rival_start,
+        memory=memory,
+        gain=zero,
+        confirmed=zero,
+        unconfirmed=zero,
+        round_length=xp.int32(_FIRST_ROUND),
+        solved=no,
+        strayed=no,
+        ran_away=no,
+        stopped=no,
+        going=needed,
+    )
+    return loop_for(task.start.point)(lambda d: d.going, lambda d: _round(task, d), start)
+
+
+def discord(task: Task, descent: Descent) -> Scalar:
+    """The gain that one sample's noise explains, from how the two samples' gradients differ."""
+    free = task.model.free(descent.here)
+    difference = masked(free, descent.here.gradient - descent.seen.gradient)
+    return inner(difference, descent.memory.preconditioner.solve(difference)) / 4
+
+
+def _round(task: Task, last: Descent) -> Descent:
+    xp, start = namespace(last.here.point), last.here
+    # Gains far below the noise are not worth having. Before any gain, the noise is a guess.
+    resolution = xp.maximum(task.tolerance, xp.fmin(task.noise(last), last.gain))
+    memory = _refreshed(task, last)
+    course = _run(task, last, memory, _NEGLIGIBLE * resolution)
+    gain, confirmed, seen, strayed = _judge(task, last, course, resolution)
+
+    faded = _FADED * resolution * last.round_length.astype(gain.dtype)
+    travels = stride(start.point, course.here.point - start.point) > _NEAR
+    solved = (abs(confirmed) < faded) & (gain < 4 * faded) & ~travels & ~strayed
+    overfitted = ~solved & (strayed | ~(confirmed >= _CONFIRMED * gain))
+    undone = strayed | (overfitted & ~(confirmed > 0))
+
+    relaxed = xp.where(confirmed > _WELL_CONFIRMED * gain, memory.caution / 2, memory.caution)
+    memory = memory._replace(
+        caution=xp.clip(xp.where(undone, 4 * memory.caution, relaxed), 1, _MOST_CAUTION),
+        iterations=memory.iterations + last.round_length,
+    )
+    advanced = last._replace(
+        here=course.here,
+        seen=seen,
+        memory=memory._replace(
+            inverse=course.inverse, values_agree=course.values_agree, last_gain=gain
+        ),
+        gain=last.gain + gain,
+        confirmed=last.confirmed + confirmed,
+    )
+    end = select(undone, last._replace(memory=memory), advanced)
+
+    has_plunged = (end.gain > _RUNAWAY**2) & (end.here.value < -(_RUNAWAY**2) / 2)
+    ran_away = (abs(end.here.point) > task.limit).any() | has_plunged
+    stopped = xp.asarray(task.observe is not None and task.observe(end.seen))
+    ended = solved | overfitted | ran_away | stopped | (memory.iterations >= MAX_ITERATIONS)
+    return end._replace(
+        unconfirmed=xp.where(strayed | xp.isnan(confirmed), xp.inf, gain - confirmed),
+        round_length=xp.minimum(2 * last.round_length, _LONGEST_ROUND),
+        solved=solved,
+        strayed=strayed,
+        ran_away=ran_away,
+        stopped=stopped,
+        going=~ended,
+    )
+
+
+def _refreshed(task: Task, last: Descent) -> Memory:
+    """With the preconditioner measured again."""
+    memory, earlier = last.memory, last.memory.preconditioner
+    seed = task.model.sample.first + memory.iterations
+    found = renewed(earlier, task.model, last.here, task.tolerance, seed, last.going)
+    blank = InverseHessian.blank(last.here.point, found.pairs)
+    inverse = select(found.outdates_pairs(earlier), blank, memory.inverse)
+    return memory._replace(preconditioner=found, inverse=inverse)
+
+
+def _run(task: Task, last: Descent, memory: Memory, negligible: Scalar) -> Course:
+    """One round's iterations, under Levenberg's damping.
+
+    While most of the loss is still there, a parameter of little weight could go anywhere unnoticed:
+    a scale to 10⁻¹⁹, where its gradient underflows. So a move must earn its share of the gain.
+    """
+    xp, here, preconditioner = namespace(last.here.point), last.here, memory.preconditioner
+    promised = preconditioner.gain_within_reach(task.model.free_gradient(here), here.point)
+    share = 1 / (4 + len(here.point) / (_DAMPING * memory.caution))
+    stiffness = share * xp.maximum(memory.last_gain, promised) / reach(here.point) ** 2
+
+    damped = preconditioner.shifted(stiffness, task.model.free(here))
+    start = Course(
+        here=here,
+        inverse=memory.inverse.rescaled(damped.solve),
+        gain=xp.zeros_like(last.gain),
+        values_agree=memory.values_agree,
+        iterations=last.round_length * last.going,
+    )
+    return iterate(task.model, Spring(here.point, stiffness), damped, start, negligible)
+
+
+def _judge(
+    task: Task, last: Descent, course: Course, resolution: Scalar
+) -> tuple[Scalar, Scalar, Place, Flag]:
+    """A round's gain on the model and on the rival, its end on the rival, and `Descent.strayed`."""
+    xp, end, anchor = namespace(last.here.point), course.here.point, task.start.point
+    move, drop = end - last.here.point, last.here.value - course.here.value
+    by_values = course.values_agree & (abs(drop) > 10 * task.model.rounding(last.here))
+    is_far = task.is_tilted & (abs(end - anchor) > _NEAR * reach(anchor))
+
+    points = xp.stack([end, end - move / 2, (anchor + end) / 2])
+    needed = xp.stack([last.going, ~by_values, is_far.any()])
+    places = map_rows(lambda job: task.rival.only_if(job[1]).at(job[0]), (points, needed))
+    seen, middle, half_way = (Place(*(field[k] for field in places)) for k in range(3))
+
+    by_simpson = -(last.seen.slope(move) + 4 * middle.slope(move) + seen.slope(move)) / 6
+    by_rival_values = by_values & xp.isfinite(last.seen.value)
+    confirmed = xp.where(by_rival_values, last.seen.value - seen.value, by_simpson)
+    confirmed = xp.where(by_values & ~by_rival_values, drop, confirmed)
+
+    # The rival shares the tilt's error, and the loss's rounding, so it would confirm both.
+    first, change = task.rival_start.gradient, seen.gradient - task.rival_start.gradient
+    bend = first + seen.gradient - 2 * half_way.gradient
+    tilt_fails = (is_far & ~(abs(bend) <= _LINEAR * abs(change))).any()
+    is_windfall = confirmed > WINDFALL * (abs(last.here.slope(move)) + resolution)
+    strayed = tilt_fails | is_windfall | ~xp.isfinite(seen.slope(move))
+    return xp.where(by_values, drop, course.gain), confirmed, seen, strayed

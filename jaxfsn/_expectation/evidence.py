@@ -1,0 +1,61 @@
+"""What one stage has shown, and whether that keeps the promise.
+
+A descent on fresh draws gains its anchor's excess plus the noise of those draws. So a small gain
+vouches for the anchor. The anchor and the descent's end are two independent estimates of the
+minimum, and a Kalman filter with one scalar gain combines them into a better one.
+"""
+
+from typing import NamedTuple
+
+from jaxfsn._core.backend import namespace
+from jaxfsn._core.types import Flag, Scalar
+from jaxfsn._expectation.descent import Descent, Task
+from jaxfsn._expectation.survey import Noise, Survey
+from jaxfsn._linalg.products import inner
+
+_EXPLAINED = 4  # times the gain that was expected; after more, the anchor's record is dropped
+
+
+class Evidence(NamedTuple):
+    gain: Scalar  # from the anchor to the minimum, as the fresh draws see it
+    left: Scalar  # the part of that which the descent did not get
+    noise: Noise
+    weight: Scalar  # of the descent's end, against the anchor
+    excess: Scalar  # an estimate, for the combined point
+    is_within: Flag  # whether that point is within the tolerance, if there is a minimum here
+
+
+def weigh(task: Task, survey: Survey, descent: Descent, expected_excess: Scalar) -> Evidence:
+    """`expected_excess` is the anchor's, from the last stage, or infinite."""
+    xp, memory = namespace(descent.gain), descent.memory
+    # A tilted rival has the same slope at the anchor, so its slope here is the model's error.
+    residual = xp.where(
+        task.is_tilted,
+        task.rival.free_gradient(descent.seen),
+        task.model.free_gradient(descent.here),
+    )
+    left = inner(residual, memory.preconditioner.solve(residual)) / 2
+    gain = xp.maximum(descent.gain, descent.confirmed) + left
+
+    # L-BFGS knows of flat directions that a diagonal misses, but its scale is that of a few steps.
+    solves = memory.preconditioner.solve, memory.solve
+    by_one, by_other = (survey.noise(solve, task.model.box, descent.here) for solve in solves)
+    noise = Noise(xp.fmax(by_one.mean, by_other.mean), xp.fmax(by_one.margin, by_other.margin))
+
+    prior = xp.maximum(gain - noise.mean, expected_excess)
+    is_expected = xp.isfinite(prior) & (gain < _EXPLAINED * (expected_excess + noise.mean))
+    weight = xp.where(is_expected, prior / (prior + noise.mean), 1)
+    posterior = weight * noise.mean
+
+    # The noise may be overestimated, so no more than a third of the gain is put down to it.
+    anchor_excess = gain - xp.minimum(noise.mean, gain / 3)
+    is_within = (anchor_excess <= task.tolerance) & (posterior * noise.margin <= task.tolerance)
+    return Evidence(
+        gain=gain,
+        left=left,
+        noise=noise,
+        weight=weight,
+        # Two like estimates that differ by `gain` have a mean that is off by a quarter of it.
+        excess=xp.maximum(posterior + left, gain / 4),
+        is_within=is_within & descent.solved,
+    )

@@ -1,0 +1,139 @@
+"""How many draws the next stage takes, and when no number within the budget would do."""
+
+from typing import NamedTuple, Self
+
+from jaxfsn._core.backend import namespace, select
+from jaxfsn._core.types import Count, Flag, Scalar, Vector
+from jaxfsn._expectation.descent import Descent
+from jaxfsn._expectation.evidence import Evidence
+from jaxfsn._expectation.survey import Noise, Survey
+
+LEAST_DRAWS = 3072  # before any verdict; an event of one in a thousand is then met in 95% of runs
+_FIRST_MODEL, _LARGEST_MODEL = 16, 2**16
+_FIRST_SURVEY = 256
+_LARGEST_SURVEY = 2**28  # draws are numbered in int32
+_LARGEST_LOPSIDED = 2**17  # a survey that one block still dominates has no variance to estimate
+_NOISY = 20  # times the noise; after a larger gain the point is far, and more draws would not help
+_SURVEY_SHARE = 1 / 8  # of a budget, which a survey is sure to get once the others are paid for
+
+
+class Sizes(NamedTuple):
+    """Powers of two."""
+
+    model: Count  # draws in the model's sample, and in the rival's
+    slope: Count  # draws behind the model's slope: its own if plain, or else the survey's
+
+    @classmethod
+    def first(cls, like: Vector) -> Self:
+        size = namespace(like).int32(_FIRST_MODEL)
+        return cls(size, size)
+
+    @property
+    def is_tilted(self) -> Flag:
+        return self.slope > self.model
+
+    @property
+    def survey(self) -> Count:
+        """A few draws cannot be split into groups, so the first plain stages have no survey."""
+        return self.slope * (self.slope >= _FIRST_SURVEY)
+
+    @property
+    def total(self) -> Count:
+        return 2 * self.model + self.survey
+
+    @property
+    def is_too_large(self) -> Flag:
+        return self.model > _LARGEST_MODEL
+
+    def within(self, budget: Count) -> "Sizes":
+        """With up to two halvings of the survey, if it would not fit."""
+        sizes = self
+        for _ in range(2):
+            halved = Sizes(sizes.model, sizes.slope // 2)
+            helps = (sizes.total > budget) & halved.is_tilted & (halved.survey > 0)
+            sizes = select(helps, halved, sizes)
+        return sizes
+
+
+def wanted_noise(noise: Noise, tolerance: Scalar) -> Scalar:
+    """The noise at which two surveys in a row should confirm the tolerance."""
+    return tolerance * namespace(noise.mean).minimum(0.6, 1.6 / noise.margin)
+
+
+def is_noisy(evidence: Evidence, tolerance: Scalar) -> Flag:
+    return evidence.gain < _NOISY * evidence.noise.mean + tolerance
+
+
+def next_sizes(
+    sizes: Sizes,
+    descent: Descent,
+    evidence: Evidence,
+    discord: Scalar,
+    tolerance: Scalar,
+    drawn: Count,
+    was_solved: Flag,
+    was_fooled: Flag,
+) -> Sizes:
+    """`was_solved` is of the stage before. `was_fooled` says that a look found lower ground."""
+    xp = namespace(descent.gain)
+    growth = _survey_growth(sizes, evidence, tolerance, drawn, was_solved & descent.solved)
+    slope = xp.minimum(sizes.slope, _LARGEST_SURVEY // 4) * growth
+    slope = xp.where(sizes.survey > 0, slope, xp.maximum(4 * sizes.model, _FIRST_SURVEY))
+
+    # A plain model is tilted from now on if its minimum was found, and is a sensible point.
+    is_sensible = descent.unconfirmed < 2 * discord + tolerance / 10
+    still_plain = xp.where(sizes.survey > 0, xp.maximum(slope, 2 * sizes.model), 2 * sizes.model)
+    after_plain = select(
+        is_sensible & ~was_fooled,
+        Sizes(sizes.model, xp.maximum(slope, 2 * sizes.model)),
+        Sizes(still_plain, still_plain),
+    )
+
+    # A tilt that fails at once calls for a model that is more nearly plain, on the same slope.
+    failed = descent.strayed & ~(descent.confirmed > evidence.noise.mean)
+    nearer_plain = Sizes(xp.minimum(4 * sizes.model, sizes.slope), sizes.slope)
+    model = xp.where(was_fooled | _is_poor(descent, evidence, tolerance), 2, 1) * sizes.model
+    after_tilted = select(failed, nearer_plain, Sizes(model, xp.maximum(slope, model)))
+    found = select(sizes.is_tilted, after_tilted, after_plain)
+    return Sizes(*(xp.asarray(size, "int32")[()] for size in found))
+
+
+def _survey_growth(
+    sizes: Sizes, evidence: Evidence, tolerance: Scalar, drawn: Count, solved_twice: Flag
+) -> Count:
+    xp = namespace(evidence.gain)
+    shortfall = evidence.noise.mean / wanted_noise(evidence.noise, tolerance)
+    owed = (LEAST_DRAWS - drawn) / xp.maximum(sizes.slope, 1)
+    # What is gained between two solved models is noise, whatever the estimate of that says.
+    hidden = xp.where(solved_twice & ~evidence.is_within, 2, 1)
+    wish = xp.where(is_noisy(evidence, tolerance), xp.maximum(shortfall / 1.15, owed), 1)
+    wish = xp.maximum(wish, hidden)
+    return xp.where(wish > 2, 4, xp.where(wish > 1, 2, 1))
+
+
+def _is_poor(descent: Descent, evidence: Evidence, tolerance: Scalar) -> Flag:
+    """Whether a tilted model's sample was too small to show the curvature."""
+    misleads = (descent.confirmed < descent.gain / 2) | (evidence.left > evidence.gain / 2)
+    # Near the end a model must be solved in full, so it must hold for that long.
+    breaks_down = (evidence.gain < 2 * tolerance) & (descent.unconfirmed > tolerance / 2)
+    return (misleads & (evidence.gain > tolerance / 4)) | breaks_down
+
+
+def is_hopeless(
+    sizes: Sizes, survey: Survey, evidence: Evidence, tolerance: Scalar, budget: Count
+) -> Flag:
+    """Whether the noise will not fall far enough, even at the best rate that it may have."""
+    shortfall = evidence.noise.mean / wanted_noise(evidence.noise, tolerance)
+    # The margin for tails goes once the rare draws are many, so it is left out of the forecast.
+    least_shortfall = evidence.noise.mean / (0.6 * tolerance)
+    needed = sizes.slope * least_shortfall ** (1 / (survey.order + 0.25))
+    is_untamed = survey.is_lopsided & (sizes.survey >= _LARGEST_LOPSIDED) & (shortfall > 1)
+    is_settled = is_noisy(evidence, tolerance) & (sizes.survey >= 4 * _FIRST_SURVEY)
+    return is_settled & (((needed > budget) & (shortfall > 1)) | is_untamed)
+
+
+def attainable(sizes: Sizes, evidence: Evidence, max_draws: Count) -> Scalar:
+    """A tolerance that the whole budget should confirm, even if draws are independent."""
+    noise = evidence.noise
+    at_budget = noise.mean * (sizes.survey / (_SURVEY_SHARE * max_draws)).astype(noise.mean.dtype)
+    return at_budget / wanted_noise(noise, noise.mean.dtype.type(1))

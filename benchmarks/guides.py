@@ -1,4 +1,4 @@
-"""`minimize_expectation` beside tuned Adam, on a NumPyro guide with 128 parameters."""
+"""`minimize_expectation` beside Adam and two untuned peers, on NumPyro models in float32."""
 
 import functools
 
@@ -6,50 +6,119 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from numpyro.infer.autoguide import AutoNormal
+import scipy.optimize
+from jax.flatten_util import ravel_pytree
 
 import jaxfsn
-from benchmarks.harness import duration, table, timed
-from examples import numpyro_guides as example
+from benchmarks import models
+from benchmarks.harness import duration, number, table, timed
 
-STEPS, DRAWS, TOLERANCE = 40_000, 4, 0.05
+STEPS, RATES = 10_000, (0.003, 0.02, 0.1)
+FIXED_DRAWS, MOST_ITERATIONS = 32, 1000
 
 
-def numpyro_guides(seeds=5):
-    guide = AutoNormal(example.seizures)
-    loss_fn, start, _ = example.negative_elbo(example.seizures, guide, example.seizure_data())
-
-    def mean_loss(params, keys):
-        return jnp.mean(jax.vmap(loss_fn, (None, 0))(params, keys))
+def _descent(loss_fn, start, optimizer_at):
+    """One draw for each step, with cosine decay, as a compiled function of the rate."""
 
     @jax.jit
-    def adam(rate, key):
-        optimizer = optax.adam(optax.cosine_decay_schedule(rate, STEPS))
-        keys = jax.random.split(key, (STEPS, DRAWS))
-        return jaxfsn.run(optimizer, mean_loss, start, keys, keep="last").params
+    def run(rate):
+        optimizer = optimizer_at(lambda count: rate * optax.cosine_decay_schedule(1, STEPS)(count))
+
+        def step(carry, key):
+            params, state = carry
+            updates, state = optimizer.update(jax.grad(loss_fn)(params, key), state, params)
+            return (optax.apply_updates(params, updates), state), None
+
+        keys = jax.random.split(jax.random.key(0), STEPS)
+        (params, _), _ = jax.lax.scan(step, (start, optimizer.init(start)), keys)
+        return params
+
+    return run
+
+
+def _lbfgs_on_fixed_draws(loss_fn, start):
+    flat, unravel = ravel_pytree(start)
+    keys = jax.random.split(jax.random.key(0), FIXED_DRAWS)
 
     @jax.jit
-    def elbo(params):
-        keys = jax.random.split(jax.random.key(10**6), (200, 1000))
-        return -jax.lax.map(functools.partial(mean_loss, params), keys).mean()
+    @jax.value_and_grad
+    def mean_loss(point):
+        return jax.vmap(loss_fn, (None, 0))(unravel(point), keys).mean()
 
-    def ours(key):
-        return jaxfsn.minimize_expectation(loss_fn, start, key, TOLERANCE).params
+    def for_scipy(point):
+        value, gradient = mean_loss(np.float32(point))
+        return float(value), np.asarray(gradient, float)
 
-    def row(name, fit):
-        seconds, params = zip(*(timed(functools.partial(fit, key)) for key in keys), strict=True)
-        elbos = [elbo(each) for each in params]
-        quality = f"{np.median(elbos):.3f} ({min(elbos):.3f})"
-        return [name, quality, duration(seconds[0]), duration(np.median(seconds[1:]))]
+    options = {"maxiter": MOST_ITERATIONS, "maxcor": 30}
+    end = scipy.optimize.minimize(for_scipy, flat, jac=True, method="L-BFGS-B", options=options)
+    return unravel(jnp.asarray(end.x, flat.dtype))
 
-    keys = list(jax.random.split(jax.random.key(0), seeds))
-    best = max(
-        (0.001, 0.003, 0.01, 0.03, 0.1),
-        key=lambda rate: np.nan_to_num(elbo(adam(rate, keys[0])), nan=-np.inf),
-    )
-    adam.clear_cache()
-    rows = [
-        row(f"Adam at {best}", functools.partial(adam, best)),
-        row("`minimize_expectation`", ours),
+
+def _scorer(loss_fn):
+    """The mean loss on 4,096 draws that are the same for every point."""
+    keys = jax.random.split(jax.random.key(10**6), 4096)
+    values = jax.jit(lambda p: jax.lax.map(functools.partial(loss_fn, p), keys, batch_size=8))
+    return lambda params: np.asarray(values(params), float).mean()
+
+
+def _first_call(fn):
+    jax.clear_caches()
+    return timed(fn)
+
+
+def _race(builder, seeds):
+    """A row of the table, and the ratio of the first calls."""
+    loss_fn, start = models.negative_elbo(*builder())
+    tolerance = 20 if builder is models.subsampled else 0.5
+
+    def ours(seed):
+        return jaxfsn.minimize_expectation(loss_fn, start, jax.random.key(seed), tolerance)
+
+    adam = _descent(loss_fn, start, optax.adam)
+    adam_seconds, params = _first_call(lambda: adam(RATES[0]))
+    by_adam = [params, *map(adam, RATES[1:])]
+    first_seconds, solution = _first_call(lambda: ours(0))
+    later = [timed(functools.partial(ours, seed)) for seed in range(1, seeds)]
+    solutions = [solution, *(each for _, each in later)]
+    prodigy = _descent(loss_fn, start, optax.contrib.prodigy)
+    peers = [
+        _first_call(lambda: prodigy(1.0)),
+        _first_call(lambda: _lbfgs_on_fixed_draws(loss_fn, start)),
     ]
-    return table(["method", "ELBO", "first call", "warm"], rows)
+
+    score = _scorer(loss_fn)
+    best = np.nanmin([score(params) for params in by_adam])
+    gaps = [score(each.params) - best for each in solutions]
+    row = [
+        builder.__name__,
+        f"{ravel_pytree(start)[0].size:,}",
+        duration(adam_seconds),
+        f"{duration(first_seconds)} ({duration(max(seconds for seconds, _ in later))})",
+        f"{sum(each.converged for each in solutions)} of {seeds}",
+        f"{_signed(np.median(gaps))} ({_signed(max(gaps))})",
+        *(f"{_signed(score(params) - best)} in {duration(seconds)}" for seconds, params in peers),
+    ]
+    return row, first_seconds / adam_seconds
+
+
+def _signed(gap):
+    return ("+" if gap > 0 else "−") * bool(np.isfinite(gap)) + number(abs(gap))
+
+
+def _compare(builders, seeds=3):
+    with jax.enable_x64(False):
+        rows, ratios = zip(*(_race(builder, seeds) for builder in builders), strict=True)
+    header = "model", "parameters", "Adam", "ours", "converged", "loss over Adam's"
+    summary = (
+        f"Our first call takes {np.exp(np.log(ratios).mean()):.1f} times as long as Adam's in "
+        f"geometric mean, and from {min(ratios):.1f} to {max(ratios):.1f} times."
+    )
+    return f"{table([*header, 'Prodigy', 'L-BFGS on 32 draws'], rows)}\n\n{summary}"
+
+
+def guides_tuned():
+    return _compare(models.TUNED)
+
+
+def guides_unseen():
+    return _compare(models.UNSEEN)

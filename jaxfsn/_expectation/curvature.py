@@ -223,7 +223,7 @@ class DiagonalPreconditioner(NamedTuple):
         return abs(namespace(self.entries).log10(self.entries / earlier.entries)).mean() > 1
 
     def doubtful_directions(self, model: Model, here: Place, tolerance: Scalar) -> Vectors:
-        """Towards the lowest curvature, and the axes that look flattest or most concave."""
+        """Towards the lowest curvature, at random, and the axes that look flattest or most concave."""
         xp, point, free = namespace(here.point), here.point, model.free(here)
         units = self.entries**-0.5
 
@@ -241,7 +241,8 @@ class DiagonalPreconditioner(NamedTuple):
         flattest = xp.argsort(-masked(free, units / reach(point)))[:_SUSPECTS]
         most_concave = xp.argsort(masked(free, self.signed - _MOST_CHANGE))[:_SUSPECTS]
         axes = xp.concatenate([flattest, most_concave])[:, None] == xp.arange(len(point))
-        return xp.concatenate([xp.where(all_finite(lowest), lowest, 0)[None], axes * units])
+        mixtures = xp.stack([xp.where(all_finite(lowest), lowest, 0), probe * units**2 / len(point) ** 0.5])
+        return xp.concatenate([mixtures, axes * units])
 
 
 _PAIRS = 30

@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from typing import NamedTuple, Self
 
-from jaxfsn._core.backend import loop_for, map_rows, namespace, select
-from jaxfsn._core.bounds import masked
-from jaxfsn._core.types import Count, Flag, Scalar, Vector
+from jaxfsn._core.backend import loop_for, namespace, select
+from jaxfsn._core.bounds import Box, masked
+from jaxfsn._core.types import Count, Flag, Mask, Scalar, Vector
 from jaxfsn._expectation.curvature import Preconditioner, renewed
 from jaxfsn._expectation.iterations import WINDFALL, Course, Spring, iterate
-from jaxfsn._expectation.model import Model, Place, reach, stride
+from jaxfsn._expectation.model import Model, Place, evaluate, reach, stride
 from jaxfsn._fit.lbfgs import InverseHessian
 from jaxfsn._linalg.products import inner
 
@@ -16,11 +16,15 @@ MAX_ITERATIONS = 20_000  # that all rounds of a search may plan, so that it alwa
 _FIRST_ROUND, _LONGEST_ROUND = 8, 32  # iterations
 _CONFIRMED = 0.3  # of a round's gain, which the rival must see too
 _WELL_CONFIRMED = 0.7
-_FADED = 1 / 400  # of the resolution: a gain for each iteration at which the model is solved
+_FADED = 1 / 250  # of the resolution: a gain for each iteration at which the model is solved
+_SLIGHT = 0.25  # of the resolution: the most that overfitting may hide in such a round
 _NEGLIGIBLE = 1e-4  # of the resolution: what a step must promise
 _DAMPING = 30  # times its share of the gain, which a parameter must earn to cross its reach
+_MOSTLY_GONE = 4
+_LEAST_SHARERS = 28
 _MOST_CAUTION = 1e3
 _NEAR = 0.5  # of the reach; beyond it, the tilt holds only where the gradient is linear
+_PINNED = 100  # times its curvature, which holds such a parameter for the rest of the descent
 _LINEAR = 0.25  # the most that such a gradient bends, over its change
 _RUNAWAY = 1e15  # times the reach at the start; its square in gain still fits in float32
 
@@ -53,8 +57,9 @@ class Descent(NamedTuple):
     confirmed: Scalar  # the same on the rival
     unconfirmed: Scalar  # of the last round's gain
     round_length: Count
+    remeasures: Flag  # whether the next round measures the curvature again
     solved: Flag
-    strayed: Flag  # whether the last round went where the model does not hold
+    pinned: Mask  # the parameters that have gone as far as the tilt holds
     ran_away: Flag
     stopped: Flag  # by the callback
     going: Flag
@@ -63,6 +68,7 @@ class Descent(NamedTuple):
 class Task(NamedTuple):
     model: Model
     rival: Model
+    survey: Model  # plain, on all of the survey's draws
     start: Place  # the anchor, on the model
     rival_start: Place
     is_tilted: Flag
@@ -70,6 +76,15 @@ class Task(NamedTuple):
     noise: Callable[[Descent], Scalar]  # the gain that the noise of the model's slope explains
     limit: Vector  # the size of each parameter at which it has run away
     observe: Callable[[Place], bool] | None  # shown each round's end on the rival; True stops
+
+
+class _Judgement(NamedTuple):
+    here: Place  # the round's end, on the model
+    seen: Place  # and on the rival
+    gain: Scalar  # of the round, on the model
+    confirmed: Scalar  # the same on the rival
+    astray: Mask  # the parameters that went where the tilt does not hold, and were pulled back
+    going: Flag
 
 
 def runaway_limit(start: Vector) -> Vector:
@@ -87,8 +102,9 @@ def descend(task: Task, memory: Memory, needed: Flag) -> Descent:
         confirmed=zero,
         unconfirmed=zero,
         round_length=xp.int32(_FIRST_ROUND),
+        remeasures=~no,
         solved=no,
-        strayed=no,
+        pinned=xp.zeros(len(task.start.point), bool),
         ran_away=no,
         stopped=no,
         going=needed,
@@ -109,13 +125,14 @@ def _round(task: Task, last: Descent) -> Descent:
     resolution = xp.maximum(task.tolerance, xp.fmin(task.noise(last), last.gain))
     memory = _refreshed(task, last)
     course = _run(task, last, memory, _NEGLIGIBLE * resolution)
-    gain, confirmed, seen, strayed = _judge(task, last, course, resolution)
+    here, seen, gain, confirmed, astray, _ = _judge(task, last, course, resolution)
 
     faded = _FADED * resolution * last.round_length.astype(gain.dtype)
-    travels = stride(start.point, course.here.point - start.point) > _NEAR
-    solved = (abs(confirmed) < faded) & (gain < 4 * faded) & ~travels & ~strayed
-    overfitted = ~solved & (strayed | ~(confirmed >= _CONFIRMED * gain))
-    undone = strayed | (overfitted & ~(confirmed > 0))
+    travels = stride(start.point, seen.point - start.point) > _NEAR
+    is_slight = xp.maximum(gain, -confirmed) < _SLIGHT * resolution
+    solved = (confirmed < faded) & is_slight & ~travels
+    overfitted = ~solved & ~((confirmed >= _CONFIRMED * gain) & (confirmed > 0))
+    undone = ~(confirmed > xp.where(solved, -faded, 0))
 
     relaxed = xp.where(confirmed > _WELL_CONFIRMED * gain, memory.caution / 2, memory.caution)
     memory = memory._replace(
@@ -123,10 +140,10 @@ def _round(task: Task, last: Descent) -> Descent:
         iterations=memory.iterations + last.round_length,
     )
     advanced = last._replace(
-        here=course.here,
+        here=here,
         seen=seen,
         memory=memory._replace(
-            inverse=course.inverse, values_agree=course.values_agree, last_gain=gain
+            inverse=select(astray.any(), memory.inverse, course.inverse), values_agree=course.values_agree, last_gain=abs(gain)
         ),
         gain=last.gain + gain,
         confirmed=last.confirmed + confirmed,
@@ -138,10 +155,11 @@ def _round(task: Task, last: Descent) -> Descent:
     stopped = xp.asarray(task.observe is not None and task.observe(end.seen))
     ended = solved | overfitted | ran_away | stopped | (memory.iterations >= MAX_ITERATIONS)
     return end._replace(
-        unconfirmed=xp.where(strayed | xp.isnan(confirmed), xp.inf, gain - confirmed),
+        unconfirmed=gain - confirmed,
         round_length=xp.minimum(2 * last.round_length, _LONGEST_ROUND),
+        remeasures=travels | (gain > _MOSTLY_GONE * resolution),
         solved=solved,
-        strayed=strayed,
+        pinned=last.pinned | astray,
         ran_away=ran_away,
         stopped=stopped,
         going=~ended,
@@ -152,9 +170,9 @@ def _refreshed(task: Task, last: Descent) -> Memory:
     """With the preconditioner measured again."""
     memory, earlier = last.memory, last.memory.preconditioner
     seed = task.model.sample.first + memory.iterations
-    found = renewed(earlier, task.model, last.here, task.tolerance, seed, last.going)
+    found = renewed(earlier, task.model, last.here, task.tolerance, seed, last.going & last.remeasures)
     blank = InverseHessian.blank(last.here.point, found.pairs)
-    inverse = select(found.outdates_pairs(earlier), blank, memory.inverse)
+    inverse = select(last.remeasures & found.outdates_pairs(earlier), blank, memory.inverse)
     return memory._replace(preconditioner=found, inverse=inverse)
 
 
@@ -166,8 +184,9 @@ def _run(task: Task, last: Descent, memory: Memory, negligible: Scalar) -> Cours
     """
     xp, here, preconditioner = namespace(last.here.point), last.here, memory.preconditioner
     promised = preconditioner.gain_within_reach(task.model.free_gradient(here), here.point)
-    share = 1 / (4 + len(here.point) / (_DAMPING * memory.caution))
+    share = 1 / (4 + (_LEAST_SHARERS + len(here.point) / _DAMPING) / memory.caution)
     stiffness = share * xp.maximum(memory.last_gain, promised) / reach(here.point) ** 2
+    stiffness = xp.where(last.pinned, _PINNED * (stiffness + preconditioner.diagonal()), stiffness)
 
     damped = preconditioner.shifted(stiffness, task.model.free(here))
     start = Course(
@@ -180,29 +199,47 @@ def _run(task: Task, last: Descent, memory: Memory, negligible: Scalar) -> Cours
     return iterate(task.model, Spring(here.point, stiffness), damped, start, negligible)
 
 
-def _judge(
-    task: Task, last: Descent, course: Course, resolution: Scalar
-) -> tuple[Scalar, Scalar, Place, Flag]:
-    """A round's gain on the model and on the rival, its end on the rival, and `Descent.strayed`."""
-    xp, end, anchor = namespace(last.here.point), course.here.point, task.start.point
-    move, drop = end - last.here.point, last.here.value - course.here.value
+def _judge(task: Task, last: Descent, course: Course, resolution: Scalar) -> _Judgement:
+    """What the rival makes of a round. If the tilt has failed, also of a shortened one."""
+    xp, start, anchor = namespace(last.here.point), last.here.point, task.start.point
+    drop = last.here.value - course.here.value
     by_values = course.values_agree & (abs(drop) > 10 * task.model.rounding(last.here))
-    is_far = task.is_tilted & (abs(end - anchor) > _NEAR * reach(anchor))
+    by_values &= xp.isfinite(last.seen.value)
+    near = Box(anchor - _NEAR * reach(anchor), anchor + _NEAR * reach(anchor))
 
-    points = xp.stack([end, end - move / 2, (anchor + end) / 2])
-    needed = xp.stack([last.going, ~by_values, is_far.any()])
-    places = map_rows(lambda job: task.rival.only_if(job[1]).at(job[0]), (points, needed))
-    seen, middle, half_way = (Place(*(field[k] for field in places)) for k in range(3))
+    def judge(earlier: _Judgement) -> _Judgement:
+        end = xp.where(earlier.astray, near.project(course.here.point), course.here.point)
+        move, is_second = end - start, earlier.astray.any()
+        is_far = task.is_tilted & ~is_second & ~last.pinned & (near.project(end) != end)
+        seen, middle, half_way, pulled_back = evaluate(
+            (task.rival.only_if(earlier.going), end),
+            (task.rival.only_if(~by_values), end - move / 2),
+            (task.rival.only_if(is_far.any()), (anchor + end) / 2),
+            (task.model.only_if(is_second), end),
+        )
+        here = select(is_second, pulled_back, course.here)
+        by_trapezoid = -(last.here.slope(move) + here.slope(move)) / 2
+        by_slopes = xp.where(is_second, by_trapezoid, course.gain)
 
-    by_simpson = -(last.seen.slope(move) + 4 * middle.slope(move) + seen.slope(move)) / 6
-    by_rival_values = by_values & xp.isfinite(last.seen.value)
-    confirmed = xp.where(by_rival_values, last.seen.value - seen.value, by_simpson)
-    confirmed = xp.where(by_values & ~by_rival_values, drop, confirmed)
+        by_simpson = -(last.seen.slope(move) + 4 * middle.slope(move) + seen.slope(move)) / 6
+        confirmed = xp.where(by_values, last.seen.value - seen.value, by_simpson)
+        # The rival shares the loss's rounding, so it would confirm a fall that is only that.
+        is_windfall = confirmed > WINDFALL * (abs(last.here.slope(move)) + resolution)
+        is_borne_out = abs(confirmed - by_slopes) < xp.maximum(confirmed, by_slopes) / 2
+        is_sound = xp.isfinite(confirmed + seen.slope(move)) & (is_borne_out | ~is_windfall)
 
-    # The rival shares the tilt's error, and the loss's rounding, so it would confirm both.
-    first, change = task.rival_start.gradient, seen.gradient - task.rival_start.gradient
-    bend = first + seen.gradient - 2 * half_way.gradient
-    tilt_fails = (is_far & ~(abs(bend) <= _LINEAR * abs(change))).any()
-    is_windfall = confirmed > WINDFALL * (abs(last.here.slope(move)) + resolution)
-    strayed = tilt_fails | is_windfall | ~xp.isfinite(seen.slope(move))
-    return xp.where(by_values, drop, course.gain), confirmed, seen, strayed
+        # It also shares the tilt's error. That stays small only while the gradient is linear.
+        first = task.rival_start.gradient
+        bend, change = first + seen.gradient - 2 * half_way.gradient, seen.gradient - first
+        astray = is_far & ~(abs(bend) <= _LINEAR * abs(change))
+        return _Judgement(
+            here=here,
+            seen=seen,
+            gain=xp.where(by_values, last.here.value - here.value, by_slopes),
+            confirmed=xp.where(is_sound, confirmed, -xp.inf),
+            astray=earlier.astray | astray,
+            going=astray.any(),
+        )
+
+    blank = _Judgement(last.here, last.seen, drop, drop, xp.zeros(len(start), bool), last.going)
+    return loop_for(start)(lambda judgement: judgement.going, judge, blank)

@@ -30,6 +30,11 @@ class Sample(NamedTuple):
 
     first: Count
     size: Count  # a power of two from 16, or 0
+    group: Count  # so many in a row are stratified together, and are a sample by themselves
+
+    @classmethod
+    def whole(cls, first: Count, size: Count) -> Self:
+        return cls(first, size, size)
 
 
 class Mean(NamedTuple):
@@ -71,7 +76,7 @@ class Draws(NamedTuple):
                 is_hosted=not (is_transformed or is_traced(loss, key)),
             )
             # An empty sample brings out any error now, while there is a way back.
-            draws.mean(np.zeros(size, dtype), Sample(np.int32(0), np.int32(0)))
+            draws.mean(np.zeros(size, dtype), Sample.whole(np.int32(0), np.int32(0)))
             return draws
 
         try:
@@ -95,43 +100,32 @@ def _calls_python(contents: Contents) -> bool:
 
 
 def _mean(
-    stratified: bool,
-    loss: Program,
-    key: Array,
-    point: Vector,
-    units: Vector,
-    first: Count,
-    size: Count,
+    stratified: bool, loss: Program, key: Array, point: Vector, units: Vector, *numbers: Count
 ) -> Mean:
-    keys_of = functools.partial(_stratified_keys if stratified else _own_keys, key, first, size)
-    if stratified or _is_threefry(key):
-        return _mean_over_blocks(loss, keys_of, point, units, size)
+    @precise()
+    def mean(loss: Program, key: Array, point: Vector, units: Vector, sample: Sample) -> Mean:
+        keys_of = functools.partial(_stratified_keys if stratified else _own_keys, key, sample)
+        return _mean_over_blocks(loss, keys_of, point, units, sample.size)
 
     # Under vmap the other generators draw for all trials from the first one's key, so a trial
     # could not have its sample again.
-    @sequential_vmap
-    @precise()
-    def of_one_trial(loss: Program, key: Array, point: Vector, units: Vector, sample: Sample) -> Mean:
-        keys_of = functools.partial(_own_keys, key, *sample)
-        return _mean_over_blocks(loss, keys_of, point, units, sample.size)
-
-    return of_one_trial(loss, key, point, units, Sample(first, size))
+    can_vmap = stratified or "threefry" in str(jax.random.key_impl(key))
+    return (mean if can_vmap else sequential_vmap(mean))(loss, key, point, units, Sample(*numbers))
 
 
-def _is_threefry(key: Array) -> bool:
-    return "threefry" in str(jax.random.key_impl(key))
+def _own_keys(key: Array, sample: Sample, start: Count, count: int) -> Array:
+    numbers = sample.first + start + jnp.arange(count, dtype=jnp.int32)
+    return jax.vmap(jax.random.fold_in, (None, 0))(key, numbers)
 
 
-def _own_keys(key: Array, first: Count, size: Count, numbers: Array) -> Array:
-    return jax.vmap(jax.random.fold_in, (None, 0))(key, first + numbers)
-
-
-def _stratified_keys(key: Array, first: Count, size: Count, numbers: Array) -> Array:
+def _stratified_keys(key: Array, sample: Sample, start: Count, count: int) -> Array:
     words = jax.random.key_data(key)
     seed = threefry_key(words[:2])
     for word in words[2:]:
         seed = jax.random.fold_in(seed, word)
-    return stratified_keys(jax.random.fold_in(seed, first), numbers, size)
+    place = start & (sample.group - 1)
+    seed = jax.random.fold_in(seed, sample.first + start - place)
+    return stratified_keys(seed, place + jnp.arange(count, dtype=jnp.int32), sample.group)
 
 
 def _block_size(contents: Contents) -> int:
@@ -142,7 +136,7 @@ def _block_size(contents: Contents) -> int:
 
 
 def _mean_over_blocks(
-    loss: Program, keys_of: Callable[[Array], Array], point: Vector, units: Vector, size: Count
+    loss: Program, keys_of: Callable[[Count, int], Array], point: Vector, units: Vector, size: Count
 ) -> Mean:
     block = _block_size(loss.contents)
     weight = block / (size // block - 1).astype(point.dtype)
@@ -152,7 +146,7 @@ def _mean_over_blocks(
         return values.astype(point.dtype).mean()
 
     def add_block(number: Count, mean: Mean) -> Mean:
-        keys = keys_of(number * block + jnp.arange(block, dtype=jnp.int32))
+        keys = keys_of(number * block, block)
         value, gradient = jax.value_and_grad(block_loss)(point, keys)
         # Welford's running means keep their digits in float32, where long sums would not.
         share = 1 / (number + 1).astype(point.dtype)

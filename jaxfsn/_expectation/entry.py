@@ -106,6 +106,7 @@ def minimize_expectation(
             draws=draws,
             kind=DensePreconditioner if is_dense else DiagonalPreconditioner,
             groups=_DENSE_GROUPS if is_dense else _HESSIAN_FREE_GROUPS,
+            least_model=min(2 * size, _MOST_DENSE * 2) if is_dense else 1,
             box=box,
             start=box.project(start) if box else start,
             tolerance=xp.asarray(tolerance, dtype)[()],

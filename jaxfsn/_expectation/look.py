@@ -6,16 +6,19 @@ clearly risen or fallen. Changes come from slopes, so a constant in the loss can
 
 from typing import NamedTuple
 
-from jaxfsn._core.backend import loop_for, map_rows, namespace, select
+from jaxfsn._core.backend import loop_for, map_rows, namespace, select, when
 from jaxfsn._core.bounds import moved
-from jaxfsn._core.types import Flag, Scalar, Vector, Vectors
-from jaxfsn._expectation.model import Model, Place, stride
+from jaxfsn._core.types import Flag, Scalar, Vector
+from jaxfsn._expectation.descent import Descent, Task
+from jaxfsn._expectation.model import Model, Place, evaluate, stride
 from jaxfsn._linalg.products import inner
 
 _CLEAR = 2  # times the tolerance, which is more than the noise in the slope can feign
 _FIRST_STRIDE, _LAST_STRIDE = 1 / 8, 2  # in units of the reach
 _LAST_STRIDE_DOWNHILL = 2.0**40
 _ROUNDING = 100  # units in the last place of a slope's terms
+_AGREED = 1 / 3  # of the model's rise, which the rival must see too
+_NEAR = 0.5  # of the reach; farther out, two tilts may well disagree
 _SYMMETRIC = 1e-3  # the most by which the falls on two sides of a saddle differ, relatively
 
 
@@ -24,70 +27,111 @@ class Look(NamedTuple):
     falls: Flag  # whether that is more than the tolerance below the start
     is_saddle: Flag  # whether it falls alike on both sides, so that no draw would choose one
     is_asymptote: Flag  # whether it rises on one side, and on the other sinks ever more slowly
+    is_rough: Flag  # whether a rise is the sample's own, as from the kink of a single draw
+
+
+class _Side(NamedTuple):
+    """What a walk to one side has found."""
+
+    lowest: Vector
+    fall: Scalar  # at the lowest point
+    rises: Flag  # clearly, or as far as a bound or the edge of the loss's domain
+    sinks: Flag  # whether the slope was last seen to be negative
+    is_rough: Flag
 
 
 class _Walk(NamedTuple):
-    end: Place
+    here: Place  # on the model
+    seen: Place  # the same point on the rival
+    rise: Scalar  # since the start
+    rival_rise: Scalar
     step: Vector  # from the start to the next end
-    rise: Scalar  # at the end
-    lowest: Vector
-    fall: Scalar  # at the lowest point
-    sinks: Flag  # whether the slope was last seen to be negative
-    blocked: Flag  # by a bound, or by the edge of the loss's domain
+    side: _Side
     going: Flag
 
 
-def look_around(
-    model: Model, start: Place, directions: Vectors, tolerance: Scalar, needed: Flag
-) -> Look:
-    """`directions` each have a curvature of about 1."""
-    xp, count = namespace(directions), len(directions)
+def look_around(task: Task, descent: Descent, needed: Flag) -> Look:
+    xp = namespace(descent.gain)
 
-    def walk(direction: Vector) -> tuple[Vector, Scalar, Flag, Flag]:
-        step = xp.sqrt(4 * _CLEAR * tolerance) * direction  # on a parabola, this one step will do
-        step = step / xp.maximum(stride(start.point, step) / _FIRST_STRIDE, 1)
-        zero, no = xp.zeros_like(tolerance), xp.zeros((), bool)
-        first = _Walk(start, step, zero, start.point, zero, no, no, needed & step.any())
-        end = loop_for(step)(lambda w: w.going, lambda w: _onward(model, start, tolerance, w), first)
-        rises = end.blocked | (end.rise >= _CLEAR * tolerance)
-        return end.lowest, end.fall, rises, end.sinks & ~rises
+    def look(_: Look) -> Look:
+        directions = descent.memory.preconditioner.doubtful_directions(
+            task.model.only_if(needed), descent.here, task.tolerance
+        )
+        both_ways, count = xp.concatenate([directions, -directions]), len(directions)
+        sides = map_rows(lambda way: _explore(task, descent, way, needed), both_ways)
+        deepest = sides.fall.argmax()
+        fall, opposite_fall = sides.fall[deepest], xp.roll(sides.fall, count)[deepest]
+        falls = fall > task.tolerance
+        return Look(
+            lowest=sides.lowest[deepest],
+            falls=falls,
+            is_saddle=falls & (opposite_fall >= (1 - _SYMMETRIC) * fall),
+            is_asymptote=~falls & (sides.sinks & xp.roll(sides.rises, count)).any(),
+            is_rough=sides.is_rough.any(),
+        )
 
-    lowest, fall, rises, sinks = map_rows(walk, xp.concatenate([directions, -directions]))
-    deepest = fall.argmax()
-    falls = fall[deepest] > tolerance
-    return Look(
-        lowest=lowest[deepest],
-        falls=falls,
-        is_saddle=falls & (xp.roll(fall, count)[deepest] >= (1 - _SYMMETRIC) * fall[deepest]),
-        is_asymptote=~falls & (sinks & xp.roll(rises, count)).any(),
-    )
+    no = xp.zeros((), bool)
+    return when(needed, look, Look(descent.here.point, no, no, no, no))
 
 
-def _onward(model: Model, start: Place, tolerance: Scalar, last: _Walk) -> _Walk:
-    xp = namespace(start.point)
-    end = model.at(moved(model.box, start.point, last.step))
-    move = end.point - last.end.point
-    before, after = last.end.slope(move), end.slope(move)
-    left_domain = xp.isfinite(start.value) & ~xp.isfinite(end.value)
+def _explore(task: Task, descent: Descent, direction: Vector, needed: Flag) -> _Side:
+    """Far from its anchor a tilt can feign a fall, so the whole survey must confirm bad news."""
+    xp, point, tolerance = namespace(direction), descent.here.point, task.tolerance
+    step = xp.sqrt(4 * _CLEAR * tolerance) * direction  # on a parabola, this one step will do
+    step = step / xp.maximum(stride(point, step) / _FIRST_STRIDE, 1)
+    zero, no = xp.zeros_like(tolerance), xp.zeros((), bool)
+    nothing = _Side(point, zero, no, no, no)
+
+    def walk(last: tuple[_Side, Flag, Flag]) -> tuple[_Side, Flag, Flag]:
+        _, on_survey, going = last
+        sample = select(on_survey, task.survey.sample, task.model.sample)
+        model = task.model._replace(sample=sample, tilt=task.model.tilt * ~on_survey)
+        rival = task.rival.only_if(~on_survey)
+        end = loop_for(step)(
+            lambda walk: walk.going,
+            lambda walk: _onward(model, rival, point, tolerance, walk),
+            _Walk(descent.here, descent.seen, zero, zero, step, nothing, going),
+        )
+        # The rival has a tilt of its own, so it seldom feigns the same fall.
+        is_heeded = on_survey | ~task.is_tilted | (end.rival_rise < tolerance)
+        side = end.side._replace(
+            fall=end.side.fall * is_heeded,
+            sinks=end.side.sinks & is_heeded,
+            is_rough=end.side.is_rough & ~on_survey,
+        )
+        is_bad = (side.fall > tolerance) | side.sinks
+        return side, ~on_survey, is_bad & task.is_tilted & ~on_survey
+
+    return loop_for(step)(lambda last: last[2], walk, (nothing, no, needed & step.any()))[0]
+
+
+def _onward(model: Model, rival: Model, start: Vector, tolerance: Scalar, last: _Walk) -> _Walk:
+    xp, point = namespace(start), moved(model.box, start, last.step)
+    here, seen = evaluate((model.only_if(last.going), point), (rival.only_if(last.going), point))
+    move = point - last.here.point
+    before, after = last.here.slope(move), here.slope(move)
+    rise = last.rise + (before + after) / 2
+    rival_rise = last.rival_rise + (last.seen.slope(move) + seen.slope(move)) / 2
+    left_domain = xp.isfinite(last.here.value) & ~xp.isfinite(here.value)
     blocked = ~move.any() | ~xp.isfinite(after) | left_domain
 
     # If the slope is linear in between, the loss is lowest where that changes sign.
-    rise, turns = last.rise + (before + after) / 2, (before < 0) & (after > 0)
+    turns = (before < 0) & (after > 0)
     share = xp.where(turns, before / (before - after), 1)
     fall = -xp.where(turns, last.rise + share * before / 2, rise)
-    is_lower = ~blocked & (fall > last.fall)
+    is_lower = ~blocked & (fall > last.side.fall)
 
-    terms = inner(abs(end.gradient) + abs(model.tilt), abs(move))
+    terms = inner(abs(here.gradient) + abs(model.tilt), abs(move))
     downhill = after < -_ROUNDING * model.draws.epsilon * terms
-    is_clear = xp.maximum(rise, fall) >= _CLEAR * tolerance
-    limit = xp.where(downhill, _LAST_STRIDE_DOWNHILL, _LAST_STRIDE)
-    return _Walk(
-        end=end,
-        step=2 * last.step,
-        rise=rise,
-        lowest=select(is_lower, last.end.point + share * move, last.lowest),
-        fall=select(is_lower, fall, last.fall),
-        sinks=downhill | (last.sinks & (after <= 0)),
-        blocked=blocked,
-        going=~blocked & ~is_clear & (stride(start.point, last.step) < limit),
+    has_risen = ~blocked & (rise >= _CLEAR * tolerance)
+    side = _Side(
+        lowest=select(is_lower, last.here.point + share * move, last.side.lowest),
+        fall=select(is_lower, fall, last.side.fall),
+        rises=blocked | has_risen,
+        sinks=~blocked & ~has_risen & (downhill | (last.side.sinks & (after <= 0))),
+        is_rough=has_risen & (stride(start, last.step) < _NEAR) & (rival_rise < _AGREED * xp.minimum(rise, 4 * _CLEAR * tolerance)),
     )
+    limit = xp.where(downhill, _LAST_STRIDE_DOWNHILL, _LAST_STRIDE)
+    going = ~side.rises & (side.fall < _CLEAR * tolerance) & (stride(start, last.step) < limit)
+    rival_rise = xp.where(blocked, last.rival_rise, rival_rise)
+    return _Walk(here, seen, rise, rival_rise, 2 * last.step, side, going)

@@ -7,6 +7,10 @@ sample's curvature, and it holds only near the anchor.
 
 from typing import NamedTuple
 
+import jax
+import numpy as np
+from jax import lax
+
 from jaxfsn._core.backend import namespace
 from jaxfsn._core.bounds import Box, masked
 from jaxfsn._core.types import Flag, Mask, Scalar, Vector
@@ -53,6 +57,21 @@ class Model(NamedTuple):
     def rounding(self, here: Place) -> Scalar:
         """Of the value."""
         return _ROUNDING * self.draws.epsilon * abs(here.value)
+
+
+def evaluate(*requests: tuple[Model, Vector]) -> list[Place]:
+    """Each model at its point. They share an anchor, and under jit one copy of the loss."""
+    first, xp = requests[0][0], namespace(requests[0][1])
+    if xp is np:  # where a model with no draws need not be called
+        return [m.at(p) if m.sample.size else Place(p, p.dtype.type(0), 0 * p) for m, p in requests]
+
+    def at(request: tuple[Sample, Vector, Vector]) -> Place:
+        sample, tilt, point = request
+        return first._replace(sample=sample, tilt=tilt).at(point)
+
+    rows = [(model.sample, model.tilt, point) for model, point in requests]
+    places = lax.map(at, jax.tree.map(lambda *parts: xp.stack(parts), *rows))
+    return [Place(*(field[k] for field in places)) for k in range(len(requests))]
 
 
 def reach(point: Vector) -> Vector:

@@ -13,7 +13,6 @@ _FIRST_MODEL, _LARGEST_MODEL = 16, 2**16
 _FIRST_SURVEY = 256
 _LARGEST_SURVEY = 2**28  # draws are numbered in int32
 _LARGEST_LOPSIDED = 2**17  # a survey that one block still dominates has no variance to estimate
-_NOISY = 20  # times the noise; after a larger gain the point is far, and more draws would not help
 _SURVEY_SHARE = 1 / 8  # of a budget, which a survey is sure to get once the others are paid for
 
 
@@ -24,8 +23,8 @@ class Sizes(NamedTuple):
     slope: Count  # draws behind the model's slope: its own if plain, or else the survey's
 
     @classmethod
-    def first(cls, like: Vector) -> Self:
-        size = namespace(like).int32(_FIRST_MODEL)
+    def first(cls, like: Vector, least: int) -> Self:
+        size = namespace(like).int32(max(_FIRST_MODEL, 1 << (least - 1).bit_length()))
         return cls(size, size)
 
     @property
@@ -38,8 +37,13 @@ class Sizes(NamedTuple):
         return self.slope * (self.slope >= _FIRST_SURVEY)
 
     @property
+    def own(self) -> Count:
+        """The model's draws beside the survey's. A plain model takes the survey, if there is one."""
+        return self.model * (self.is_tilted | (self.survey == 0))
+
+    @property
     def total(self) -> Count:
-        return 2 * self.model + self.survey
+        return self.own + self.model + self.survey
 
     @property
     def is_too_large(self) -> Flag:
@@ -58,10 +62,6 @@ class Sizes(NamedTuple):
 def wanted_noise(noise: Noise, tolerance: Scalar) -> Scalar:
     """The noise at which two surveys in a row should confirm the tolerance."""
     return tolerance * namespace(noise.mean).minimum(0.6, 1.6 / noise.margin)
-
-
-def is_noisy(evidence: Evidence, tolerance: Scalar) -> Flag:
-    return evidence.gain < _NOISY * evidence.noise.mean + tolerance
 
 
 def next_sizes(
@@ -90,9 +90,12 @@ def next_sizes(
     )
 
     # A tilt that fails at once calls for a model that is more nearly plain, on the same slope.
-    failed = descent.strayed & ~(descent.confirmed > evidence.noise.mean)
+    failed = descent.pinned.any() & ~descent.solved & ~(descent.confirmed > evidence.noise.mean)
     nearer_plain = Sizes(xp.minimum(4 * sizes.model, sizes.slope), sizes.slope)
-    model = xp.where(was_fooled | _is_poor(descent, evidence, tolerance), 2, 1) * sizes.model
+    is_poor = was_fooled | _is_poor(descent, evidence, tolerance)
+    model = xp.where(is_poor, 2, 1) * sizes.model
+    # A poor model says little about the noise.
+    slope = xp.where(is_poor & ((evidence.left > 2 * evidence.noise.mean) | ~(descent.confirmed > evidence.left / 2)), sizes.slope, slope)
     after_tilted = select(failed, nearer_plain, Sizes(model, xp.maximum(slope, model)))
     found = select(sizes.is_tilted, after_tilted, after_plain)
     return Sizes(*(xp.asarray(size, "int32")[()] for size in found))
@@ -106,16 +109,16 @@ def _survey_growth(
     owed = (LEAST_DRAWS - drawn) / xp.maximum(sizes.slope, 1)
     # What is gained between two solved models is noise, whatever the estimate of that says.
     hidden = xp.where(solved_twice & ~evidence.is_within, 2, 1)
-    wish = xp.where(is_noisy(evidence, tolerance), xp.maximum(shortfall / 1.15, owed), 1)
+    wish = xp.where(evidence.is_noisy, xp.maximum(shortfall / 1.15, owed), 1)
     wish = xp.maximum(wish, hidden)
     return xp.where(wish > 2, 4, xp.where(wish > 1, 2, 1))
 
 
 def _is_poor(descent: Descent, evidence: Evidence, tolerance: Scalar) -> Flag:
     """Whether a tilted model's sample was too small to show the curvature."""
-    misleads = (descent.confirmed < descent.gain / 2) | (evidence.left > evidence.gain / 2)
+    misleads = (descent.confirmed < descent.gain / 2) | (evidence.left > evidence.gain / 3)
     # Near the end a model must be solved in full, so it must hold for that long.
-    breaks_down = (evidence.gain < 2 * tolerance) & (descent.unconfirmed > tolerance / 2)
+    breaks_down = (evidence.gain < 2 * tolerance) & ~descent.solved
     return (misleads & (evidence.gain > tolerance / 4)) | breaks_down
 
 
@@ -127,9 +130,9 @@ def is_hopeless(
     # The margin for tails goes once the rare draws are many, so it is left out of the forecast.
     least_shortfall = evidence.noise.mean / (0.6 * tolerance)
     needed = sizes.slope * least_shortfall ** (1 / (survey.order + 0.25))
-    is_untamed = survey.is_lopsided & (sizes.survey >= _LARGEST_LOPSIDED) & (shortfall > 1)
-    is_settled = is_noisy(evidence, tolerance) & (sizes.survey >= 4 * _FIRST_SURVEY)
-    return is_settled & (((needed > budget) & (shortfall > 1)) | is_untamed)
+    is_untamed = survey.is_lopsided & (sizes.survey >= _LARGEST_LOPSIDED)
+    is_settled = evidence.is_firm & (sizes.survey >= 4 * _FIRST_SURVEY)
+    return (shortfall > 1) & ((is_settled & (needed > budget)) | is_untamed)
 
 
 def attainable(sizes: Sizes, evidence: Evidence, max_draws: Count) -> Scalar:

@@ -7,7 +7,7 @@ gained against the tolerance. If it is within, a look around decides whether thi
 from collections.abc import Callable
 from typing import NamedTuple
 
-from jaxfsn._core.backend import all_finite, loop_for, namespace, select, when
+from jaxfsn._core.backend import all_finite, loop_for, namespace, select
 from jaxfsn._core.bounds import Box
 from jaxfsn._core.display import Report
 from jaxfsn._core.types import Count, Flag, Scalar, Vector
@@ -23,7 +23,7 @@ from jaxfsn._expectation.descent import (
     runaway_limit,
 )
 from jaxfsn._expectation.draws import Draws, Sample
-from jaxfsn._expectation.evidence import Evidence, weigh
+from jaxfsn._expectation.evidence import verified, weigh
 from jaxfsn._expectation.look import Look, look_around
 from jaxfsn._expectation.model import Model, Place, reach
 from jaxfsn._expectation.sizes import Sizes
@@ -41,6 +41,7 @@ class Search(NamedTuple):
     draws: Draws
     kind: type[Preconditioner]
     groups: int  # in a survey
+    least_model: int  # draws
     box: Box | None
     start: Vector
     tolerance: Scalar
@@ -67,7 +68,7 @@ class Standing(NamedTuple):
 
 def run_search(search: Search) -> Standing:
     xp, start = namespace(search.start), search.start
-    number, zero, sizes = start.dtype.type, xp.int32(0), Sizes.first(start)
+    number, zero, sizes = start.dtype.type, xp.int32(0), Sizes.first(start, search.least_model)
     first = Standing(
         point=start,
         value=number(xp.nan),
@@ -75,7 +76,7 @@ def run_search(search: Search) -> Standing:
         attainable=number(xp.nan),
         sizes=sizes,
         memory=Memory.blank(search.kind.from_diagonal(reach(start) ** -2), start),
-        outlier=Sample(zero, zero),
+        outlier=Sample.whole(zero, zero),
         solved=xp.zeros((), bool),
         drawn=zero,
         stages=zero,
@@ -97,9 +98,11 @@ def _stage(search: Search, last: Standing) -> Standing:
 
     has_evidence = has_survey & ~descent.stopped
     is_ready = has_evidence & evidence.is_within & (drawn >= sizing.LEAST_DRAWS)
-    look = _look(task, descent, is_ready)
+    evidence = verified(task, descent, evidence, is_ready)
+    look = look_around(task, descent, is_ready & evidence.is_within)
+    was_fooled = is_ready & (~evidence.is_within | look.falls | look.is_rough)
     upcoming = sizing.next_sizes(
-        sizes, descent, evidence, discord(task, descent), tolerance, drawn, last.solved, look.falls
+        sizes, descent, evidence, discord(task, descent), tolerance, drawn, last.solved, was_fooled
     ).within(search.max_draws - drawn)
 
     budget = search.max_draws - drawn
@@ -115,7 +118,7 @@ def _stage(search: Search, last: Standing) -> Standing:
             (~is_finite | ~xp.isfinite(survey.value), Status.NON_FINITE),
             (look.is_saddle, Status.SADDLE),
             (look.is_asymptote, Status.UNBOUNDED),
-            (is_ready & ~look.falls, Status.CONVERGED),
+            (is_ready & ~was_fooled, Status.CONVERGED),
             ((is_spent | is_stuck) & has_heavy_tails, Status.HEAVY_TAILS),
             (is_spent, Status.OUT_OF_BUDGET),
             (is_stuck, Status.STALLED),
@@ -125,8 +128,10 @@ def _stage(search: Search, last: Standing) -> Standing:
 
     end = descent.here.point
     combined = end + (1 - evidence.weight) * (last.point - end)
+    if search.box:  # what has reached a bound stays on it
+        combined = xp.where(search.box.interior(end), combined, end)
     point = select(has_evidence & (evidence.weight < 1), combined, end)
-    excess = _known_excess(evidence, descent, look, has_evidence, tolerance)
+    excess = xp.where(has_evidence & evidence.is_firm & ~look.falls, evidence.excess, xp.inf)
     if search.report:
         search.report(drawn, xp.where(xp.isinf(excess), xp.nan, excess), status != _RUNNING)
     return Standing(
@@ -149,9 +154,9 @@ def _set_up(search: Search, last: Standing, drawn: Count) -> tuple[Task, Survey,
     """Take fresh draws at the anchor. The last result turns the rival's value into the survey's."""
     xp, anchor, sizes = namespace(last.point), last.point, last.sizes
     samples = Samples(
-        own=Sample(last.drawn, sizes.model),
-        rival=Sample(last.drawn + sizes.model, sizes.model),
-        survey=Sample(last.drawn + 2 * sizes.model, sizes.survey),
+        own=Sample.whole(last.drawn, sizes.own),
+        rival=Sample.whole(last.drawn + sizes.own, sizes.model),
+        survey=Sample(drawn - sizes.survey, sizes.survey, sizes.survey // search.groups),
         outlier=last.outlier,
     )
     units = last.memory.preconditioner.diagonal() ** -0.5
@@ -173,11 +178,18 @@ def _set_up(search: Search, last: Standing, drawn: Count) -> tuple[Task, Survey,
     def observe(seen: Place) -> bool:
         return search.callback(seen.point, seen.value + value_offset)  # type: ignore[misc]
 
-    model, start = model_of(samples.own, own.value, own.gradient)
+    model, start = model_of(
+        *select(
+            sizes.own > 0,
+            (samples.own, own.value, own.gradient),
+            (samples.survey, survey.value, survey.gradient),
+        )
+    )
     rival_model, rival_start = model_of(samples.rival, rival.value, rival.gradient)
     task = Task(
         model=model,
         rival=rival_model,
+        survey=Model(search.draws, search.box, samples.survey, anchor, xp.zeros_like(anchor)),
         start=start,
         rival_start=rival_start,
         is_tilted=sizes.is_tilted,
@@ -187,24 +199,6 @@ def _set_up(search: Search, last: Standing, drawn: Count) -> tuple[Task, Survey,
         observe=observe if search.callback else None,
     )
     return task, survey, outlier, value_offset
-
-
-def _look(task: Task, descent: Descent, needed: Flag) -> Look:
-    def look(_: Look) -> Look:
-        model, here = task.model.only_if(needed), descent.here
-        directions = descent.memory.preconditioner.doubtful_directions(model, here, task.tolerance)
-        return look_around(model, here, directions, task.tolerance, needed)
-
-    no = namespace(descent.gain).zeros((), bool)
-    return when(needed, look, Look(descent.here.point, no, no, no))
-
-
-def _known_excess(
-    evidence: Evidence, descent: Descent, look: Look, has_evidence: Flag, tolerance: Scalar
-) -> Scalar:
-    """The estimate holds only where a model was solved, and its gain was mostly noise."""
-    is_known = has_evidence & descent.solved & sizing.is_noisy(evidence, tolerance) & ~look.falls
-    return namespace(tolerance, descent.gain).where(is_known, evidence.excess, float("inf"))
 
 
 def _is_stuck(search: Search, last: Standing, descent: Descent, upcoming: Sizes) -> Flag:

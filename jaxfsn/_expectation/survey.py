@@ -54,7 +54,7 @@ class Survey(NamedTuple):
 class Samples(NamedTuple):
     """All that a stage evaluates at its anchor."""
 
-    own: Sample  # the model's
+    own: Sample  # the model's, unless that is the survey
     rival: Sample
     survey: Sample
     outlier: Sample  # of all samples so far, the one with the most extreme block
@@ -68,12 +68,12 @@ def take_survey(
     The outlier is evaluated again in every stage. If it holds a rare event that the survey has
     missed, the survey's gradient is off by that event's share in all draws so far, `drawn`.
     """
-    xp, size = namespace(point), samples.survey.size // groups
+    xp, size = namespace(point), samples.survey.group
     singles = samples.own, samples.rival, samples.outlier
     firsts = samples.survey.first + size * xp.arange(groups, dtype="int32")
     firsts = xp.concatenate([firsts, xp.stack([sample.first for sample in singles])])
     sizes = xp.stack([size] * groups + [sample.size for sample in singles])
-    means = map_rows(lambda sample: draws.mean(point, sample, units), Sample(firsts, sizes))
+    means = map_rows(lambda sample: draws.mean(point, sample, units), Sample.whole(firsts, sizes))
     parts = Mean(*(field[:groups] for field in means))
     own, rival, outlier = (Mean(*(field[groups + k] for field in means)) for k in range(3))
 
@@ -92,4 +92,4 @@ def take_survey(
         order=1 + xp.clip(xp.nan_to_num(xp.log(saving) / xp.log(count)), 0, 2),
     )
     worst = xp.argmax(means.largest_part * sizes)
-    return survey, own, rival, Sample(firsts[worst], sizes[worst])
+    return survey, own, rival, Sample.whole(firsts[worst], sizes[worst])

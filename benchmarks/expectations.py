@@ -161,7 +161,9 @@ def spins():
 
     def draw(logits, key):
         s = 2.0 * jax.random.bernoulli(key, jax.nn.sigmoid(logits), (8, 6)) - 1
-        local = stop_gradient(jnp.sum(-s * jnp.roll(s, 1, 1) - fields * jnp.exp(-logits * s / 2), 1))
+        local = stop_gradient(
+            jnp.sum(-s * jnp.roll(s, 1, 1) - fields * jnp.exp(-logits * s / 2), 1)
+        )
         log_p = jax.nn.log_sigmoid(logits * s).sum(1)
         return _unbiased(local.mean(), (local - local.mean()) @ log_p / 7)
 
@@ -278,9 +280,17 @@ def promise(seeds=100):
                 ]
             )
         tight_ratios.append(np.median(ratio))
-    header = "problem", "tolerance", "converged", "within", "worst", "estimate", "draws over the least"
+    header = (
+        "problem",
+        "tolerance",
+        "converged",
+        "within",
+        "worst",
+        "estimate",
+        "draws over the least",
+    )
     summary = (
-        f"At the tight tolerance, the median of the last column is {number(np.median(tight_ratios))}"
+        f"At the tight tolerance, the last column has a median of {number(np.median(tight_ratios))}"
         f" over all problems, and {number(np.median(tight_ratios[: len(SMOOTH)]))} over the first "
         "seven."
     )
@@ -290,7 +300,7 @@ def promise(seeds=100):
 def trials(count=200):
     """Many small searches under vmap."""
     rows, keys = [], jax.random.split(jax.random.key(0), count)
-    for builder in one_mean, valley, vi_poisson, regression:
+    for builder in one_mean, valley, portfolio, vi_poisson:
         problem = builder()
         solve = functools.partial(jaxfsn.minimize_expectation, problem.draw, problem.start)
         solve_all = jax.jit(jax.vmap(functools.partial(solve, tolerance=problem.loose)))

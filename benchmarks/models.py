@@ -186,7 +186,9 @@ def beta_guide():
 
     def guide():
         numpyro.sample("mean", dist.Beta(_positive("mean_a", ()), _positive("mean_b", ())))
-        _vector("rate", dist.Beta(_positive("a", len(table)), _positive("b", len(table))), len(table))
+        _vector(
+            "rate", dist.Beta(_positive("a", len(table)), _positive("b", len(table))), len(table)
+        )
 
     return model, guide
 
@@ -197,7 +199,9 @@ def gamma_guide():
 
     def model():
         rate = _vector("rate", dist.Gamma(5, numpyro.sample("prior", dist.Gamma(2, 0.1))), 64)
-        numpyro.sample("y", dist.Poisson(rate * table.Holders.to_numpy()), obs=table.Claims.to_numpy())
+        numpyro.sample(
+            "y", dist.Poisson(rate * table.Holders.to_numpy()), obs=table.Claims.to_numpy()
+        )
 
     def guide():
         numpyro.sample("prior", dist.Gamma(_positive("prior_a", ()), _positive("prior_b", ())))
@@ -229,7 +233,9 @@ def factors():
         scores = _vector("scores", dist.Normal(), 500 * 5).reshape(500, 5)
         loadings = _vector("loadings", dist.Normal(), 5 * 25).reshape(5, 25)
         fitted = _vector("means", dist.Normal(0, 5), 25) + scores @ loadings
-        numpyro.sample("y", dist.Normal(fitted, _vector("noise", dist.HalfNormal(2), 25)), obs=answers)
+        numpyro.sample(
+            "y", dist.Normal(fitted, _vector("noise", dist.HalfNormal(2), 25)), obs=answers
+        )
 
     return _mean_field(model)
 
@@ -241,7 +247,9 @@ def wages():
 
     def model():
         fitted = _linear(x, 5) + _random_effect("worker", table.id)
-        noise = jnp.exp(numpyro.sample("log_noise", dist.Normal(0, 2)) + _random_effect("year", table.year))
+        noise = jnp.exp(
+            numpyro.sample("log_noise", dist.Normal(0, 2)) + _random_effect("year", table.year)
+        )
         numpyro.sample("y", dist.StudentT(4, fitted, noise), obs=np.log(table.wage.to_numpy()))
 
     return _mean_field(model)

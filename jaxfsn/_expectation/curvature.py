@@ -25,6 +25,7 @@ _MEASUREMENTS = 6  # in one renewal, at most
 _FLATTEST = 1e-9  # of the tolerance: the least that a move over the whole reach is taken to cost
 _PROBES = 4  # of the diagonal
 _PROBE_NOISE = 3.0  # a change of the diagonal within this factor is half believed
+_DENSE_PAIRS, _DIAGONAL_PAIRS = 4, 30
 _SUSPECTS = 3  # axes of each kind to look along, if Hessian-free
 _CG_STEPS, _CG_TOLERANCE = 24, 0.01  # towards the lowest curvature
 
@@ -70,10 +71,12 @@ def renewed(
     xp, gradient = namespace(here.point), model.free_gradient(here)
 
     def measure(last: tuple[Preconditioner, Flag, Count]) -> tuple[Preconditioner, Flag, Count]:
-        known, _, count = last
+        known, going, count = last
         error_left = known.gain_within_reach(gradient, here.point)
         rise = xp.maximum(tolerance, _WIDTH_SHARE * error_left) / len(gradient) ** 0.5
-        found, factors = known.measured(model, here, rise, _FLATTEST * tolerance, seed + count)
+        found, factors = known.measured(
+            model.only_if(going), here, rise, _FLATTEST * tolerance, seed + count
+        )
         unsettled = (factors.max() > _SETTLED) | (factors.min() < 1 / _SETTLED)
         return found, unsettled & (count + 1 < _MEASUREMENTS), count + 1
 
@@ -114,7 +117,7 @@ class DensePreconditioner(NamedTuple):
 
     @property
     def pairs(self) -> int:
-        return 6
+        return _DENSE_PAIRS
 
     @classmethod
     def from_diagonal(cls, diagonal: Vector) -> Self:
@@ -179,7 +182,7 @@ class DiagonalPreconditioner(NamedTuple):
 
     @property
     def pairs(self) -> int:
-        return _PAIRS
+        return _DIAGONAL_PAIRS
 
     @classmethod
     def from_diagonal(cls, diagonal: Vector) -> Self:
@@ -223,7 +226,7 @@ class DiagonalPreconditioner(NamedTuple):
         return abs(namespace(self.entries).log10(self.entries / earlier.entries)).mean() > 1
 
     def doubtful_directions(self, model: Model, here: Place, tolerance: Scalar) -> Vectors:
-        """Towards the lowest curvature, at random, and the axes that look flattest or most concave."""
+        """Towards the lowest curvature, at random, and along the flattest or most concave axes."""
         xp, point, free = namespace(here.point), here.point, model.free(here)
         units = self.entries**-0.5
 
@@ -241,8 +244,7 @@ class DiagonalPreconditioner(NamedTuple):
         flattest = xp.argsort(-masked(free, units / reach(point)))[:_SUSPECTS]
         most_concave = xp.argsort(masked(free, self.signed - _MOST_CHANGE))[:_SUSPECTS]
         axes = xp.concatenate([flattest, most_concave])[:, None] == xp.arange(len(point))
-        mixtures = xp.stack([xp.where(all_finite(lowest), lowest, 0), probe * units**2 / len(point) ** 0.5])
+        mixtures = xp.stack(
+            [xp.where(all_finite(lowest), lowest, 0), probe * units**2 / len(point) ** 0.5]
+        )
         return xp.concatenate([mixtures, axes * units])
-
-
-_PAIRS = 30

@@ -9,20 +9,22 @@ from jaxfsn._core.types import Count, Flag, Mask, Scalar, Vector
 from jaxfsn._expectation.curvature import Preconditioner, renewed
 from jaxfsn._expectation.iterations import WINDFALL, Course, Spring, iterate
 from jaxfsn._expectation.model import Model, Place, evaluate, reach, stride
+from jaxfsn._expectation.survey import Survey
 from jaxfsn._fit.lbfgs import InverseHessian
 from jaxfsn._linalg.products import inner
 
-MAX_ITERATIONS = 20_000  # that all rounds of a search may plan, so that it always ends
+_MAX_ITERATIONS = 20_000  # that all rounds of a search may plan, so that it always ends
 _FIRST_ROUND, _LONGEST_ROUND = 8, 32  # iterations
 _CONFIRMED = 0.3  # of a round's gain, which the rival must see too
 _WELL_CONFIRMED = 0.7
 _FADED = 1 / 250  # of the resolution: a gain for each iteration at which the model is solved
 _SLIGHT = 0.25  # of the resolution: the most that overfitting may hide in such a round
+_LARGE_GAIN = 4  # times the resolution; after it, the curvature may have changed
 _NEGLIGIBLE = 1e-4  # of the resolution: what a step must promise
 _DAMPING = 30  # times its share of the gain, which a parameter must earn to cross its reach
-_MOSTLY_GONE = 4
-_LEAST_SHARERS = 28
-_MOST_CAUTION = 1e3
+_DAMPED_SHARE = 1 / 32  # of the gain, which is the most that it must earn at first
+_CAUTIOUS_SHARE = 1 / 4  # and after any number of undone rounds
+_MOST_CAUTION = 256
 _NEAR = 0.5  # of the reach; beyond it, the tilt holds only where the gradient is linear
 _PINNED = 100  # times its curvature, which holds such a parameter for the rest of the descent
 _LINEAR = 0.25  # the most that such a gradient bends, over its change
@@ -44,6 +46,10 @@ class Memory(NamedTuple):
         xp, number = namespace(like), like.dtype.type
         inverse = InverseHessian.blank(like, preconditioner.pairs)
         return cls(preconditioner, inverse, xp.ones((), bool), number(0), number(1), xp.int32(0))
+
+    @property
+    def is_exhausted(self) -> Flag:
+        return self.iterations >= _MAX_ITERATIONS
 
     def solve(self, b: Vector) -> Vector:
         return self.inverse.times(b, self.preconditioner.solve)
@@ -68,14 +74,18 @@ class Descent(NamedTuple):
 class Task(NamedTuple):
     model: Model
     rival: Model
-    survey: Model  # plain, on all of the survey's draws
     start: Place  # the anchor, on the model
     rival_start: Place
     is_tilted: Flag
     tolerance: Scalar
-    noise: Callable[[Descent], Scalar]  # the gain that the noise of the model's slope explains
+    survey: Survey
     limit: Vector  # the size of each parameter at which it has run away
-    observe: Callable[[Place], bool] | None  # shown each round's end on the rival; True stops
+    callback: Callable[[Vector, Scalar], bool] | None  # shown each round's end; True stops
+
+    def expected_value(self, seen: Place) -> Scalar:
+        """The best estimate of the loss at a place on the rival, which has not been fitted."""
+        offset = self.survey.value - self.rival_start.value
+        return seen.value + namespace(seen.point).where(self.is_tilted, offset, 0)
 
 
 class _Judgement(NamedTuple):
@@ -119,10 +129,16 @@ def discord(task: Task, descent: Descent) -> Scalar:
     return inner(difference, descent.memory.preconditioner.solve(difference)) / 4
 
 
+def _noise(task: Task, descent: Descent) -> Scalar:
+    """The gain that the noise of the model's slope explains."""
+    by_survey = task.survey.noise(descent.memory.preconditioner.solve, task.model.box, descent.here)
+    return namespace(descent.gain).where(task.is_tilted, by_survey.mean, discord(task, descent))
+
+
 def _round(task: Task, last: Descent) -> Descent:
     xp, start = namespace(last.here.point), last.here
     # Gains far below the noise are not worth having. Before any gain, the noise is a guess.
-    resolution = xp.maximum(task.tolerance, xp.fmin(task.noise(last), last.gain))
+    resolution = xp.maximum(task.tolerance, xp.fmin(_noise(task, last), last.gain))
     memory = _refreshed(task, last)
     course = _run(task, last, memory, _NEGLIGIBLE * resolution)
     here, seen, gain, confirmed, astray, _ = _judge(task, last, course, resolution)
@@ -143,7 +159,9 @@ def _round(task: Task, last: Descent) -> Descent:
         here=here,
         seen=seen,
         memory=memory._replace(
-            inverse=select(astray.any(), memory.inverse, course.inverse), values_agree=course.values_agree, last_gain=abs(gain)
+            inverse=select(astray.any(), memory.inverse, course.inverse),
+            values_agree=course.values_agree,
+            last_gain=abs(gain),
         ),
         gain=last.gain + gain,
         confirmed=last.confirmed + confirmed,
@@ -152,12 +170,13 @@ def _round(task: Task, last: Descent) -> Descent:
 
     has_plunged = (end.gain > _RUNAWAY**2) & (end.here.value < -(_RUNAWAY**2) / 2)
     ran_away = (abs(end.here.point) > task.limit).any() | has_plunged
-    stopped = xp.asarray(task.observe is not None and task.observe(end.seen))
-    ended = solved | overfitted | ran_away | stopped | (memory.iterations >= MAX_ITERATIONS)
+    value = task.expected_value(end.seen)
+    stopped = xp.asarray(task.callback is not None and task.callback(end.seen.point, value))
+    ended = solved | overfitted | ran_away | stopped | memory.is_exhausted
     return end._replace(
         unconfirmed=gain - confirmed,
         round_length=xp.minimum(2 * last.round_length, _LONGEST_ROUND),
-        remeasures=travels | (gain > _MOSTLY_GONE * resolution),
+        remeasures=travels | (gain > _LARGE_GAIN * resolution),
         solved=solved,
         pinned=last.pinned | astray,
         ran_away=ran_away,
@@ -170,7 +189,9 @@ def _refreshed(task: Task, last: Descent) -> Memory:
     """With the preconditioner measured again."""
     memory, earlier = last.memory, last.memory.preconditioner
     seed = task.model.sample.first + memory.iterations
-    found = renewed(earlier, task.model, last.here, task.tolerance, seed, last.going & last.remeasures)
+    found = renewed(
+        earlier, task.model, last.here, task.tolerance, seed, last.going & last.remeasures
+    )
     blank = InverseHessian.blank(last.here.point, found.pairs)
     inverse = select(last.remeasures & found.outdates_pairs(earlier), blank, memory.inverse)
     return memory._replace(preconditioner=found, inverse=inverse)
@@ -184,7 +205,8 @@ def _run(task: Task, last: Descent, memory: Memory, negligible: Scalar) -> Cours
     """
     xp, here, preconditioner = namespace(last.here.point), last.here, memory.preconditioner
     promised = preconditioner.gain_within_reach(task.model.free_gradient(here), here.point)
-    share = 1 / (4 + (_LEAST_SHARERS + len(here.point) / _DAMPING) / memory.caution)
+    usual = min(_DAMPED_SHARE, _DAMPING / len(here.point))
+    share = xp.minimum(usual * memory.caution, _CAUTIOUS_SHARE)
     stiffness = share * xp.maximum(memory.last_gain, promised) / reach(here.point) ** 2
     stiffness = xp.where(last.pinned, _PINNED * (stiffness + preconditioner.diagonal()), stiffness)
 

@@ -4,6 +4,7 @@ Draws are numbered, and each sample has numbers of its own. A new sample is ther
 old one can be had again, at another point.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import NamedTuple, Self
@@ -16,7 +17,7 @@ from jax.custom_batching import sequential_vmap
 
 from jaxfsn._core.backend import is_traced, to_host
 from jaxfsn._core.compiling import Static, compiled_partial, precise
-from jaxfsn._core.types import Count, Scalar, Vector
+from jaxfsn._core.types import Count, Flag, Scalar, Vector
 from jaxfsn._expectation.stratified import stratified_key_type, stratified_keys, threefry_key
 from jaxfsn._tracing.contents import Contents
 from jaxfsn._tracing.program import Program
@@ -36,6 +37,9 @@ class Sample(NamedTuple):
     def whole(cls, first: Count, size: Count) -> Self:
         return cls(first, size, size)
 
+    def only_if(self, needed: Flag) -> "Sample":
+        return self._replace(size=self.size * needed)
+
 
 class Mean(NamedTuple):
     """What a sample gives at one point."""
@@ -46,7 +50,9 @@ class Mean(NamedTuple):
     largest_part: Scalar  # of that variance, from any one block of draws
 
 
-class Draws(NamedTuple):
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Draws:
     """The user's loss, ready to be evaluated on samples."""
 
     compiled: Callable[..., Mean]
@@ -70,8 +76,9 @@ class Draws(NamedTuple):
                 loss = Program.of(loss_fn, point, stratified_key_type() if stratified else key)
             if stratified and _may_read_keys(loss.contents):
                 raise TypeError("The loss needs the caller's own kind of key.")
+            loss = loss.as_written().with_fixed_floats()
             draws = cls(
-                compiled=compiled_partial(_mean, Static(stratified), loss.as_written(), key),
+                compiled=compiled_partial(_mean, Static(stratified), loss, key),
                 epsilon=float(jnp.finfo(dtype).eps),
                 is_hosted=not (is_transformed or is_traced(loss, key)),
             )

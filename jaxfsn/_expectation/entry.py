@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxfsn._core import checks, pytrees
-from jaxfsn._core.backend import is_traced, must_compile, namespace
+from jaxfsn._core.backend import is_traced, must_compile
 from jaxfsn._core.bounds import Box, confined
 from jaxfsn._core.compiling import precise
 from jaxfsn._core.display import progress_bar
@@ -146,7 +146,6 @@ def _run(search: Search) -> Standing:
 
 
 def _solution(end: Standing, unravel: pytrees.Unravel) -> ExpectationSolution:
-    xp = namespace(end.point)
     solution = ExpectationSolution(
         code=end.status,
         passes=end.stages,
@@ -154,7 +153,7 @@ def _solution(end: Standing, unravel: pytrees.Unravel) -> ExpectationSolution:
         params=unravel(end.point),
         value=end.value,
         covariance=None,
-        excess=xp.where(xp.isfinite(end.excess), end.excess, xp.nan),
+        excess=end.known_excess,
         draws=end.drawn,
     )
     if is_traced(solution):

@@ -8,15 +8,12 @@ minimum, and a Kalman filter with one scalar gain combines them into a better on
 from typing import NamedTuple
 
 from jaxfsn._core.backend import namespace
-from jaxfsn._core.bounds import moved
 from jaxfsn._core.types import Flag, Scalar
 from jaxfsn._expectation.descent import Descent, Task
-from jaxfsn._expectation.model import stride
-from jaxfsn._expectation.survey import Noise, Survey
+from jaxfsn._expectation.survey import Noise
 from jaxfsn._linalg.products import inner
 
 _NOISY = 20  # times the noise; after a larger gain the point was far
-_WIDEST, _FARTHEST = 0.25, 4  # a difference, of the reach; and a minimum, in such differences
 _EXPLAINED = 4  # times the gain that was expected; after more, the anchor's record is dropped
 
 
@@ -31,7 +28,7 @@ class Evidence(NamedTuple):
     is_within: Flag  # whether that point is within the tolerance, if there is a minimum here
 
 
-def weigh(task: Task, survey: Survey, descent: Descent, expected_excess: Scalar) -> Evidence:
+def weigh(task: Task, descent: Descent, expected_excess: Scalar) -> Evidence:
     """`expected_excess` is the anchor's, from the last stage, or infinite."""
     xp, memory = namespace(descent.gain), descent.memory
     # A tilted rival has the same slope at the anchor, so its slope here is the model's error.
@@ -45,7 +42,7 @@ def weigh(task: Task, survey: Survey, descent: Descent, expected_excess: Scalar)
 
     # L-BFGS knows of flat directions that a diagonal misses, but its scale is that of a few steps.
     solves = memory.preconditioner.solve, memory.solve
-    by_one, by_other = (survey.noise(solve, task.model.box, descent.here) for solve in solves)
+    by_one, by_other = (task.survey.noise(solve, task.model.box, descent.here) for solve in solves)
     noise = Noise(xp.fmax(by_one.mean, by_other.mean), xp.fmax(by_one.margin, by_other.margin))
 
     prior = xp.maximum(gain - noise.mean, expected_excess)
@@ -53,7 +50,9 @@ def weigh(task: Task, survey: Survey, descent: Descent, expected_excess: Scalar)
     weight = xp.where(is_expected, prior / (prior + noise.mean), 1)
     posterior = weight * noise.mean
 
-    is_within = xp.maximum(_anchor_excess(gain, noise), posterior * noise.margin) <= task.tolerance
+    is_within = (
+        xp.maximum(anchor_excess(gain, noise.mean), posterior * noise.margin) <= task.tolerance
+    )
     is_noisy = gain < _NOISY * noise.mean + task.tolerance
     # A sample that misses some curvature puts both the noise and what is left far too high.
     is_borne_out = xp.maximum(noise.mean / _NOISY, left) < descent.gain + task.tolerance
@@ -70,28 +69,6 @@ def weigh(task: Task, survey: Survey, descent: Descent, expected_excess: Scalar)
     )
 
 
-def verified(task: Task, descent: Descent, evidence: Evidence, needed: Flag) -> Evidence:
-    """With the length of the descent's move checked on all of the survey's draws.
-
-    A small sample may have few kinks, or none, on the way. Its move is then too short or too long.
-    """
-    xp, anchor = namespace(descent.gain), task.start.point
-    move, needed = descent.here.point - anchor, needed & task.is_tilted
-    # The difference is as wide as the tolerance, so that it meets kinks and outlasts rounding.
-    stretch = xp.fmin((task.tolerance / abs(descent.gain)) ** 0.5, _WIDEST / stride(anchor, move))
-    stretch = xp.where(move.any(), xp.maximum(stretch, 1), 1)
-    end = task.survey.only_if(needed).at(moved(task.model.box, anchor, stretch * move))
-    slope, end_slope = (place.slope(end.point - anchor) for place in (task.start, end))
-
-    curvature = xp.maximum(end_slope - slope, abs(slope) / _FARTHEST)
-    best = xp.where(needed & (slope < 0) & (curvature > 0), -slope / curvature, 1)
-    gain = xp.where(needed & (slope < 0), -slope * best / 2, 0)
-    return evidence._replace(
-        weight=evidence.weight * xp.minimum(best * stretch, 1),
-        is_within=evidence.is_within & (_anchor_excess(gain, evidence.noise) <= task.tolerance),
-    )
-
-
-def _anchor_excess(gain: Scalar, noise: Noise) -> Scalar:
+def anchor_excess(gain: Scalar, noise: Scalar) -> Scalar:
     """The noise may be overestimated, so no more than a third of the gain is put down to it."""
-    return gain - namespace(gain).minimum(noise.mean, gain / 3)
+    return gain - namespace(gain).minimum(noise, gain / 3)

@@ -64,7 +64,7 @@ def iterate(
         worthwhile = (-here.slope(step) > negligible) | (stride(here.point, step) > _LONG)
         worthwhile |= last.iterations == start.iterations
         needed = worthwhile & (last.iterations > 0) & all_finite(step)
-        found = _line_search(model, spring, last, step, needed)
+        found = _line_search(model.only_if(needed), spring, last, step, needed)
 
         move, change = found.here.point - here.point, found.here.gradient - here.gradient
         learnt = last.inverse.updated(masked(free, move), masked(free, change), solve)

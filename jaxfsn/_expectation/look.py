@@ -6,15 +6,16 @@ clearly risen or fallen. Changes come from slopes, so a constant in the loss can
 
 from typing import NamedTuple
 
-from jaxfsn._core.backend import loop_for, map_rows, namespace, select, when
+from jaxfsn._core.backend import loop_for, map_rows, namespace, select
 from jaxfsn._core.bounds import moved
 from jaxfsn._core.types import Flag, Scalar, Vector
-from jaxfsn._expectation.descent import Descent, Task
+from jaxfsn._expectation.claim import Claim
+from jaxfsn._expectation.curvature import Preconditioner
 from jaxfsn._expectation.model import Model, Place, evaluate, stride
 from jaxfsn._linalg.products import inner
 
 _CLEAR = 2  # times the tolerance, which is more than the noise in the slope can feign
-_FIRST_STRIDE, _LAST_STRIDE = 1 / 8, 2  # in units of the reach
+_FIRST_STRIDE, _LAST_STRIDE = 1 / 4, 2  # in units of the reach
 _LAST_STRIDE_DOWNHILL = 2.0**40
 _ROUNDING = 100  # units in the last place of a slope's terms
 _AGREED = 1 / 3  # of the model's rise, which the rival must see too
@@ -50,33 +51,28 @@ class _Walk(NamedTuple):
     going: Flag
 
 
-def look_around(task: Task, descent: Descent, needed: Flag) -> Look:
-    xp = namespace(descent.gain)
-
-    def look(_: Look) -> Look:
-        directions = descent.memory.preconditioner.doubtful_directions(
-            task.model.only_if(needed), descent.here, task.tolerance
-        )
-        both_ways, count = xp.concatenate([directions, -directions]), len(directions)
-        sides = map_rows(lambda way: _explore(task, descent, way, needed), both_ways)
-        deepest = sides.fall.argmax()
-        fall, opposite_fall = sides.fall[deepest], xp.roll(sides.fall, count)[deepest]
-        falls = fall > task.tolerance
-        return Look(
-            lowest=sides.lowest[deepest],
-            falls=falls,
-            is_saddle=falls & (opposite_fall >= (1 - _SYMMETRIC) * fall),
-            is_asymptote=~falls & (sides.sinks & xp.roll(sides.rises, count)).any(),
-            is_rough=sides.is_rough.any(),
-        )
-
-    no = xp.zeros((), bool)
-    return when(needed, look, Look(descent.here.point, no, no, no, no))
+def look_around(
+    claim: Claim, preconditioner: Preconditioner, tolerance: Scalar, needed: Flag
+) -> Look:
+    xp, model = namespace(claim.gain), claim.model.only_if(needed)
+    directions = preconditioner.doubtful_directions(model, claim.here, tolerance)
+    both_ways, count = xp.concatenate([directions, -directions]), len(directions)
+    sides = map_rows(lambda way: _explore(claim, way, tolerance, needed), both_ways)
+    deepest = sides.fall.argmax()
+    fall, opposite_fall = sides.fall[deepest], xp.roll(sides.fall, count)[deepest]
+    falls = fall > tolerance
+    return Look(
+        lowest=sides.lowest[deepest],
+        falls=falls,
+        is_saddle=falls & (opposite_fall >= (1 - _SYMMETRIC) * fall),
+        is_asymptote=~falls & (sides.sinks & xp.roll(sides.rises, count)).any(),
+        is_rough=sides.is_rough.any(),
+    )
 
 
-def _explore(task: Task, descent: Descent, direction: Vector, needed: Flag) -> _Side:
+def _explore(claim: Claim, direction: Vector, tolerance: Scalar, needed: Flag) -> _Side:
     """Far from its anchor a tilt can feign a fall, so the whole survey must confirm bad news."""
-    xp, point, tolerance = namespace(direction), descent.here.point, task.tolerance
+    xp, point = namespace(direction), claim.here.point
     step = xp.sqrt(4 * _CLEAR * tolerance) * direction  # on a parabola, this one step will do
     step = step / xp.maximum(stride(point, step) / _FIRST_STRIDE, 1)
     zero, no = xp.zeros_like(tolerance), xp.zeros((), bool)
@@ -84,23 +80,23 @@ def _explore(task: Task, descent: Descent, direction: Vector, needed: Flag) -> _
 
     def walk(last: tuple[_Side, Flag, Flag]) -> tuple[_Side, Flag, Flag]:
         _, on_survey, going = last
-        sample = select(on_survey, task.survey.sample, task.model.sample)
-        model = task.model._replace(sample=sample, tilt=task.model.tilt * ~on_survey)
-        rival = task.rival.only_if(~on_survey)
+        sample = select(on_survey, claim.survey, claim.model.sample)
+        model = claim.model._replace(sample=sample, tilt=claim.model.tilt * ~on_survey)
+        rival = claim.rival.only_if(~on_survey)
         end = loop_for(step)(
             lambda walk: walk.going,
             lambda walk: _onward(model, rival, point, tolerance, walk),
-            _Walk(descent.here, descent.seen, zero, zero, step, nothing, going),
+            _Walk(claim.here, claim.seen, zero, zero, step, nothing, going),
         )
         # The rival has a tilt of its own, so it seldom feigns the same fall.
-        is_heeded = on_survey | ~task.is_tilted | (end.rival_rise < tolerance)
+        is_heeded = on_survey | ~claim.is_tilted | (end.rival_rise < tolerance)
         side = end.side._replace(
             fall=end.side.fall * is_heeded,
             sinks=end.side.sinks & is_heeded,
             is_rough=end.side.is_rough & ~on_survey,
         )
         is_bad = (side.fall > tolerance) | side.sinks
-        return side, ~on_survey, is_bad & task.is_tilted & ~on_survey
+        return side, ~on_survey, is_bad & claim.is_tilted & ~on_survey
 
     return loop_for(step)(lambda last: last[2], walk, (nothing, no, needed & step.any()))[0]
 
@@ -129,7 +125,9 @@ def _onward(model: Model, rival: Model, start: Vector, tolerance: Scalar, last: 
         fall=select(is_lower, fall, last.side.fall),
         rises=blocked | has_risen,
         sinks=~blocked & ~has_risen & (downhill | (last.side.sinks & (after <= 0))),
-        is_rough=has_risen & (stride(start, last.step) < _NEAR) & (rival_rise < _AGREED * xp.minimum(rise, 4 * _CLEAR * tolerance)),
+        is_rough=has_risen
+        & (stride(start, last.step) < _NEAR)
+        & (rival_rise < _AGREED * xp.minimum(rise, 4 * _CLEAR * tolerance)),
     )
     limit = xp.where(downhill, _LAST_STRIDE_DOWNHILL, _LAST_STRIDE)
     going = ~side.rises & (side.fall < _CLEAR * tolerance) & (stride(start, last.step) < limit)

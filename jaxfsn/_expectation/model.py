@@ -46,7 +46,7 @@ class Model(NamedTuple):
 
     def only_if(self, needed: Flag) -> "Model":
         """The model, or one with no draws, which costs nothing and means nothing."""
-        return self._replace(sample=self.sample._replace(size=self.sample.size * needed))
+        return self._replace(sample=self.sample.only_if(needed))
 
     def free(self, here: Place) -> Mask | None:
         return self.box and self.box.free(here.point, here.gradient)

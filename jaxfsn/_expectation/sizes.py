@@ -4,15 +4,21 @@ from typing import NamedTuple, Self
 
 from jaxfsn._core.backend import namespace, select
 from jaxfsn._core.types import Count, Flag, Scalar, Vector
-from jaxfsn._expectation.descent import Descent
+from jaxfsn._expectation.descent import Descent, Task, discord
 from jaxfsn._expectation.evidence import Evidence
 from jaxfsn._expectation.survey import Noise, Survey
 
 LEAST_DRAWS = 3072  # before any verdict; an event of one in a thousand is then met in 95% of runs
 _FIRST_MODEL, _LARGEST_MODEL = 16, 2**16
-_FIRST_SURVEY = 256
+_FIRST_SURVEY, _TELLING_SURVEY = 256, 1024  # a smaller one is often lopsided by chance
 _LARGEST_SURVEY = 2**28  # draws are numbered in int32
 _LARGEST_LOPSIDED = 2**17  # a survey that one block still dominates has no variance to estimate
+_MOST_NOISE = 0.6  # of the tolerance; two such surveys just vouch for the anchor between them
+_POOLED = 1.6  # the factor by which a second survey lowers the excess; at best it is 2
+_NEARLY = (
+    1.15  # a noise that is too high by less is an estimate's error, and not worth doubling for
+)
+_ORDER_ERROR = 0.25
 _SURVEY_SHARE = 1 / 8  # of a budget, which a survey is sure to get once the others are paid for
 
 
@@ -38,7 +44,7 @@ class Sizes(NamedTuple):
 
     @property
     def own(self) -> Count:
-        """The model's draws beside the survey's. A plain model takes the survey, if there is one."""
+        """The model's draws beside the survey's. A plain model takes those, if there are any."""
         return self.model * (self.is_tilted | (self.survey == 0))
 
     @property
@@ -48,6 +54,10 @@ class Sizes(NamedTuple):
     @property
     def is_too_large(self) -> Flag:
         return self.model > _LARGEST_MODEL
+
+    def refined(self) -> "Sizes":
+        """After a model has misled."""
+        return Sizes(2 * self.model, namespace(self.model).maximum(self.slope, 2 * self.model))
 
     def within(self, budget: Count) -> "Sizes":
         """With up to two halvings of the survey, if it would not fit."""
@@ -61,30 +71,28 @@ class Sizes(NamedTuple):
 
 def wanted_noise(noise: Noise, tolerance: Scalar) -> Scalar:
     """The noise at which two surveys in a row should confirm the tolerance."""
-    return tolerance * namespace(noise.mean).minimum(0.6, 1.6 / noise.margin)
+    return tolerance * namespace(noise.mean).minimum(_MOST_NOISE, _POOLED / noise.margin)
 
 
 def next_sizes(
     sizes: Sizes,
+    task: Task,
     descent: Descent,
     evidence: Evidence,
-    discord: Scalar,
-    tolerance: Scalar,
     drawn: Count,
     was_solved: Flag,
-    was_fooled: Flag,
 ) -> Sizes:
-    """`was_solved` is of the stage before. `was_fooled` says that a look found lower ground."""
-    xp = namespace(descent.gain)
+    """`was_solved` is of the stage before."""
+    xp, tolerance = namespace(descent.gain), task.tolerance
     growth = _survey_growth(sizes, evidence, tolerance, drawn, was_solved & descent.solved)
     slope = xp.minimum(sizes.slope, _LARGEST_SURVEY // 4) * growth
     slope = xp.where(sizes.survey > 0, slope, xp.maximum(4 * sizes.model, _FIRST_SURVEY))
 
     # A plain model is tilted from now on if its minimum was found, and is a sensible point.
-    is_sensible = descent.unconfirmed < 2 * discord + tolerance / 10
+    is_sensible = descent.unconfirmed < 2 * discord(task, descent) + tolerance / 10
     still_plain = xp.where(sizes.survey > 0, xp.maximum(slope, 2 * sizes.model), 2 * sizes.model)
     after_plain = select(
-        is_sensible & ~was_fooled,
+        is_sensible,
         Sizes(sizes.model, xp.maximum(slope, 2 * sizes.model)),
         Sizes(still_plain, still_plain),
     )
@@ -92,10 +100,15 @@ def next_sizes(
     # A tilt that fails at once calls for a model that is more nearly plain, on the same slope.
     failed = descent.pinned.any() & ~descent.solved & ~(descent.confirmed > evidence.noise.mean)
     nearer_plain = Sizes(xp.minimum(4 * sizes.model, sizes.slope), sizes.slope)
-    is_poor = was_fooled | _is_poor(descent, evidence, tolerance)
+    is_poor = _is_poor(descent, evidence, tolerance)
     model = xp.where(is_poor, 2, 1) * sizes.model
     # A poor model says little about the noise.
-    slope = xp.where(is_poor & ((evidence.left > 2 * evidence.noise.mean) | ~(descent.confirmed > evidence.left / 2)), sizes.slope, slope)
+    slope = xp.where(
+        is_poor
+        & ((evidence.left > 2 * evidence.noise.mean) | ~(descent.confirmed > evidence.left / 2)),
+        sizes.slope,
+        slope,
+    )
     after_tilted = select(failed, nearer_plain, Sizes(model, xp.maximum(slope, model)))
     found = select(sizes.is_tilted, after_tilted, after_plain)
     return Sizes(*(xp.asarray(size, "int32")[()] for size in found))
@@ -109,7 +122,7 @@ def _survey_growth(
     owed = (LEAST_DRAWS - drawn) / xp.maximum(sizes.slope, 1)
     # What is gained between two solved models is noise, whatever the estimate of that says.
     hidden = xp.where(solved_twice & ~evidence.is_within, 2, 1)
-    wish = xp.where(evidence.is_noisy, xp.maximum(shortfall / 1.15, owed), 1)
+    wish = xp.where(evidence.is_noisy, xp.maximum(shortfall / _NEARLY, owed), 1)
     wish = xp.maximum(wish, hidden)
     return xp.where(wish > 2, 4, xp.where(wish > 1, 2, 1))
 
@@ -122,17 +135,22 @@ def _is_poor(descent: Descent, evidence: Evidence, tolerance: Scalar) -> Flag:
     return (misleads & (evidence.gain > tolerance / 4)) | breaks_down
 
 
+def has_heavy_tails(sizes: Sizes, survey: Survey, evidence: Evidence, tolerance: Scalar) -> Flag:
+    """Whether it is a few draws that keep the noise above the tolerance."""
+    is_short = evidence.noise.mean > wanted_noise(evidence.noise, tolerance)
+    return is_short & survey.is_lopsided & (sizes.survey >= _TELLING_SURVEY)
+
+
 def is_hopeless(
     sizes: Sizes, survey: Survey, evidence: Evidence, tolerance: Scalar, budget: Count
 ) -> Flag:
     """Whether the noise will not fall far enough, even at the best rate that it may have."""
-    shortfall = evidence.noise.mean / wanted_noise(evidence.noise, tolerance)
     # The margin for tails goes once the rare draws are many, so it is left out of the forecast.
-    least_shortfall = evidence.noise.mean / (0.6 * tolerance)
-    needed = sizes.slope * least_shortfall ** (1 / (survey.order + 0.25))
-    is_untamed = survey.is_lopsided & (sizes.survey >= _LARGEST_LOPSIDED)
-    is_settled = evidence.is_firm & (sizes.survey >= 4 * _FIRST_SURVEY)
-    return (shortfall > 1) & ((is_settled & (needed > budget)) | is_untamed)
+    shortfall = evidence.noise.mean / (_MOST_NOISE * tolerance)
+    needed = sizes.survey * shortfall ** (1 / (survey.order + _ORDER_ERROR))
+    is_beyond = (shortfall > 1) & (needed > budget) & (sizes.survey >= _TELLING_SURVEY)
+    is_untamed = has_heavy_tails(sizes, survey, evidence, tolerance)
+    return (is_beyond & evidence.is_firm) | (is_untamed & (sizes.survey >= _LARGEST_LOPSIDED))
 
 
 def attainable(sizes: Sizes, evidence: Evidence, max_draws: Count) -> Scalar:

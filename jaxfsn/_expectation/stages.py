@@ -1,37 +1,30 @@
 """The search for the minimum of an expectation, in stages that each start with fresh draws.
 
 A stage surveys the gradient at its anchor, descends on a small sample's model, and weighs what that
-gained against the tolerance. If it is within, a look around decides whether this is a minimum.
+gained against the tolerance. Once it claims to be within, an inspection gives the verdict.
 """
 
 from collections.abc import Callable
 from typing import NamedTuple
 
-from jaxfsn._core.backend import all_finite, loop_for, namespace, select
+from jaxfsn._core.backend import all_finite, loop_for, namespace, select, when
 from jaxfsn._core.bounds import Box
 from jaxfsn._core.display import Report
 from jaxfsn._core.types import Count, Flag, Scalar, Vector
 from jaxfsn._expectation import sizes as sizing
+from jaxfsn._expectation.claim import Claim, verify_move
 from jaxfsn._expectation.curvature import Preconditioner, first_guess
-from jaxfsn._expectation.descent import (
-    MAX_ITERATIONS,
-    Descent,
-    Memory,
-    Task,
-    descend,
-    discord,
-    runaway_limit,
-)
+from jaxfsn._expectation.descent import Descent, Memory, Task, descend, runaway_limit
 from jaxfsn._expectation.draws import Draws, Sample
-from jaxfsn._expectation.evidence import verified, weigh
-from jaxfsn._expectation.look import Look, look_around
+from jaxfsn._expectation.evidence import weigh
+from jaxfsn._expectation.look import look_around
 from jaxfsn._expectation.model import Model, Place, reach
 from jaxfsn._expectation.sizes import Sizes
-from jaxfsn._expectation.survey import Samples, Survey, take_survey
+from jaxfsn._expectation.survey import Samples, take_survey
 from jaxfsn._fit.result import Status
 from jaxfsn._linalg.products import inner
 
-_RUNNING = -1  # in place of a status
+_RUNNING, _CLAIMED = -1, -2  # in place of a status
 _MAX_STAGES = 100
 
 
@@ -57,159 +50,204 @@ class Standing(NamedTuple):
     value: Scalar
     excess: Scalar  # infinite if unknown
     attainable: Scalar  # a tolerance within the budget; NaN if unknown
+    claim: Claim
     sizes: Sizes  # for the next stage
     memory: Memory
     outlier: Sample
     solved: Flag  # whether the last stage's model was
+    has_heavy_tails: Flag
     drawn: Count
     stages: Count
     status: Count
 
+    @property
+    def known_excess(self) -> Scalar:
+        xp = namespace(self.point)
+        return xp.where(xp.isfinite(self.excess), self.excess, xp.nan)
+
 
 def run_search(search: Search) -> Standing:
-    xp, start = namespace(search.start), search.start
-    number, zero, sizes = start.dtype.type, xp.int32(0), Sizes.first(start, search.least_model)
-    first = Standing(
+    loop = loop_for(search.start)
+
+    def is_running(standing: Standing) -> Flag:
+        return standing.status == _RUNNING
+
+    # Under vmap, trials that have made their claim wait for the others, and share one inspection.
+    def claim_and_inspect(standing: Standing) -> Standing:
+        standing = loop(
+            is_running, lambda last: _within_limits(search, _stage(search, last)), standing
+        )
+        standing = when(standing.status == _CLAIMED, lambda last: _inspect(search, last), standing)
+        return _within_limits(search, standing)
+
+    end = loop(is_running, claim_and_inspect, _within_limits(search, _at_start(search)))
+    if search.report:
+        search.report(end.drawn, end.known_excess, True)
+    return end
+
+
+def _at_start(search: Search) -> Standing:
+    xp, start, number = namespace(search.start), search.start, search.start.dtype.type
+    zero, no = xp.int32(0), xp.zeros((), bool)
+    return Standing(
         point=start,
         value=number(xp.nan),
         excess=number(xp.inf),
         attainable=number(xp.nan),
-        sizes=sizes,
+        claim=Claim.blank(search.draws, search.box, start),
+        sizes=Sizes.first(start, search.least_model),
         memory=Memory.blank(search.kind.from_diagonal(reach(start) ** -2), start),
         outlier=Sample.whole(zero, zero),
-        solved=xp.zeros((), bool),
+        solved=no,
+        has_heavy_tails=no,
         drawn=zero,
         stages=zero,
-        status=_first_of([(sizes.total > search.max_draws, Status.OUT_OF_BUDGET)], start),
+        status=xp.int32(_RUNNING),
     )
-    return loop_for(start)(lambda s: s.status == _RUNNING, lambda s: _stage(search, s), first)
 
 
 def _stage(search: Search, last: Standing) -> Standing:
-    xp, tolerance, sizes = namespace(last.point), search.tolerance, last.sizes
+    xp, tolerance, running = namespace(last.point), search.tolerance, last.status == _RUNNING
+    # Under vmap a trial that has ended is still evaluated, so it should cost nothing.
+    sizes = Sizes(last.sizes.model * running, last.sizes.slope * running)
+    samples = _next_samples(sizes, last.drawn, search.groups, last.outlier.only_if(running))
     drawn = last.drawn + sizes.total
-    task, survey, outlier, value_offset = _set_up(search, last, drawn)
-    has_survey, is_finite = sizes.survey > 0, all_finite(task.start.gradient, survey.gradient)
+    task, outlier = _set_up(search, last, sizes, samples, drawn)
 
+    is_finite = all_finite(task.start.gradient, task.survey.gradient)
     guess = last.memory._replace(preconditioner=first_guess(search.kind, task.start))
-    memory = select(last.stages == 0, guess, last.memory)
-    descent = descend(task, memory, is_finite & (last.status == _RUNNING))
-    evidence = weigh(task, survey, descent, last.excess)
+    descent = descend(task, select(last.stages == 0, guess, last.memory), is_finite & running)
+    evidence = weigh(task, descent, last.excess)
 
-    has_evidence = has_survey & ~descent.stopped
-    is_ready = has_evidence & evidence.is_within & (drawn >= sizing.LEAST_DRAWS)
-    evidence = verified(task, descent, evidence, is_ready)
-    look = look_around(task, descent, is_ready & evidence.is_within)
-    was_fooled = is_ready & (~evidence.is_within | look.falls | look.is_rough)
-    upcoming = sizing.next_sizes(
-        sizes, descent, evidence, discord(task, descent), tolerance, drawn, last.solved, was_fooled
-    ).within(search.max_draws - drawn)
-
-    budget = search.max_draws - drawn
-    is_hopeless = has_evidence & sizing.is_hopeless(sizes, survey, evidence, tolerance, budget)
-    is_spent = is_hopeless | (upcoming.total > budget)
-    is_stuck = _is_stuck(search, last, descent, upcoming)
-    has_heavy_tails = has_survey & survey.is_lopsided & (sizes.survey >= 1024)
-    has_heavy_tails &= evidence.noise.mean * evidence.noise.margin > tolerance
-    status = _first_of(
-        [
-            (descent.stopped, Status.STOPPED),
-            (descent.ran_away, Status.UNBOUNDED),
-            (~is_finite | ~xp.isfinite(survey.value), Status.NON_FINITE),
-            (look.is_saddle, Status.SADDLE),
-            (look.is_asymptote, Status.UNBOUNDED),
-            (is_ready & ~was_fooled, Status.CONVERGED),
-            ((is_spent | is_stuck) & has_heavy_tails, Status.HEAVY_TAILS),
-            (is_spent, Status.OUT_OF_BUDGET),
-            (is_stuck, Status.STALLED),
-        ],
-        last.point,
+    has_evidence = (sizes.survey > 0) & ~descent.stopped
+    is_hopeless = sizing.is_hopeless(
+        sizes, task.survey, evidence, tolerance, search.max_draws - drawn
     )
-
-    end = descent.here.point
-    combined = end + (1 - evidence.weight) * (last.point - end)
-    if search.box:  # what has reached a bound stays on it
-        combined = xp.where(search.box.interior(end), combined, end)
-    point = select(has_evidence & (evidence.weight < 1), combined, end)
-    excess = xp.where(has_evidence & evidence.is_firm & ~look.falls, evidence.excess, xp.inf)
-    if search.report:
-        search.report(drawn, xp.where(xp.isinf(excess), xp.nan, excess), status != _RUNNING)
-    return Standing(
-        point=select(look.falls & ~look.is_saddle, look.lowest, point),
-        value=descent.seen.value + value_offset,
-        excess=excess,
-        attainable=xp.where(has_survey, sizing.attainable(sizes, evidence, search.max_draws), xp.nan),
-        # Under vmap a trial that has ended is still evaluated, so it should cost nothing.
-        sizes=Sizes(*(size * (status == _RUNNING) for size in upcoming)),
+    has_heavy_tails = sizing.has_heavy_tails(sizes, task.survey, evidence, tolerance)
+    verdicts = [
+        (descent.stopped, Status.STOPPED),
+        (descent.ran_away, Status.UNBOUNDED),
+        (~is_finite | ~xp.isfinite(task.survey.value), Status.NON_FINITE),
+        (has_evidence & evidence.is_within & (drawn >= sizing.LEAST_DRAWS), _CLAIMED),
+        (is_hopeless & has_heavy_tails, Status.HEAVY_TAILS),
+        (is_hopeless, Status.OUT_OF_BUDGET),
+        (has_evidence & evidence.is_firm & _is_too_fine(search, descent), Status.STALLED),
+    ]
+    claim = Claim(
+        model=task.model,
+        rival=task.rival,
+        survey=samples.survey,
+        is_tilted=sizes.is_tilted,
+        start=task.start,
+        here=descent.here,
+        seen=descent.seen,
+        gain=descent.gain,
+        noise=evidence.noise.mean,
+        weight=xp.where(has_evidence, evidence.weight, 1),
+    )
+    attainable = sizing.attainable(sizes, evidence, search.max_draws)
+    standing = Standing(
+        point=claim.combined,
+        value=task.expected_value(descent.seen),
+        excess=xp.where(has_evidence & evidence.is_firm, evidence.excess, xp.inf),
+        attainable=xp.where(has_evidence & evidence.is_firm, attainable, last.attainable),
+        claim=claim,
+        sizes=sizing.next_sizes(sizes, task, descent, evidence, drawn, last.solved),
         memory=descent.memory,
-        outlier=outlier._replace(size=outlier.size * (status == _RUNNING)),
-        solved=descent.solved & has_survey,
+        outlier=outlier,
+        solved=descent.solved & has_evidence,
+        has_heavy_tails=has_heavy_tails,
         drawn=drawn,
         stages=last.stages + 1,
-        status=status,
+        status=_first_of(verdicts, xp.int32(_RUNNING)),
+    )
+    if search.report:
+        search.report(drawn, standing.known_excess, False)
+    return standing
+
+
+def _next_samples(sizes: Sizes, drawn: Count, groups: int, outlier: Sample) -> Samples:
+    return Samples(
+        own=Sample.whole(drawn, sizes.own),
+        rival=Sample.whole(drawn + sizes.own, sizes.model),
+        survey=Sample(drawn + sizes.own + sizes.model, sizes.survey, sizes.survey // groups),
+        outlier=outlier,
     )
 
 
-def _set_up(search: Search, last: Standing, drawn: Count) -> tuple[Task, Survey, Sample, Scalar]:
-    """Take fresh draws at the anchor. The last result turns the rival's value into the survey's."""
-    xp, anchor, sizes = namespace(last.point), last.point, last.sizes
-    samples = Samples(
-        own=Sample.whole(last.drawn, sizes.own),
-        rival=Sample.whole(last.drawn + sizes.own, sizes.model),
-        survey=Sample(drawn - sizes.survey, sizes.survey, sizes.survey // search.groups),
-        outlier=last.outlier,
-    )
+def _set_up(
+    search: Search, last: Standing, sizes: Sizes, samples: Samples, drawn: Count
+) -> tuple[Task, Sample]:
+    """Take the fresh draws at the anchor, and build the models. Also give the new outlier."""
+    xp, anchor = namespace(last.point), last.point
     units = last.memory.preconditioner.diagonal() ** -0.5
     survey, own, rival, outlier = take_survey(
         search.draws, anchor, units, samples, search.groups, drawn
     )
-    value_offset = xp.where(sizes.is_tilted, survey.value - rival.value, 0)
 
     def model_of(sample: Sample, value: Scalar, gradient: Vector) -> tuple[Model, Place]:
         tilt = xp.where(sizes.is_tilted & xp.isfinite(gradient), survey.gradient - gradient, 0)
         slope = xp.where(sizes.is_tilted, survey.gradient, gradient)
         return Model(search.draws, search.box, sample, anchor, tilt), Place(anchor, value, slope)
 
-    def noise(descent: Descent) -> Scalar:
-        solve = descent.memory.preconditioner.solve
-        by_survey = survey.noise(solve, search.box, descent.here).mean
-        return xp.where(sizes.is_tilted, by_survey, discord(task, descent))
-
-    def observe(seen: Place) -> bool:
-        return search.callback(seen.point, seen.value + value_offset)  # type: ignore[misc]
-
-    model, start = model_of(
-        *select(
-            sizes.own > 0,
-            (samples.own, own.value, own.gradient),
-            (samples.survey, survey.value, survey.gradient),
-        )
-    )
+    on_own = samples.own, own.value, own.gradient
+    on_survey = samples.survey, survey.value, survey.gradient
+    model, start = model_of(*select(sizes.own > 0, on_own, on_survey))
     rival_model, rival_start = model_of(samples.rival, rival.value, rival.gradient)
     task = Task(
         model=model,
         rival=rival_model,
-        survey=Model(search.draws, search.box, samples.survey, anchor, xp.zeros_like(anchor)),
         start=start,
         rival_start=rival_start,
         is_tilted=sizes.is_tilted,
         tolerance=search.tolerance,
-        noise=noise,
+        survey=survey,
         limit=runaway_limit(search.start),
-        observe=observe if search.callback else None,
+        callback=search.callback,
     )
-    return task, survey, outlier, value_offset
+    return task, outlier
 
 
-def _is_stuck(search: Search, last: Standing, descent: Descent, upcoming: Sizes) -> Flag:
-    spacing = search.draws.epsilon * descent.here.point / 4  # the typical error of rounding
-    rounding = inner(descent.memory.preconditioner.diagonal(), spacing**2) / 2
-    is_too_fine = descent.solved & (last.sizes.survey > 0) & (rounding > search.tolerance)
-    is_long = (descent.memory.iterations >= MAX_ITERATIONS) | (last.stages + 1 >= _MAX_STAGES)
-    return is_too_fine | is_long | upcoming.is_too_large
+def _is_too_fine(search: Search, descent: Descent) -> Flag:
+    """Whether rounding the parameters costs more than the tolerance."""
+    error = search.draws.epsilon * descent.here.point / 4
+    return inner(descent.memory.preconditioner.diagonal(), error**2) / 2 > search.tolerance
 
 
-def _first_of(verdicts: list[tuple[Flag, Status]], like: Vector) -> Count:
-    xp = namespace(like)
+def _inspect(search: Search, last: Standing) -> Standing:
+    """The verdict on a claim. If its model has misled, the search goes on with a larger one."""
+    xp, needed = namespace(last.point), last.status == _CLAIMED
+    claim, stands = verify_move(last.claim, search.tolerance, needed)
+    look = look_around(claim, last.memory.preconditioner, search.tolerance, needed & stands)
+    verdicts = [
+        (look.is_saddle, Status.SADDLE),
+        (look.is_asymptote, Status.UNBOUNDED),
+        (stands & ~look.falls & ~look.is_rough, Status.CONVERGED),
+    ]
+    return last._replace(
+        point=select(look.falls & ~look.is_saddle, look.lowest, claim.combined),
+        excess=xp.where(stands & ~look.falls, last.excess, xp.inf),
+        sizes=last.sizes.refined(),
+        status=_first_of(verdicts, xp.int32(_RUNNING)),
+    )
+
+
+def _within_limits(search: Search, last: Standing) -> Standing:
+    """End a search that is still running, if its next stage would be too many or too large."""
+    budget = search.max_draws - last.drawn
+    sizes, running = last.sizes.within(budget), last.status == _RUNNING
+    is_spent = running & (sizes.total > budget)
+    is_long = last.memory.is_exhausted | (last.stages >= _MAX_STAGES)
+    is_stuck = running & (is_long | sizes.is_too_large)
+    verdicts = [
+        ((is_spent | is_stuck) & last.has_heavy_tails, Status.HEAVY_TAILS),
+        (is_spent, Status.OUT_OF_BUDGET),
+        (is_stuck, Status.STALLED),
+    ]
+    return last._replace(sizes=sizes, status=_first_of(verdicts, last.status))
+
+
+def _first_of(verdicts: list[tuple[Flag, int]], otherwise: Count) -> Count:
+    xp = namespace(otherwise)
     holds = [xp.asarray(flag) for flag, _ in verdicts]
-    return xp.select(holds, [xp.int32(status) for _, status in verdicts], xp.int32(_RUNNING))
+    return xp.select(holds, [xp.int32(status) for _, status in verdicts], otherwise)[()]

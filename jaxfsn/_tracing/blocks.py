@@ -154,7 +154,8 @@ def _control_flow(kind: str, params: Settings) -> tuple[Sequence[ClosedJaxpr], S
             fixed, carried = params["num_consts"], params["num_carry"]
         shared = {name: params[name] for name in ("length", "reverse", "unroll")}
         return [params["jaxpr"]], {"fixed": fixed, "carried": carried, **shared}
-    if kind == "while":
+    # Under vmap a loop may have a test for each trial, which `lax.while_loop` does not take.
+    if kind == "while" and params["cond_jaxpr"].out_avals[0].shape == ():
         counts = {"for_test": params["cond_nconsts"], "for_body": params["body_nconsts"]}
         return [params["cond_jaxpr"], params["body_jaxpr"]], counts
     if kind == "cond" and set(params) == {"branches"}:  # not one that chooses by platform

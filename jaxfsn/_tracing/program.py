@@ -87,6 +87,16 @@ class Program:
         """The function with only the derivatives that JAX gives it."""
         return dataclasses.replace(self, code=dataclasses.replace(self.code, by_own_gradient=False))
 
+    def with_fixed_floats(self) -> "Program":
+        """With its scalars in the code, which is faster, but is compiled again for others."""
+        floats, evaluate = self.floats, self.code.evaluate
+        code = dataclasses.replace(
+            self.code,
+            key=(self.code.key, *((dtype, group.tobytes()) for dtype, group in floats.items())),
+            evaluate=lambda arrays, _, *others: evaluate(arrays, floats, *others),  # type: ignore[arg-type]
+        )
+        return dataclasses.replace(self, floats={}, code=code)
+
 
 def _evaluate(
     jaxpr: Traced, constants: Sequence[Array], _: object, arguments: Sequence[Array], silent: bool

@@ -13,7 +13,8 @@ from jax.lax import stop_gradient
 from jax.scipy.stats import norm
 
 import jaxfsn
-from benchmarks.harness import duration, number, table, timed
+from benchmarks.harness import duration, number, peak, table, timed
+from jaxfsn._expectation.stratified import stratified_keys
 
 
 @dataclasses.dataclass
@@ -309,3 +310,42 @@ def trials(count=200):
         within = solutions.converged & (problem.excess(solutions.params) <= problem.loose)
         rows.append([builder.__name__, duration(first), duration(warm), f"{within.mean():.0%}"])
     return table(["problem", "first call", "warm", "converged and within"], rows)
+
+
+def gradient_noise(loss_fn, point, size, stratified, repeats=64):
+    """The variance of the mean gradient of `size` draws, for each parameter."""
+
+    def mean_gradient(seed):
+        keys = jax.random.split(seed, size)
+        if stratified:
+            keys = stratified_keys(seed, jnp.arange(size), size)
+        return jax.grad(lambda p: jax.vmap(loss_fn, (None, 0))(p, keys).mean())(point)
+
+    seeds = jax.random.split(jax.random.key(0), repeats)
+    return np.var(jax.jit(lambda seeds: jax.lax.map(mean_gradient, seeds))(seeds), 0, ddof=1)
+
+
+def stratified():
+    """By what factor stratified keys cut the gradient's variance, at the minimum."""
+    rows, sizes = [], (16, 256)
+    for builder in regression, portfolio, vi_poisson, vi_funnel, spins, quantile:
+        problem = builder()
+        noise = functools.partial(gradient_noise, problem.draw, problem.optimum, repeats=4000)
+        weights = 1 / np.diag(problem._hessian(problem.optimum))
+        ratios = [weights @ noise(size, False) / (weights @ noise(size, True)) for size in sizes]
+        rows.append([builder.__name__, *(f"{ratio:.3g}" for ratio in ratios)])
+    return table(["problem", *(f"{size} draws" for size in sizes)], rows)
+
+
+def expectation_memory():
+    rows = []
+    for size in 5_000, 50_000:
+        problem = vi_chain(size)
+        solve = functools.partial(problem.solve, tolerance=size / 250, seeds=1)
+        seconds, solution = timed(solve)
+        excess = problem.excess(solution.params)[0] / (size / 250)
+        status, memory = jaxfsn.Status(solution.code[0]), np.ptp(peak(solve))
+        rows.append(
+            [f"{2 * size:,}", status, number(excess), duration(seconds), f"{memory / 1e6:.0f} MB"]
+        )
+    return table(["parameters", "status", "excess over tolerance", "first call", "memory"], rows)

@@ -71,7 +71,7 @@ def map_rows(fn: Callable[[Any], T], rows: PyTree) -> T:
     leaves, structure = jax.tree.flatten(rows)
     if namespace(*leaves) is jnp:
         return lax.map(fn, rows)
-    results = [fn(structure.unflatten(row)) for row in zip(*leaves, strict=True)]
+    results = [fn(jax.tree.unflatten(structure, row)) for row in zip(*leaves, strict=True)]
     return jax.tree.map(lambda *parts: np.stack(parts), *results)
 
 

@@ -1,4 +1,4 @@
-"""A stage's claim to have met the tolerance, and the check of its move on the whole survey."""
+"""A stage's claim to have found the minimum, or that there is none, and checks of its move."""
 
 from typing import NamedTuple, Self
 
@@ -8,7 +8,10 @@ from jaxfsn._core.types import Flag, Scalar, Vector
 from jaxfsn._expectation.draws import Draws, Sample
 from jaxfsn._expectation.evidence import anchor_excess
 from jaxfsn._expectation.model import Model, Place, stride
+from jaxfsn._expectation.survey import Survey
+from jaxfsn._linalg.products import inner
 
+_CLEAR = 3  # standard errors
 _WIDEST = 0.25  # of the reach, for the difference along the move
 _FARTHEST = 4  # such differences, beyond which the minimum is not extrapolated
 
@@ -20,6 +23,7 @@ class Claim(NamedTuple):
     rival: Model
     survey: Sample
     is_tilted: Flag
+    ran_away: Flag  # if so, the claim is that there is no minimum
     start: Place  # the anchor, on the model
     here: Place  # the descent's end, on the model
     seen: Place  # and on the rival
@@ -32,7 +36,8 @@ class Claim(NamedTuple):
         xp, zero = namespace(point), point.dtype.type(0)
         sample, place = Sample.whole(xp.int32(0), xp.int32(0)), Place(point, zero, point)
         model = Model(draws, box, sample, point, point)
-        return cls(model, model, sample, xp.zeros((), bool), place, place, place, zero, zero, zero)
+        no = xp.zeros((), bool)
+        return cls(model, model, sample, no, no, place, place, place, zero, zero, zero)
 
     @property
     def combined(self) -> Vector:
@@ -41,13 +46,30 @@ class Claim(NamedTuple):
         mean = end + (1 - self.weight) * (self.start.point - end)
         return xp.where(box.interior(end), mean, end) if box else mean
 
+    def overshot(self, survey: Survey, anchor: Vector) -> Flag:
+        """Whether the next survey finds half of the slope reversed, beyond what noise explains.
 
-def verify_move(claim: Claim, tolerance: Scalar, needed: Flag) -> tuple[Claim, Flag]:
-    """The claim with its move no longer than the survey's draws bear out, and whether it stands.
+        Then the model and its rival both lack some curvature, as from an event that is too rare.
+        """
+        move = anchor - self.start.point
+        slope, error = inner(survey.gradient, move), ((survey.errors @ move) ** 2).sum() ** 0.5
+        was_clear = self.is_tilted & (self.gain > _CLEAR**2 * self.noise)
+        return was_clear & (slope > abs(self.start.slope(move)) / 2) & (slope > _CLEAR * error)
+
+
+class Verified(NamedTuple):
+    claim: Claim  # with its move no longer than the survey bears out
+    stands: Flag  # whether the anchor is still within the tolerance
+    falls_on: Flag  # whether the loss is still falling at the move's end
+
+
+def verify_move(claim: Claim, tolerance: Scalar, needed: Flag) -> Verified:
+    """What all of the survey's draws say about the descent's move.
 
     A small sample may have few kinks on the way, or none. Its move is then too short or too long.
     """
-    xp, anchor, needed = namespace(claim.gain), claim.start.point, needed & claim.is_tilted
+    xp, anchor = namespace(claim.gain), claim.start.point
+    needed &= claim.is_tilted | claim.ran_away
     move = claim.here.point - anchor
     # The difference is as wide as the tolerance, so that it meets kinks and outlasts rounding.
     stretch = xp.fmin((tolerance / abs(claim.gain)) ** 0.5, _WIDEST / stride(anchor, move))
@@ -60,4 +82,5 @@ def verify_move(claim: Claim, tolerance: Scalar, needed: Flag) -> tuple[Claim, F
     best = xp.where(descends, -slope / xp.maximum(end_slope - slope, -slope / _FARTHEST), 1)
     gain = xp.where(descends, -slope * best / 2, 0)
     shortened = claim._replace(weight=claim.weight * xp.minimum(best * stretch, 1))
-    return shortened, anchor_excess(gain, claim.noise) <= tolerance
+    stands = anchor_excess(gain, claim.noise) <= tolerance
+    return Verified(shortened, stands, falls_on=~(end_slope >= 0) | (claim.survey.size == 0))

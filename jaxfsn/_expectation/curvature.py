@@ -10,9 +10,9 @@ from jaxfsn._core.backend import all_finite, loop_for, map_rows, namespace, sele
 from jaxfsn._core.bounds import masked, moved
 from jaxfsn._core.types import Count, Flag, Mask, Matrix, Scalar, Vector, Vectors
 from jaxfsn._expectation.model import Model, Place, reach, stride
-from jaxfsn._linalg.cg import conjugate_gradient
 from jaxfsn._linalg.dense import Dense
 from jaxfsn._linalg.factor import eigh, resolution
+from jaxfsn._linalg.lanczos import ritz_pairs
 from jaxfsn._linalg.probes import random_signs
 from jaxfsn._linalg.products import inner, positive_scale, restricted_map
 
@@ -27,7 +27,7 @@ _PROBES = 4  # of the diagonal
 _PROBE_NOISE = 3.0  # a change of the diagonal within this factor is half believed
 _DENSE_PAIRS, _DIAGONAL_PAIRS = 4, 30
 _SUSPECTS = 3  # axes of each kind to look along, if Hessian-free
-_CG_STEPS, _CG_TOLERANCE = 24, 0.01  # towards the lowest curvature
+_LANCZOS_STEPS = 20  # towards the lowest curvature
 
 
 class Preconditioner(Protocol):
@@ -231,20 +231,14 @@ class DiagonalPreconditioner(NamedTuple):
         units = self.entries**-0.5
 
         def times(v: Vector) -> Vector:
-            length = xp.sqrt(2 * tolerance * len(v) ** 0.5 / inner(v, self.entries * v))
-            return hessian_times(model, point, v, length)
+            length = xp.sqrt(2 * tolerance * len(v) ** 0.5)
+            return units * hessian_times(model, point, units * v, length)
 
-        # Solving for a random vector stretches its flattest parts, or meets negative curvature.
-        probe = masked(free, random_signs(model.sample.first, 1, point)[0] / units)
-        end = conjugate_gradient(
-            restricted_map(times, free), probe, self.solve, _CG_STEPS, _CG_TOLERANCE
-        )
-        lowest = select(end.flat, end.direction / end.size**0.5, end.x / inner(end.x, probe) ** 0.5)
+        probe = masked(free, random_signs(model.sample.first, 1, point)[0]) / len(point) ** 0.5
+        values, vectors = ritz_pairs(restricted_map(times, free), probe, _LANCZOS_STEPS)
+        lowest = vectors[0] / xp.sqrt(xp.maximum(abs(values[0]), 1 / _MOST_CHANGE))
 
         flattest = xp.argsort(-masked(free, units / reach(point)))[:_SUSPECTS]
         most_concave = xp.argsort(masked(free, self.signed - _MOST_CHANGE))[:_SUSPECTS]
         axes = xp.concatenate([flattest, most_concave])[:, None] == xp.arange(len(point))
-        mixtures = xp.stack(
-            [xp.where(all_finite(lowest), lowest, 0), probe * units**2 / len(point) ** 0.5]
-        )
-        return xp.concatenate([mixtures, axes * units])
+        return xp.concatenate([xp.stack([lowest, probe]), axes.astype(units.dtype)]) * units

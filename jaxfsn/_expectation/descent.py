@@ -15,11 +15,13 @@ from jaxfsn._linalg.products import inner
 
 _MAX_ITERATIONS = 20_000  # that all rounds of a search may plan, so that it always ends
 _FIRST_ROUND, _LONGEST_ROUND = 8, 32  # iterations
+_TILTED_ROUNDS = 8  # after which the anchor is too far behind
 _CONFIRMED = 0.3  # of a round's gain, which the rival must see too
 _WELL_CONFIRMED = 0.7
 _FADED = 1 / 250  # of the resolution: a gain for each iteration at which the model is solved
 _SLIGHT = 0.25  # of the resolution: the most that overfitting may hide in such a round
 _LARGE_GAIN = 4  # times the resolution; after it, the curvature may have changed
+_TAIL = 50  # iterations, for which slow progress typically goes on at its last rate
 _NEGLIGIBLE = 1e-4  # of the resolution: what a step must promise
 _DAMPING = 30  # times its share of the gain, which a parameter must earn to cross its reach
 _DAMPED_SHARE = 1 / 32  # of the gain, which is the most that it must earn at first
@@ -62,6 +64,8 @@ class Descent(NamedTuple):
     gain: Scalar  # on the model, since the anchor
     confirmed: Scalar  # the same on the rival
     unconfirmed: Scalar  # of the last round's gain
+    unsolved: Scalar  # what further iterations might still gain
+    rounds: Count
     round_length: Count
     remeasures: Flag  # whether the next round measures the curvature again
     solved: Flag
@@ -78,6 +82,7 @@ class Task(NamedTuple):
     rival_start: Place
     is_tilted: Flag
     tolerance: Scalar
+    price: Scalar  # of an iteration, up to 1: cheap ones go on for smaller gains
     survey: Survey
     limit: Vector  # the size of each parameter at which it has run away
     callback: Callable[[Vector, Scalar], bool] | None  # shown each round's end; True stops
@@ -111,6 +116,8 @@ def descend(task: Task, memory: Memory, needed: Flag) -> Descent:
         gain=zero,
         confirmed=zero,
         unconfirmed=zero,
+        unsolved=zero,
+        rounds=xp.int32(0),
         round_length=xp.int32(_FIRST_ROUND),
         remeasures=~no,
         solved=no,
@@ -143,7 +150,7 @@ def _round(task: Task, last: Descent) -> Descent:
     course = _run(task, last, memory, _NEGLIGIBLE * resolution)
     here, seen, gain, confirmed, astray, _ = _judge(task, last, course, resolution)
 
-    faded = _FADED * resolution * last.round_length.astype(gain.dtype)
+    faded = _FADED * resolution * (task.price * last.round_length).astype(gain.dtype)
     travels = stride(start.point, seen.point - start.point) > _NEAR
     is_slight = xp.maximum(gain, -confirmed) < _SLIGHT * resolution
     solved = (confirmed < faded) & is_slight & ~travels
@@ -173,8 +180,11 @@ def _round(task: Task, last: Descent) -> Descent:
     value = task.expected_value(end.seen)
     stopped = xp.asarray(task.callback is not None and task.callback(end.seen.point, value))
     ended = solved | overfitted | ran_away | stopped | memory.is_exhausted
+    ended |= task.is_tilted & (last.rounds + 1 >= _TILTED_ROUNDS)
     return end._replace(
         unconfirmed=gain - confirmed,
+        unsolved=xp.where(confirmed > 0, _TAIL * course.last_gain, 0),
+        rounds=last.rounds + 1,
         round_length=xp.minimum(2 * last.round_length, _LONGEST_ROUND),
         remeasures=travels | (gain > _LARGE_GAIN * resolution),
         solved=solved,
@@ -215,6 +225,7 @@ def _run(task: Task, last: Descent, memory: Memory, negligible: Scalar) -> Cours
         here=here,
         inverse=memory.inverse.rescaled(damped.solve),
         gain=xp.zeros_like(last.gain),
+        last_gain=xp.zeros_like(last.gain),
         values_agree=memory.values_agree,
         iterations=last.round_length * last.going,
     )
@@ -253,7 +264,7 @@ def _judge(task: Task, last: Descent, course: Course, resolution: Scalar) -> _Ju
         # It also shares the tilt's error. That stays small only while the gradient is linear.
         first = task.rival_start.gradient
         bend, change = first + seen.gradient - 2 * half_way.gradient, seen.gradient - first
-        astray = is_far & ~(abs(bend) <= _LINEAR * abs(change))
+        astray = is_far & ~(abs(bend) < _LINEAR * abs(change))
         return _Judgement(
             here=here,
             seen=seen,

@@ -67,10 +67,10 @@ class Draws:
         dtype: np.dtype,
         key: Array,
         is_transformed: bool,
-    ) -> Self:
+    ) -> "Draws":
         """With stratified keys if the loss takes them, and otherwise with keys like `key`."""
 
-        def prepared(stratified: bool) -> Self:
+        def prepared(stratified: bool) -> "Draws":
             with precise():
                 point = jax.ShapeDtypeStruct((size,), dtype)
                 loss = Program.of(loss_fn, point, stratified_key_type() if stratified else key)
@@ -83,7 +83,8 @@ class Draws:
                 is_hosted=not (is_transformed or is_traced(loss, key)),
             )
             # An empty sample brings out any error now, while there is a way back.
-            draws.mean(np.zeros(size, dtype), Sample.whole(np.int32(0), np.int32(0)))
+            zeros = np.zeros(size, dtype)
+            draws.compiled(zeros, zeros, *np.zeros(len(Sample._fields), np.int32))
             return draws
 
         try:
@@ -158,7 +159,8 @@ def _mean_over_blocks(
         # Welford's running means keep their digits in float32, where long sums would not.
         share = 1 / (number + 1).astype(point.dtype)
         deviation = gradient - mean.gradient
-        part = jnp.where(number > 0, (1 - share) * jnp.sum((units * deviation) ** 2), 0) * weight
+        scaled = jnp.where(units > 0, units * deviation, 0)
+        part = jnp.where(number > 0, (1 - share) * jnp.sum(scaled**2), 0) * weight
         return Mean(
             value=mean.value + share * (value - mean.value),
             gradient=mean.gradient + share * deviation,

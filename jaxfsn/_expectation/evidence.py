@@ -62,10 +62,10 @@ def weigh(task: Task, descent: Descent, expected_excess: Scalar) -> Evidence:
         noise=noise,
         weight=weight,
         # Two like estimates that differ by `gain` have a mean that is off by a quarter of it.
-        excess=xp.maximum(posterior + left, gain / 4),
+        excess=xp.maximum(posterior + left, gain / 4) + descent.unsolved,
         is_noisy=is_noisy,
         is_firm=is_noisy & is_borne_out & descent.solved,
-        is_within=is_within & descent.solved,
+        is_within=is_within & descent.solved & (task.survey.grain <= task.tolerance),
     )
 
 

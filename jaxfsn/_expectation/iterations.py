@@ -46,6 +46,7 @@ class Course(NamedTuple):
     here: Place
     inverse: InverseHessian
     gain: Scalar  # the decrease so far, by the trapezoid rule on the slopes
+    last_gain: Scalar  # of one iteration
     values_agree: Flag
     iterations: Count  # that are still to be taken
 
@@ -106,5 +107,8 @@ def _line_search(model: Model, spring: Spring, last: Course, step: Vector, neede
     stay = here, xp.zeros_like(last.gain), xp.zeros((), bool)
     _, (end, gain, contradicts) = backtrack(attempt, stay, step, needed, _TRIALS, _SHRINK)
     return last._replace(
-        here=end, gain=last.gain + gain, values_agree=last.values_agree & ~contradicts
+        here=end,
+        gain=last.gain + gain,
+        last_gain=gain,
+        values_agree=last.values_agree & ~contradicts,
     )

@@ -1,6 +1,6 @@
 """Whether a point with no slope is a minimum, and not a saddle, a plateau or an asymptote.
 
-The model is followed to both sides along a few directions, in steps that double, until it has
+The model is followed to both sides along a few directions, in steps that grow, until it has
 clearly risen or fallen. Changes come from slopes, so a constant in the loss cannot hide them.
 """
 
@@ -17,6 +17,7 @@ from jaxfsn._linalg.products import inner
 _CLEAR = 2  # times the tolerance, which is more than the noise in the slope can feign
 _FIRST_STRIDE, _LAST_STRIDE = 1 / 4, 2  # in units of the reach
 _LAST_STRIDE_DOWNHILL = 2.0**40
+_ABRUPT = 32  # times the tolerance: the most by which slope times length may change in a step
 _ROUNDING = 100  # units in the last place of a slope's terms
 _AGREED = 1 / 3  # of the model's rise, which the rival must see too
 _NEAR = 0.5  # of the reach; farther out, two tilts may well disagree
@@ -28,7 +29,7 @@ class Look(NamedTuple):
     falls: Flag  # whether that is more than the tolerance below the start
     is_saddle: Flag  # whether it falls alike on both sides, so that no draw would choose one
     is_asymptote: Flag  # whether it rises on one side, and on the other sinks ever more slowly
-    is_rough: Flag  # whether a rise is the sample's own, as from the kink of a single draw
+    is_rough: Flag  # whether the rival disputes a rise or a fall, as from a single draw's kink
 
 
 class _Side(NamedTuple):
@@ -46,16 +47,20 @@ class _Walk(NamedTuple):
     seen: Place  # the same point on the rival
     rise: Scalar  # since the start
     rival_rise: Scalar
-    step: Vector  # from the start to the next end
+    step: Vector  # to try next
     side: _Side
     going: Flag
 
 
 def look_around(
-    claim: Claim, preconditioner: Preconditioner, tolerance: Scalar, needed: Flag
+    claim: Claim, preconditioner: Preconditioner, start: Vector, tolerance: Scalar, needed: Flag
 ) -> Look:
+    """Along the preconditioner's doubtful directions, and on along the way from the `start`."""
     xp, model = namespace(claim.gain), claim.model.only_if(needed)
     directions = preconditioner.doubtful_directions(model, claim.here, tolerance)
+    travel = claim.here.point - start
+    length = inner(travel, preconditioner.diagonal() * travel) ** 0.5
+    directions = xp.concatenate([directions, xp.where(length > 0, travel / length, 0)[None]])
     both_ways, count = xp.concatenate([directions, -directions]), len(directions)
     sides = map_rows(lambda way: _explore(claim, way, tolerance, needed), both_ways)
     deepest = sides.fall.argmax()
@@ -90,10 +95,12 @@ def _explore(claim: Claim, direction: Vector, tolerance: Scalar, needed: Flag) -
         )
         # The rival has a tilt of its own, so it seldom feigns the same fall.
         is_heeded = on_survey | ~claim.is_tilted | (end.rival_rise < tolerance)
+        is_near = stride(point, end.here.point - point) < _NEAR
+        is_disputed = ~is_heeded & is_near & (end.side.fall > tolerance)
         side = end.side._replace(
             fall=end.side.fall * is_heeded,
             sinks=end.side.sinks & is_heeded,
-            is_rough=end.side.is_rough & ~on_survey,
+            is_rough=(end.side.is_rough | is_disputed) & ~on_survey,
         )
         is_bad = (side.fall > tolerance) | side.sinks
         return side, ~on_survey, is_bad & claim.is_tilted & ~on_survey
@@ -102,9 +109,9 @@ def _explore(claim: Claim, direction: Vector, tolerance: Scalar, needed: Flag) -
 
 
 def _onward(model: Model, rival: Model, start: Vector, tolerance: Scalar, last: _Walk) -> _Walk:
-    xp, point = namespace(start), moved(model.box, start, last.step)
+    xp, point = namespace(start), moved(model.box, last.here.point, last.step)
     here, seen = evaluate((model.only_if(last.going), point), (rival.only_if(last.going), point))
-    move = point - last.here.point
+    move, distance = point - last.here.point, stride(start, point - start)
     before, after = last.here.slope(move), here.slope(move)
     rise = last.rise + (before + after) / 2
     rival_rise = last.rival_rise + (last.seen.slope(move) + seen.slope(move)) / 2
@@ -126,10 +133,13 @@ def _onward(model: Model, rival: Model, start: Vector, tolerance: Scalar, last: 
         rises=blocked | has_risen,
         sinks=~blocked & ~has_risen & (downhill | (last.side.sinks & (after <= 0))),
         is_rough=has_risen
-        & (stride(start, last.step) < _NEAR)
+        & (distance < _NEAR)
         & (rival_rise < _AGREED * xp.minimum(rise, 4 * _CLEAR * tolerance)),
     )
     limit = xp.where(downhill, _LAST_STRIDE_DOWNHILL, _LAST_STRIDE)
-    going = ~side.rises & (side.fall < _CLEAR * tolerance) & (stride(start, last.step) < limit)
+    going = ~side.rises & (side.fall < _CLEAR * tolerance) & (distance < limit)
     rival_rise = xp.where(blocked, last.rival_rise, rival_rise)
-    return _Walk(here, seen, rise, rival_rise, 2 * last.step, side, going)
+    onward = _Walk(here, seen, rise, rival_rise, 2 * last.step, side, going)
+    # A slope that changes abruptly may hide a dip, as at the edge of a plateau.
+    is_abrupt = ~blocked & (abs(after - before) > _ABRUPT * tolerance)
+    return select(is_abrupt, last._replace(step=last.step / 4), onward)

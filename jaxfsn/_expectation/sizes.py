@@ -18,7 +18,8 @@ _POOLED = 1.6  # the factor by which a second survey lowers the excess; at best 
 _NEARLY = (
     1.15  # a noise that is too high by less is an estimate's error, and not worth doubling for
 )
-_ORDER_ERROR = 0.25
+_ORDER_ERROR = 0.25  # of `Survey.order`
+_ROUND = 16  # iterations, typically
 _SURVEY_SHARE = 1 / 8  # of a budget, which a survey is sure to get once the others are paid for
 
 
@@ -52,6 +53,12 @@ class Sizes(NamedTuple):
         return self.own + self.model + self.survey
 
     @property
+    def price(self) -> Scalar:
+        """Of an iteration. It is 1 if a round of them costs as much as a survey."""
+        xp = namespace(self.model)
+        return xp.clip(_ROUND * self.model / xp.maximum(self.slope, 1), 1 / _ROUND, 1)
+
+    @property
     def is_too_large(self) -> Flag:
         return self.model > _LARGEST_MODEL
 
@@ -81,8 +88,9 @@ def next_sizes(
     evidence: Evidence,
     drawn: Count,
     was_solved: Flag,
+    overshot: Flag,
 ) -> Sizes:
-    """`was_solved` is of the stage before."""
+    """`was_solved` and `overshot` are of the stage before."""
     xp, tolerance = namespace(descent.gain), task.tolerance
     growth = _survey_growth(sizes, evidence, tolerance, drawn, was_solved & descent.solved)
     slope = xp.minimum(sizes.slope, _LARGEST_SURVEY // 4) * growth
@@ -97,8 +105,9 @@ def next_sizes(
         Sizes(still_plain, still_plain),
     )
 
-    # A tilt that fails at once calls for a model that is more nearly plain, on the same slope.
+    # A tilt that fails at once, or overshoots, calls for a model that is more nearly plain.
     failed = descent.pinned.any() & ~descent.solved & ~(descent.confirmed > evidence.noise.mean)
+    failed |= overshot
     nearer_plain = Sizes(xp.minimum(4 * sizes.model, sizes.slope), sizes.slope)
     is_poor = _is_poor(descent, evidence, tolerance)
     model = xp.where(is_poor, 2, 1) * sizes.model

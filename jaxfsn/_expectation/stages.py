@@ -4,11 +4,11 @@ A stage surveys the gradient at its anchor, descends on a small sample's model, 
 gained against the tolerance. Once it claims to be within, an inspection gives the verdict.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from jaxfsn._core.backend import all_finite, loop_for, namespace, select, when
-from jaxfsn._core.bounds import Box
+from jaxfsn._core.bounds import Box, masked
 from jaxfsn._core.display import Report
 from jaxfsn._core.types import Count, Flag, Scalar, Vector
 from jaxfsn._expectation import sizes as sizing
@@ -26,6 +26,7 @@ from jaxfsn._linalg.products import inner
 
 _RUNNING, _CLAIMED = -1, -2  # in place of a status
 _MAX_STAGES = 100
+_WITNESSES = 2048
 
 
 class Search(NamedTuple):
@@ -119,25 +120,29 @@ def _stage(search: Search, last: Standing) -> Standing:
     descent = descend(task, select(last.stages == 0, guess, last.memory), is_finite & running)
     evidence = weigh(task, descent, last.excess)
 
-    has_evidence = (sizes.survey > 0) & ~descent.stopped
+    has_evidence = (sizes.survey > 0) & ~descent.stopped & ~descent.ran_away
     is_hopeless = sizing.is_hopeless(
         sizes, task.survey, evidence, tolerance, search.max_draws - drawn
     )
     has_heavy_tails = sizing.has_heavy_tails(sizes, task.survey, evidence, tolerance)
     verdicts = [
         (descent.stopped, Status.STOPPED),
-        (descent.ran_away, Status.UNBOUNDED),
+        (descent.ran_away, _CLAIMED),
         (~is_finite | ~xp.isfinite(task.survey.value), Status.NON_FINITE),
         (has_evidence & evidence.is_within & (drawn >= sizing.LEAST_DRAWS), _CLAIMED),
         (is_hopeless & has_heavy_tails, Status.HEAVY_TAILS),
         (is_hopeless, Status.OUT_OF_BUDGET),
         (has_evidence & evidence.is_firm & _is_too_fine(search, descent), Status.STALLED),
     ]
+    # A few draws can miss what bounds the loss, so a runaway is checked on many, if there are any.
+    witnesses = Sample.whole(drawn, xp.int32(_WITNESSES))
+    witnesses = witnesses.only_if(descent.ran_away & (search.max_draws - drawn >= _WITNESSES))
     claim = Claim(
         model=task.model,
         rival=task.rival,
-        survey=samples.survey,
+        survey=select(descent.ran_away, witnesses, samples.survey),
         is_tilted=sizes.is_tilted,
+        ran_away=descent.ran_away,
         start=task.start,
         here=descent.here,
         seen=descent.seen,
@@ -146,18 +151,21 @@ def _stage(search: Search, last: Standing) -> Standing:
         weight=xp.where(has_evidence, evidence.weight, 1),
     )
     attainable = sizing.attainable(sizes, evidence, search.max_draws)
+    overshot = last.claim.overshot(task.survey, last.point)
+    upcoming = sizing.next_sizes(sizes, task, descent, evidence, drawn, last.solved, overshot)
+    forgetful = last.memory._replace(iterations=descent.memory.iterations)
     standing = Standing(
         point=claim.combined,
         value=task.expected_value(descent.seen),
         excess=xp.where(has_evidence & evidence.is_firm, evidence.excess, xp.inf),
         attainable=xp.where(has_evidence & evidence.is_firm, attainable, last.attainable),
         claim=claim,
-        sizes=sizing.next_sizes(sizes, task, descent, evidence, drawn, last.solved),
-        memory=descent.memory,
+        sizes=select(descent.ran_away, Sizes(sizes.slope, sizes.slope), upcoming),
+        memory=select(descent.ran_away, forgetful, descent.memory),
         outlier=outlier,
         solved=descent.solved & has_evidence,
         has_heavy_tails=has_heavy_tails,
-        drawn=drawn,
+        drawn=drawn + witnesses.size,
         stages=last.stages + 1,
         status=_first_of(verdicts, xp.int32(_RUNNING)),
     )
@@ -180,7 +188,8 @@ def _set_up(
 ) -> tuple[Task, Sample]:
     """Take the fresh draws at the anchor, and build the models. Also give the new outlier."""
     xp, anchor = namespace(last.point), last.point
-    units = last.memory.preconditioner.diagonal() ** -0.5
+    inside = search.box and search.box.interior(anchor)
+    units = masked(inside, last.memory.preconditioner.diagonal() ** -0.5)
     survey, own, rival, outlier = take_survey(
         search.draws, anchor, units, samples, search.groups, drawn
     )
@@ -201,6 +210,7 @@ def _set_up(
         rival_start=rival_start,
         is_tilted=sizes.is_tilted,
         tolerance=search.tolerance,
+        price=sizes.price,
         survey=survey,
         limit=runaway_limit(search.start),
         callback=search.callback,
@@ -217,15 +227,21 @@ def _is_too_fine(search: Search, descent: Descent) -> Flag:
 def _inspect(search: Search, last: Standing) -> Standing:
     """The verdict on a claim. If its model has misled, the search goes on with a larger one."""
     xp, needed = namespace(last.point), last.status == _CLAIMED
-    claim, stands = verify_move(last.claim, search.tolerance, needed)
-    look = look_around(claim, last.memory.preconditioner, search.tolerance, needed & stands)
+    claim, stands, falls_on = verify_move(last.claim, search.tolerance, needed)
+    stands &= ~claim.ran_away
+    look = look_around(
+        claim, last.memory.preconditioner, search.start, search.tolerance, needed & stands
+    )
     verdicts = [
         (look.is_saddle, Status.SADDLE),
-        (look.is_asymptote, Status.UNBOUNDED),
+        (look.is_asymptote | (claim.ran_away & falls_on), Status.UNBOUNDED),
         (stands & ~look.falls & ~look.is_rough, Status.CONVERGED),
     ]
+    point = select(look.falls & ~look.is_saddle, look.lowest, claim.combined)
+    after_runaway = select(falls_on, claim.here, claim.start)
     return last._replace(
-        point=select(look.falls & ~look.is_saddle, look.lowest, claim.combined),
+        point=select(claim.ran_away, after_runaway.point, point),
+        value=select(claim.ran_away, after_runaway.value, last.value),
         excess=xp.where(stands & ~look.falls, last.excess, xp.inf),
         sizes=last.sizes.refined(),
         status=_first_of(verdicts, xp.int32(_RUNNING)),
@@ -247,7 +263,7 @@ def _within_limits(search: Search, last: Standing) -> Standing:
     return last._replace(sizes=sizes, status=_first_of(verdicts, last.status))
 
 
-def _first_of(verdicts: list[tuple[Flag, int]], otherwise: Count) -> Count:
+def _first_of(verdicts: Sequence[tuple[Flag, int]], otherwise: Count) -> Count:
     xp = namespace(otherwise)
     holds = [xp.asarray(flag) for flag, _ in verdicts]
     return xp.select(holds, [xp.int32(status) for _, status in verdicts], otherwise)[()]

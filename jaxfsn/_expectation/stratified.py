@@ -69,7 +69,7 @@ def _split(data: Array, shape: tuple[int, ...]) -> Array:
     return _with_seeds(data, jax.random.split(threefry_key(data[:2]), shape))
 
 
-def _fold_in(data: Array, message: Array) -> Array:
+def _fold_in(data: Array, message: Any) -> Array:
     return _with_seeds(data, jax.random.fold_in(threefry_key(data[:2]), message))
 
 

@@ -16,6 +16,7 @@ from jaxfsn._expectation.model import Place
 _DEVIATIONS = 2.3  # above the mean, which a weighted χ² passes in under 4% of cases
 _FEW_GROUPS = 4  # a variance from k groups is raised by 4/k, for the tails of Student's t
 _FAIR_SHARE = 0.15  # of the variance, for one block; Gaussian noise gives less from 1,000 draws
+_MISCOUNT = 2  # draws; a larger error in the number of an event would show in the groups
 _SIGNIFICANT = 2.5  # standard errors
 
 
@@ -29,6 +30,7 @@ class Survey(NamedTuple):
     gradient: Vector
     errors: Vectors  # the sum of their outer products is V
     largest_share: Scalar  # of one block of draws in the variance
+    grain: Scalar  # the excess from a few more, or fewer, of the most extreme draws
     order: Scalar  # p, if the noise falls as n⁻ᵖ: 1 for independent draws, and more if stratified
 
     @property
@@ -89,6 +91,8 @@ def take_survey(
         gradient=gradient,
         errors=xp.concatenate([errors, missed[None]]),
         largest_share=xp.where(variance > 0, parts.largest_part.max() / variance / groups, 0),
+        # Strata can give every group the same number of some event, and so hide the error in it.
+        grain=xp.nan_to_num(_MISCOUNT**2 * parts.largest_part.max() / (2 * count * groups**2)),
         order=1 + xp.clip(xp.nan_to_num(xp.log(saving) / xp.log(count)), 0, 2),
     )
     worst = xp.argmax(means.largest_part * sizes)

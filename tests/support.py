@@ -5,6 +5,7 @@ import subprocess
 import sys
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
@@ -58,6 +59,11 @@ def boxed_regression(seed, size, rows=200):
     lower[0] = upper[0] = 0.3
     rest = scipy.optimize.lsq_linear(x[:, 1:], y - 0.3 * x[:, 0], (lower[1:], upper[1:]), "bvls")
     return (x, y), (lower, upper), np.append(0.3, rest.x)
+
+
+def stubborn_bowl(params, key):
+    """Its noise is a product of draws, which stratifying leaves as it is."""
+    return jnp.sum((params - 3 - jax.random.normal(key, (2, *jnp.shape(params))).prod(0)) ** 2) / 2
 
 
 def split(data, size):

@@ -13,8 +13,7 @@ from numpy.testing import assert_allclose
 import jaxfsn
 from benchmarks import expectations, noisy
 from jaxfsn import Status, minimize_expectation
-from jaxfsn._expectation import stages
-from tests.support import memory_of, slow
+from tests.support import memory_of, slow, stubborn_bowl
 
 KEY = jax.random.key(0)
 
@@ -58,6 +57,18 @@ def test_memory_does_not_grow_with_the_draws_in_a_block():
     assert memory_of(solve.lower(KEY)).temp_size_in_bytes < 40 * 8e6
 
 
+def test_memory_is_linear_in_the_parameters():
+    solve = jax.jit(lambda key: minimize_expectation(bowl, jnp.zeros(100_000), key, 1.0))
+    assert memory_of(solve.lower(KEY)).temp_size_in_bytes < 1500 * 8e5
+
+
+def test_one_function_is_compiled(compilations):
+    minimize_expectation(bowl, 0.0, KEY, 0.1)
+    compilations.clear()
+    minimize_expectation(lambda p, k: bowl(p, k) + jnp.tanh(p).sum(), np.zeros(43), KEY, 0.1)
+    assert len(compilations) == 1
+
+
 def test_no_key_is_used_twice_and_the_count_is_right():
     seen = set()
 
@@ -71,9 +82,9 @@ def test_no_key_is_used_twice_and_the_count_is_right():
 
 def test_another_key_tolerance_or_budget_compiles_nothing(compilations):
     keys = list(jax.random.split(KEY))
-    first = minimize_expectation(lambda p, k: bowl(p, k), 0.0, keys[0], 0.1)
+    first = minimize_expectation(lambda p, k: stubborn_bowl(p, k), 0.0, keys[0], 0.1)
     compilations.clear()
-    second = minimize_expectation(lambda p, k: bowl(p, k), 0.0, keys[1], 1e-5, 10**6)
+    second = minimize_expectation(lambda p, k: stubborn_bowl(p, k), 0.0, keys[1], 1e-5, 2 * 10**6)
     assert not compilations and second.draws > 50 * first.draws
 
 
@@ -127,11 +138,10 @@ def test_the_status_says_what_happened(which, status):
         assert abs(solution.params[0] - 3) < 0.2
 
 
-def test_a_point_that_is_still_far_goes_back_to_the_filter(monkeypatch):
+def test_a_start_that_is_far_from_any_parabola():
     def loss(params, key):  # from afar, plain Newton steps go to and fro for ever
         return jnp.sum((0.01 + (params - 300 - jax.random.normal(key) / 10) ** 2) ** 0.75)
 
-    monkeypatch.setattr(stages, "_FIRST_STEPS", 1)
     solution = minimize_expectation(loss, np.zeros(1), KEY, 0.01, 100_000)
     assert solution.converged and abs(solution.params - 300) < 0.1
 
@@ -160,7 +170,7 @@ def test_hessian_free_does_not_converge_at_a_saddle():
 
 @pytest.mark.parametrize("max_draws", [1, 100, 700, 30_000])
 def test_out_of_draws_it_returns_its_best_point(max_draws):
-    solution = minimize_expectation(bowl, 0.0, KEY, 1e-7, max_draws)
+    solution = minimize_expectation(bowl, 0.0, KEY, 1e-11, max_draws)
     assert solution.status is Status.OUT_OF_BUDGET and solution.draws <= max_draws
     assert abs(solution.params - 3) < 6 / np.sqrt(max_draws)
 
@@ -177,7 +187,7 @@ def test_other_bad_arguments_are_refused():
     with pytest.raises(ValueError, match="max_draws"):
         minimize_expectation(bowl, 0.0, KEY, 0.1, 0)
     with pytest.raises(ValueError, match="hessian_free=True"):
-        minimize_expectation(bowl, np.zeros(5000), KEY, 0.1)
+        minimize_expectation(bowl, np.zeros(5000), KEY, 0.1, hessian_free=False)
     for key in (0, jax.random.split(KEY)):
         with pytest.raises(TypeError, match="one PRNG key"):
             minimize_expectation(bowl, 0.0, key, 0.1)

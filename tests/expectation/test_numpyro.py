@@ -1,13 +1,17 @@
 """NumPyro's guides through `minimize_expectation`."""
 
+import jax
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import pytest
 from numpy.testing import assert_allclose
 from numpyro.infer.autoguide import AutoMultivariateNormal, AutoNormal
 from scipy.stats import multivariate_normal
 
+from benchmarks import models
 from examples import numpyro_guides as example
+from jaxfsn import minimize_expectation
 
 
 def test_a_full_guide_finds_an_exact_gaussian_posterior():
@@ -34,3 +38,22 @@ def test_the_hierarchical_example(float32):
     # Breslow and Clayton (1993) report a spread of about 0.5, and a slope near 1 on the baseline.
     assert solution.converged and 0.45 < draws["spread"].mean() < 0.6
     assert 0.85 < draws["slopes"][:, 1].mean() < 1.15
+
+
+@pytest.mark.optimized
+def test_the_example_races_adam_on_crossed_effects(float32, tmp_path):
+    x, student, lecturer, scores = (column[:1500] for column in example.rating_data())
+    data = x, student, np.unique(lecturer, return_inverse=True)[1], scores
+    solution, curves = example.race(example.ratings, data, steps=2000, rates=[0.1])
+    assert solution.converged
+    assert curves["minimize_expectation"][-1, 1] > curves["Adam at 0.1"][-1, 1] - 0.5
+    example.plot(curves, tmp_path)
+    assert (tmp_path / "numpyro_guides.png").stat().st_size > 0
+
+
+@pytest.mark.optimized
+def test_a_full_guide_on_raw_columns_stays_where_float32_has_digits(float32):
+    """With an ill-conditioned factor, NumPyro's ELBO is rounding error, as low as −10³⁰."""
+    loss_fn, start = models.negative_elbo(*models.full_rank())
+    solution = minimize_expectation(loss_fn, start, jax.random.key(0), 2.0)
+    assert solution.converged and 608 < solution.value < 614  # Adam's best is 612

@@ -1,23 +1,18 @@
 """Minimize the model of one sample in rounds, for as long as a rival sample confirms the gains."""
 
-from collections.abc import Callable
-from typing import NamedTuple, Self
-
 from jaxfsn._core.backend import loop_for, namespace, select
-from jaxfsn._core.bounds import Box, masked
-from jaxfsn._core.types import Count, Flag, Mask, Scalar, Vector
-from jaxfsn._expectation.curvature import Preconditioner, renewed
-from jaxfsn._expectation.iterations import WINDFALL, Course, Spring, iterate
-from jaxfsn._expectation.model import Model, Place, evaluate, reach, stride
-from jaxfsn._expectation.survey import Survey
+from jaxfsn._core.types import Flag, Scalar, Vector
+from jaxfsn._expectation.curvature import renewed
+from jaxfsn._expectation.iterations import Course, Spring, iterate
+from jaxfsn._expectation.judgement import judge_round
+from jaxfsn._expectation.model import NEAR, reach, stride
+from jaxfsn._expectation.records import Descent, Memory, Task
 from jaxfsn._fit.lbfgs import InverseHessian
-from jaxfsn._linalg.products import inner
 
-_MAX_ITERATIONS = 20_000  # that all rounds of a search may plan, so that it always ends
 _FIRST_ROUND, _LONGEST_ROUND = 8, 32  # iterations
 _TILTED_ROUNDS = 8  # after which the anchor is too far behind
 _CONFIRMED = 0.3  # of a round's gain, which the rival must see too
-_WELL_CONFIRMED = 0.7
+_WELL_CONFIRMED = 0.7  # above which the damping relaxes
 _FADED = 1 / 250  # of the resolution: a gain for each iteration at which the model is solved
 _SLIGHT = 0.25  # of the resolution: the most that overfitting may hide in such a round
 _LARGE_GAIN = 4  # times the resolution; after it, the curvature may have changed
@@ -27,79 +22,8 @@ _DAMPING = 30  # times its share of the gain, which a parameter must earn to cro
 _DAMPED_SHARE = 1 / 32  # of the gain, which is the most that it must earn at first
 _CAUTIOUS_SHARE = 1 / 4  # and after any number of undone rounds
 _MOST_CAUTION = 256
-_NEAR = 0.5  # of the reach; beyond it, the tilt holds only where the gradient is linear
-_PINNED = 100  # times its curvature, which holds such a parameter for the rest of the descent
-_LINEAR = 0.25  # the most that such a gradient bends, over its change
+_PINNED = 100  # times its curvature, which holds a parameter that the tilt has led astray
 _RUNAWAY = 1e15  # times the reach at the start; its square in gain still fits in float32
-
-
-class Memory(NamedTuple):
-    """What one descent hands on to the next."""
-
-    preconditioner: Preconditioner
-    inverse: InverseHessian
-    values_agree: Flag  # with the slopes, so far
-    last_gain: Scalar  # of a round
-    caution: Scalar  # a factor on the damping, which grows when a round is undone
-    iterations: Count
-
-    @classmethod
-    def blank(cls, preconditioner: Preconditioner, like: Vector) -> Self:
-        xp, number = namespace(like), like.dtype.type
-        inverse = InverseHessian.blank(like, preconditioner.pairs)
-        return cls(preconditioner, inverse, xp.ones((), bool), number(0), number(1), xp.int32(0))
-
-    @property
-    def is_exhausted(self) -> Flag:
-        return self.iterations >= _MAX_ITERATIONS
-
-    def solve(self, b: Vector) -> Vector:
-        return self.inverse.times(b, self.preconditioner.solve)
-
-
-class Descent(NamedTuple):
-    here: Place  # on the model
-    seen: Place  # the same point on the rival
-    memory: Memory
-    gain: Scalar  # on the model, since the anchor
-    confirmed: Scalar  # the same on the rival
-    unconfirmed: Scalar  # of the last round's gain
-    unsolved: Scalar  # what further iterations might still gain
-    rounds: Count
-    round_length: Count
-    remeasures: Flag  # whether the next round measures the curvature again
-    solved: Flag
-    pinned: Mask  # the parameters that have gone as far as the tilt holds
-    ran_away: Flag
-    stopped: Flag  # by the callback
-    going: Flag
-
-
-class Task(NamedTuple):
-    model: Model
-    rival: Model
-    start: Place  # the anchor, on the model
-    rival_start: Place
-    is_tilted: Flag
-    tolerance: Scalar
-    price: Scalar  # of an iteration, up to 1: cheap ones go on for smaller gains
-    survey: Survey
-    limit: Vector  # the size of each parameter at which it has run away
-    callback: Callable[[Vector, Scalar], bool] | None  # shown each round's end; True stops
-
-    def expected_value(self, seen: Place) -> Scalar:
-        """The best estimate of the loss at a place on the rival, which has not been fitted."""
-        offset = self.survey.value - self.rival_start.value
-        return seen.value + namespace(seen.point).where(self.is_tilted, offset, 0)
-
-
-class _Judgement(NamedTuple):
-    here: Place  # the round's end, on the model
-    seen: Place  # and on the rival
-    gain: Scalar  # of the round, on the model
-    confirmed: Scalar  # the same on the rival
-    astray: Mask  # the parameters that went where the tilt does not hold, and were pulled back
-    going: Flag
 
 
 def runaway_limit(start: Vector) -> Vector:
@@ -129,17 +53,12 @@ def descend(task: Task, memory: Memory, needed: Flag) -> Descent:
     return loop_for(task.start.point)(lambda d: d.going, lambda d: _round(task, d), start)
 
 
-def discord(task: Task, descent: Descent) -> Scalar:
-    """The gain that one sample's noise explains, from how the two samples' gradients differ."""
-    free = task.model.free(descent.here)
-    difference = masked(free, descent.here.gradient - descent.seen.gradient)
-    return inner(difference, descent.memory.preconditioner.solve(difference)) / 4
-
-
 def _noise(task: Task, descent: Descent) -> Scalar:
     """The gain that the noise of the model's slope explains."""
-    by_survey = task.survey.noise(descent.memory.preconditioner.solve, task.model.box, descent.here)
-    return namespace(descent.gain).where(task.is_tilted, by_survey.mean, discord(task, descent))
+    preconditioner = descent.memory.preconditioner
+    discord = task.discord(preconditioner, descent.here, descent.seen)
+    by_survey = task.survey.noise(preconditioner.solve, task.model.box, descent.here)
+    return namespace(descent.gain).where(task.is_tilted, by_survey.mean, discord)
 
 
 def _round(task: Task, last: Descent) -> Descent:
@@ -148,10 +67,12 @@ def _round(task: Task, last: Descent) -> Descent:
     resolution = xp.maximum(task.tolerance, xp.fmin(_noise(task, last), last.gain))
     memory = _refreshed(task, last)
     course = _run(task, last, memory, _NEGLIGIBLE * resolution)
-    here, seen, gain, confirmed, astray, _ = _judge(task, last, course, resolution)
+    here, seen, gain, confirmed, astray, _ = judge_round(
+        task, last._replace(memory=memory), course, resolution
+    )
 
     faded = _FADED * resolution * (task.price * last.round_length).astype(gain.dtype)
-    travels = stride(start.point, seen.point - start.point) > _NEAR
+    travels = stride(start.point, seen.point - start.point) > NEAR
     is_slight = xp.maximum(gain, -confirmed) < _SLIGHT * resolution
     solved = (confirmed < faded) & is_slight & ~travels
     overfitted = ~solved & ~((confirmed >= _CONFIRMED * gain) & (confirmed > 0))
@@ -230,49 +151,3 @@ def _run(task: Task, last: Descent, memory: Memory, negligible: Scalar) -> Cours
         iterations=last.round_length * last.going,
     )
     return iterate(task.model, Spring(here.point, stiffness), damped, start, negligible)
-
-
-def _judge(task: Task, last: Descent, course: Course, resolution: Scalar) -> _Judgement:
-    """What the rival makes of a round. If the tilt has failed, also of a shortened one."""
-    xp, start, anchor = namespace(last.here.point), last.here.point, task.start.point
-    drop = last.here.value - course.here.value
-    by_values = course.values_agree & (abs(drop) > 10 * task.model.rounding(last.here))
-    by_values &= xp.isfinite(last.seen.value)
-    near = Box(anchor - _NEAR * reach(anchor), anchor + _NEAR * reach(anchor))
-
-    def judge(earlier: _Judgement) -> _Judgement:
-        end = xp.where(earlier.astray, near.project(course.here.point), course.here.point)
-        move, is_second = end - start, earlier.astray.any()
-        is_far = task.is_tilted & ~is_second & ~last.pinned & (near.project(end) != end)
-        seen, middle, half_way, pulled_back = evaluate(
-            (task.rival.only_if(earlier.going), end),
-            (task.rival.only_if(~by_values), end - move / 2),
-            (task.rival.only_if(is_far.any()), (anchor + end) / 2),
-            (task.model.only_if(is_second), end),
-        )
-        here = select(is_second, pulled_back, course.here)
-        by_trapezoid = -(last.here.slope(move) + here.slope(move)) / 2
-        by_slopes = xp.where(is_second, by_trapezoid, course.gain)
-
-        by_simpson = -(last.seen.slope(move) + 4 * middle.slope(move) + seen.slope(move)) / 6
-        confirmed = xp.where(by_values, last.seen.value - seen.value, by_simpson)
-        # The rival shares the loss's rounding, so it would confirm a fall that is only that.
-        is_windfall = confirmed > WINDFALL * (abs(last.here.slope(move)) + resolution)
-        is_borne_out = abs(confirmed - by_slopes) < xp.maximum(confirmed, by_slopes) / 2
-        is_sound = xp.isfinite(confirmed + seen.slope(move)) & (is_borne_out | ~is_windfall)
-
-        # It also shares the tilt's error. That stays small only while the gradient is linear.
-        first = task.rival_start.gradient
-        bend, change = first + seen.gradient - 2 * half_way.gradient, seen.gradient - first
-        astray = is_far & ~(abs(bend) < _LINEAR * abs(change))
-        return _Judgement(
-            here=here,
-            seen=seen,
-            gain=xp.where(by_values, last.here.value - here.value, by_slopes),
-            confirmed=xp.where(is_sound, confirmed, -xp.inf),
-            astray=earlier.astray | astray,
-            going=astray.any(),
-        )
-
-    blank = _Judgement(last.here, last.seen, drop, drop, xp.zeros(len(start), bool), last.going)
-    return loop_for(start)(lambda judgement: judgement.going, judge, blank)

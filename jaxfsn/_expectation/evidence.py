@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from jaxfsn._core.backend import namespace
 from jaxfsn._core.types import Flag, Scalar
-from jaxfsn._expectation.descent import Descent, Task
+from jaxfsn._expectation.records import Descent, Task
 from jaxfsn._expectation.survey import Noise
 from jaxfsn._linalg.products import inner
 

@@ -11,7 +11,7 @@ from jaxfsn._core.bounds import moved
 from jaxfsn._core.types import Flag, Scalar, Vector
 from jaxfsn._expectation.claim import Claim
 from jaxfsn._expectation.curvature import Preconditioner
-from jaxfsn._expectation.model import Model, Place, evaluate, stride
+from jaxfsn._expectation.model import NEAR, Model, Place, evaluate, stride
 from jaxfsn._linalg.products import inner
 
 _CLEAR = 2  # times the tolerance, which is more than the noise in the slope can feign
@@ -20,7 +20,6 @@ _LAST_STRIDE_DOWNHILL = 2.0**40
 _ABRUPT = 32  # times the tolerance: the most by which slope times length may change in a step
 _ROUNDING = 100  # units in the last place of a slope's terms
 _AGREED = 1 / 3  # of the model's rise, which the rival must see too
-_NEAR = 0.5  # of the reach; farther out, two tilts may well disagree
 _SYMMETRIC = 1e-3  # the most by which the falls on two sides of a saddle differ, relatively
 
 
@@ -87,7 +86,7 @@ def _explore(claim: Claim, direction: Vector, tolerance: Scalar, needed: Flag) -
         _, on_survey, going = last
         sample = select(on_survey, claim.survey, claim.model.sample)
         model = claim.model._replace(sample=sample, tilt=claim.model.tilt * ~on_survey)
-        rival = claim.rival.only_if(~on_survey)
+        rival = claim.rival._replace(tilt=claim.rival.tilt * ~on_survey).only_if(~on_survey)
         end = loop_for(step)(
             lambda walk: walk.going,
             lambda walk: _onward(model, rival, point, tolerance, walk),
@@ -95,7 +94,7 @@ def _explore(claim: Claim, direction: Vector, tolerance: Scalar, needed: Flag) -
         )
         # The rival has a tilt of its own, so it seldom feigns the same fall.
         is_heeded = on_survey | ~claim.is_tilted | (end.rival_rise < tolerance)
-        is_near = stride(point, end.here.point - point) < _NEAR
+        is_near = stride(point, end.here.point - point) < NEAR
         is_disputed = ~is_heeded & is_near & (end.side.fall > tolerance)
         side = end.side._replace(
             fall=end.side.fall * is_heeded,
@@ -112,9 +111,9 @@ def _onward(model: Model, rival: Model, start: Vector, tolerance: Scalar, last: 
     xp, point = namespace(start), moved(model.box, last.here.point, last.step)
     here, seen = evaluate((model.only_if(last.going), point), (rival.only_if(last.going), point))
     move, distance = point - last.here.point, stride(start, point - start)
-    before, after = last.here.slope(move), here.slope(move)
+    before, after, rival_after = last.here.slope(move), here.slope(move), seen.slope(move)
     rise = last.rise + (before + after) / 2
-    rival_rise = last.rival_rise + (last.seen.slope(move) + seen.slope(move)) / 2
+    rival_rise = last.rival_rise + (last.seen.slope(move) + rival_after) / 2
     left_domain = xp.isfinite(last.here.value) & ~xp.isfinite(here.value)
     blocked = ~move.any() | ~xp.isfinite(after) | left_domain
 
@@ -124,19 +123,23 @@ def _onward(model: Model, rival: Model, start: Vector, tolerance: Scalar, last: 
     fall = -xp.where(turns, last.rise + share * before / 2, rise)
     is_lower = ~blocked & (fall > last.side.fall)
 
-    terms = inner(abs(here.gradient) + abs(model.tilt), abs(move))
-    downhill = after < -_ROUNDING * model.draws.epsilon * terms
+    # An asymptote's slope is far smaller than any tilt, so that is taken out again.
+    plain = xp.maximum(after - inner(model.tilt, move), rival_after - inner(rival.tilt, move))
+    plain = xp.where(rival.sample.size > 0, plain, after)
+    terms = inner(abs(here.gradient) + abs(model.tilt) + abs(rival.tilt), abs(move))
+    rounding = _ROUNDING * model.draws.epsilon * terms
+    downhill = (xp.minimum(plain, after) < -rounding) & (plain <= rounding)
     has_risen = ~blocked & (rise >= _CLEAR * tolerance)
     side = _Side(
         lowest=select(is_lower, last.here.point + share * move, last.side.lowest),
         fall=select(is_lower, fall, last.side.fall),
         rises=blocked | has_risen,
-        sinks=~blocked & ~has_risen & (downhill | (last.side.sinks & (after <= 0))),
+        sinks=~blocked & ~has_risen & (downhill | (last.side.sinks & (plain <= rounding))),
         is_rough=has_risen
-        & (distance < _NEAR)
+        & (distance < NEAR)
         & (rival_rise < _AGREED * xp.minimum(rise, 4 * _CLEAR * tolerance)),
     )
-    limit = xp.where(downhill, _LAST_STRIDE_DOWNHILL, _LAST_STRIDE)
+    limit = xp.where(downhill & ~model.tilt.any(), _LAST_STRIDE_DOWNHILL, _LAST_STRIDE)
     going = ~side.rises & (side.fall < _CLEAR * tolerance) & (distance < limit)
     rival_rise = xp.where(blocked, last.rival_rise, rival_rise)
     onward = _Walk(here, seen, rise, rival_rise, 2 * last.step, side, going)

@@ -17,6 +17,7 @@ from jaxfsn._core.types import Flag, Mask, Scalar, Vector
 from jaxfsn._expectation.draws import Draws, Sample
 from jaxfsn._linalg.products import inner
 
+NEAR = 0.5  # of the reach; beyond it, a tilt holds only where the gradient is linear
 _ROUNDING = 8  # units in the last place of a value
 
 

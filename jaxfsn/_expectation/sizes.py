@@ -4,8 +4,8 @@ from typing import NamedTuple, Self
 
 from jaxfsn._core.backend import namespace, select
 from jaxfsn._core.types import Count, Flag, Scalar, Vector
-from jaxfsn._expectation.descent import Descent, Task, discord
 from jaxfsn._expectation.evidence import Evidence
+from jaxfsn._expectation.records import Descent, Task
 from jaxfsn._expectation.survey import Noise, Survey
 
 LEAST_DRAWS = 3072  # before any verdict; an event of one in a thousand is then met in 95% of runs
@@ -97,7 +97,8 @@ def next_sizes(
     slope = xp.where(sizes.survey > 0, slope, xp.maximum(4 * sizes.model, _FIRST_SURVEY))
 
     # A plain model is tilted from now on if its minimum was found, and is a sensible point.
-    is_sensible = descent.unconfirmed < 2 * discord(task, descent) + tolerance / 10
+    discord = task.discord(descent.memory.preconditioner, descent.here, descent.seen)
+    is_sensible = descent.unconfirmed < 2 * discord + tolerance / 10
     still_plain = xp.where(sizes.survey > 0, xp.maximum(slope, 2 * sizes.model), 2 * sizes.model)
     after_plain = select(
         is_sensible,

@@ -14,11 +14,12 @@ from jaxfsn._core.types import Count, Flag, Scalar, Vector
 from jaxfsn._expectation import sizes as sizing
 from jaxfsn._expectation.claim import Claim, verify_move
 from jaxfsn._expectation.curvature import Preconditioner, first_guess
-from jaxfsn._expectation.descent import Descent, Memory, Task, descend, runaway_limit
+from jaxfsn._expectation.descent import descend, runaway_limit
 from jaxfsn._expectation.draws import Draws, Sample
 from jaxfsn._expectation.evidence import weigh
 from jaxfsn._expectation.look import look_around
 from jaxfsn._expectation.model import Model, Place, reach
+from jaxfsn._expectation.records import Descent, Memory, Task
 from jaxfsn._expectation.sizes import Sizes
 from jaxfsn._expectation.survey import Samples, take_survey
 from jaxfsn._fit.result import Status
@@ -132,7 +133,7 @@ def _stage(search: Search, last: Standing) -> Standing:
         (has_evidence & evidence.is_within & (drawn >= sizing.LEAST_DRAWS), _CLAIMED),
         (is_hopeless & has_heavy_tails, Status.HEAVY_TAILS),
         (is_hopeless, Status.OUT_OF_BUDGET),
-        (has_evidence & evidence.is_firm & _is_too_fine(search, descent), Status.STALLED),
+        (has_evidence & descent.solved & _is_too_fine(search, descent), Status.STALLED),
     ]
     # A few draws can miss what bounds the loss, so a runaway is checked on many, if there are any.
     witnesses = Sample.whole(drawn, xp.int32(_WITNESSES))

@@ -157,8 +157,11 @@ def test_slow_directions_count_in_the_excess(float32):
 
 @pytest.mark.optimized
 def test_a_hundred_thousand_parameters(float32):
-    problem = expectations.vi_chain(50_000)
-    end = minimize_expectation(problem.draw, problem.start, random.key(0), 200.0)
-    with jax.enable_x64():
-        excess = problem.excess(np.float64(end.params)[None])[0]
-    assert end.converged and excess < 200 and 1 / 3 < float(end.excess) / excess < 3
+    curvatures = np.linspace(0.1, 10, 100_000)
+
+    def loss(p, key):
+        return curvatures @ (p - 1 - random.uniform(key, p.shape) + 0.5) ** 2 / 2
+
+    end = minimize_expectation(loss, np.zeros(100_000), random.key(0), 5.0)
+    excess = curvatures @ (end.params - 1) ** 2 / 2
+    assert end.converged and excess < 5 and 1 / 3 < end.excess / excess < 3

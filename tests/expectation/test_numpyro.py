@@ -55,5 +55,9 @@ def test_the_example_races_adam_on_crossed_effects(float32, tmp_path):
 def test_a_full_guide_on_raw_columns_stays_where_float32_has_digits(float32):
     """With an ill-conditioned factor, NumPyro's ELBO is rounding error, as low as −10³⁰."""
     loss_fn, start = models.negative_elbo(*models.full_rank())
-    solution = minimize_expectation(loss_fn, start, jax.random.key(0), 2.0)
+    values = []
+    solution = minimize_expectation(
+        loss_fn, start, jax.random.key(0), 2.0, callback=lambda _, value: values.append(value)
+    )
+    assert min(values) > 550
     assert solution.converged and 608 < solution.value < 614  # Adam's best is 612

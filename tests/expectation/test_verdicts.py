@@ -101,7 +101,7 @@ def test_a_loss_that_only_a_rare_event_bounds_is_not_unbounded():
 
 def test_a_flat_floor_is_a_minimum(float32):
     def hinge(p, key):
-        x = random.normal(key, (3,))
+        x = random.uniform(key, (3,), minval=-1)
         return jax.nn.relu(1 - jnp.sign(x[0]) * x @ p - p[0])
 
     assert all(
@@ -129,6 +129,15 @@ def test_a_saddle_among_many_parameters_that_lies_along_no_axis(float32):
 
     ends = [minimize_expectation(loss, np.zeros(40), random.key(k), 0.01) for k in range(6)]
     assert all(end.status is Status.SADDLE for end in ends)
+
+
+def test_an_asymptote_is_seen_whichever_way_the_noise_leans(float32):
+    def loss(p, key):
+        noise = random.normal(key, (2,))
+        return (p[0] - noise[0]) ** 2 + jax.nn.softplus(-p[1] * jnp.exp(noise[1] / 4))
+
+    ends = [minimize_expectation(loss, np.zeros(2), random.key(k), 0.01) for k in range(20)]
+    assert all(end.status is Status.UNBOUNDED for end in ends)
 
 
 def test_it_leaves_a_maximum_on_a_bound():

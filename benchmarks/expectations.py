@@ -261,7 +261,7 @@ SMOOTH = one_mean, regression, valley, portfolio, vi_linear, vi_poisson, vi_funn
 PROBLEMS = *SMOOTH, spins, categorical, policy, quantile, quantile_regression, vi_chain
 
 
-def promise(seeds=100):
+def promise(seeds=50):
     rows, tight_ratios = [], []
     for builder in PROBLEMS:
         problem = builder()

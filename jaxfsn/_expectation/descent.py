@@ -14,6 +14,7 @@ _TILTED_ROUNDS = 8  # after which the anchor is too far behind
 _CONFIRMED = 0.3  # of a round's gain, which the rival must see too
 _WELL_CONFIRMED = 0.7  # above which the damping relaxes
 _FADED = 1 / 250  # of the resolution: a gain for each iteration at which the model is solved
+_LASTING = 0.03  # of a plain model's noise; far from the minimum, most of it goes with the loss
 _SLIGHT = 0.25  # of the resolution: the most that overfitting may hide in such a round
 _LARGE_GAIN = 4  # times the resolution; after it, the curvature may have changed
 _TAIL = 50  # iterations, for which slow progress typically goes on at its last rate
@@ -58,7 +59,7 @@ def _noise(task: Task, descent: Descent) -> Scalar:
     preconditioner = descent.memory.preconditioner
     discord = task.discord(preconditioner, descent.here, descent.seen)
     by_survey = task.survey.noise(preconditioner.solve, task.model.box, descent.here)
-    return namespace(descent.gain).where(task.is_tilted, by_survey.mean, discord)
+    return namespace(descent.gain).where(task.is_tilted, by_survey.mean, _LASTING * discord)
 
 
 def _round(task: Task, last: Descent) -> Descent:
@@ -98,7 +99,8 @@ def _round(task: Task, last: Descent) -> Descent:
 
     has_plunged = (end.gain > _RUNAWAY**2) & (end.here.value < -(_RUNAWAY**2) / 2)
     ran_away = (abs(end.here.point) > task.limit).any() | has_plunged
-    value = task.expected_value(end.seen)
+    end = end._replace(solved=solved, pinned=last.pinned | astray)
+    value = task.expected_value(end)
     stopped = xp.asarray(task.callback is not None and task.callback(end.seen.point, value))
     ended = solved | overfitted | ran_away | stopped | memory.is_exhausted
     ended |= task.is_tilted & (last.rounds + 1 >= _TILTED_ROUNDS)
@@ -108,8 +110,6 @@ def _round(task: Task, last: Descent) -> Descent:
         rounds=last.rounds + 1,
         round_length=xp.minimum(2 * last.round_length, _LONGEST_ROUND),
         remeasures=travels | (gain > _LARGE_GAIN * resolution),
-        solved=solved,
-        pinned=last.pinned | astray,
         ran_away=ran_away,
         stopped=stopped,
         going=~ended,

@@ -69,10 +69,13 @@ class Task(NamedTuple):
     limit: Vector  # the size of each parameter at which it has run away
     callback: Callable[[Vector, Scalar], bool] | None  # shown each round's end; True stops
 
-    def expected_value(self, seen: Place) -> Scalar:
-        """The best estimate of the loss at a place on the rival, which has not been fitted."""
-        offset = self.survey.value - self.rival_start.value
-        return seen.value + namespace(seen.point).where(self.is_tilted, offset, 0)
+    def expected_value(self, descent: Descent) -> Scalar:
+        """An estimate of the loss at a descent's end, from the rival, which has not been fitted."""
+        xp, seen = namespace(descent.gain), descent.seen
+        plain = seen.value - inner(self.rival.tilt, seen.point - self.rival.anchor)
+        by_survey = self.survey.value + seen.value - self.rival_start.value
+        # The survey makes it more precise, as long as the tilt holds.
+        return xp.where(self.is_tilted & (descent.solved | ~descent.pinned.any()), by_survey, plain)
 
     def discord(self, preconditioner: Preconditioner, here: Place, seen: Place) -> Scalar:
         """The gain that one sample's noise explains, from how two samples' gradients differ."""

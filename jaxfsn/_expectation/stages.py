@@ -157,7 +157,7 @@ def _stage(search: Search, last: Standing) -> Standing:
     forgetful = last.memory._replace(iterations=descent.memory.iterations)
     standing = Standing(
         point=claim.combined,
-        value=task.expected_value(descent.seen),
+        value=task.expected_value(descent),
         excess=xp.where(has_evidence & evidence.is_firm, evidence.excess, xp.inf),
         attainable=xp.where(has_evidence & evidence.is_firm, attainable, last.attainable),
         claim=claim,

@@ -52,6 +52,21 @@ def test_the_example_races_adam_on_crossed_effects(float32, tmp_path):
 
 
 @pytest.mark.optimized
+def test_no_scale_collapses_while_the_loss_is_still_huge(float32):
+    x, student, lecturer, scores = (column[:1500] for column in example.rating_data())
+    data = x, student, np.unique(lecturer, return_inverse=True)[1], 30 * scores
+    loss_fn, start, _ = example.negative_elbo(example.ratings, AutoNormal(example.ratings), data)
+    lowest = []
+
+    def watch(params, value):
+        lowest.append(min(leaf.min() for name, leaf in params.items() if name.endswith("scale")))
+        return len(lowest) == 6
+
+    minimize_expectation(loss_fn, start, jax.random.key(0), 0.5, callback=watch)
+    assert min(lowest) > -15  # the logarithm of a scale; the gradient is lost near −44
+
+
+@pytest.mark.optimized
 def test_a_full_guide_on_raw_columns_stays_where_float32_has_digits(float32):
     """With an ill-conditioned factor, NumPyro's ELBO is rounding error, as low as −10³⁰."""
     loss_fn, start = models.negative_elbo(*models.full_rank())

@@ -140,6 +140,15 @@ def test_an_asymptote_is_seen_whichever_way_the_noise_leans(float32):
     assert all(end.status is Status.UNBOUNDED for end in ends)
 
 
+def test_a_dip_at_the_edge_of_a_plateau_is_found(float32):
+    def loss(p, key):
+        ground = jax.nn.relu(-6 - p[0]) ** 2 - 0.3 * jnp.exp(-2 * (p[0] + 3) ** 2)
+        return ground + (p[1] - random.normal(key)) ** 2
+
+    solution = minimize_expectation(loss, np.array([12.0, 0]), KEY, 0.01)
+    assert solution.converged and abs(solution.params[0] + 3) < 0.15
+
+
 def test_it_leaves_a_maximum_on_a_bound():
     def loss(p, key):
         return (p**2 - 1 - 0.3 * random.normal(key)) ** 2

@@ -130,14 +130,13 @@ def _onward(model: Model, rival: Model, start: Vector, tolerance: Scalar, last: 
     rounding = _ROUNDING * model.draws.epsilon * terms
     downhill = (xp.minimum(plain, after) < -rounding) & (plain <= rounding)
     has_risen = ~blocked & (rise >= _CLEAR * tolerance)
+    rival_agrees = ~(rival_rise < _AGREED * xp.minimum(rise, 4 * _CLEAR * tolerance))
     side = _Side(
         lowest=select(is_lower, last.here.point + share * move, last.side.lowest),
         fall=select(is_lower, fall, last.side.fall),
         rises=blocked | has_risen,
         sinks=~blocked & ~has_risen & (downhill | (last.side.sinks & (plain <= rounding))),
-        is_rough=has_risen
-        & (distance < NEAR)
-        & (rival_rise < _AGREED * xp.minimum(rise, 4 * _CLEAR * tolerance)),
+        is_rough=has_risen & (distance < NEAR) & ~rival_agrees,
     )
     limit = xp.where(downhill & ~model.tilt.any(), _LAST_STRIDE_DOWNHILL, _LAST_STRIDE)
     going = ~side.rises & (side.fall < _CLEAR * tolerance) & (distance < limit)

@@ -15,9 +15,7 @@ _LARGEST_SURVEY = 2**28  # draws are numbered in int32
 _LARGEST_LOPSIDED = 2**17  # a survey that one block still dominates has no variance to estimate
 _MOST_NOISE = 0.6  # of the tolerance; two such surveys just vouch for the anchor between them
 _POOLED = 1.6  # the factor by which a second survey lowers the excess; at best it is 2
-_NEARLY = (
-    1.15  # a noise that is too high by less is an estimate's error, and not worth doubling for
-)
+_NEARLY = 1.15  # a noise that is too high by less is not worth doubling for
 _ORDER_ERROR = 0.25  # of `Survey.order`
 _ROUND = 16  # iterations, typically
 _SURVEY_SHARE = 1 / 8  # of a budget, which a survey is sure to get once the others are paid for
@@ -113,12 +111,8 @@ def next_sizes(
     is_poor = _is_poor(descent, evidence, tolerance)
     model = xp.where(is_poor, 2, 1) * sizes.model
     # A poor model says little about the noise.
-    slope = xp.where(
-        is_poor
-        & ((evidence.left > 2 * evidence.noise.mean) | ~(descent.confirmed > evidence.left / 2)),
-        sizes.slope,
-        slope,
-    )
+    is_mostly_left = evidence.left > 2 * xp.minimum(evidence.noise.mean, descent.confirmed)
+    slope = xp.where(is_poor & is_mostly_left, sizes.slope, slope)
     after_tilted = select(failed, nearer_plain, Sizes(model, xp.maximum(slope, model)))
     found = select(sizes.is_tilted, after_tilted, after_plain)
     return Sizes(*(xp.asarray(size, "int32")[()] for size in found))
@@ -163,8 +157,9 @@ def is_hopeless(
     return (is_beyond & evidence.is_firm) | (is_untamed & (sizes.survey >= _LARGEST_LOPSIDED))
 
 
-def attainable(sizes: Sizes, evidence: Evidence, max_draws: Count) -> Scalar:
-    """A tolerance that the whole budget should confirm, even if draws are independent."""
-    noise = evidence.noise
+def attainable(sizes: Sizes, evidence: Evidence, tolerance: Scalar, max_draws: Count) -> Scalar:
+    """A looser tolerance that the budget should confirm, even with independent draws; or NaN."""
+    noise, xp = evidence.noise, namespace(evidence.gain)
     at_budget = noise.mean * (sizes.survey / (_SURVEY_SHARE * max_draws)).astype(noise.mean.dtype)
-    return at_budget / wanted_noise(noise, noise.mean.dtype.type(1))
+    found = at_budget / wanted_noise(noise, noise.mean.dtype.type(1))
+    return xp.where((found > tolerance) & (max_draws >= 2 * LEAST_DRAWS), found, xp.nan)

@@ -66,7 +66,8 @@ class ExpectationSolution(Solution):
         excess = np.asarray(self.excess)
         if not (excess > 0).any():
             return ""
-        return f" A tolerance of {_EXCESSES * np.nanmax(excess):.2g} takes about as many draws."
+        tolerance, draws = _EXCESSES * np.nanmax(excess), max(np.max(self.draws), 2 * LEAST_DRAWS)
+        return f" A tolerance of {tolerance:.2g} should be within {2 * draws:,} draws."
 
     def __repr__(self) -> str:
         names = "params", "value", "excess", "draws"

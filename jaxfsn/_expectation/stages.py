@@ -27,7 +27,7 @@ from jaxfsn._linalg.products import inner
 
 _RUNNING, _CLAIMED = -1, -2  # in place of a status
 _MAX_STAGES = 100
-_WITNESSES = 2048
+_WITNESSES = 2048  # fresh draws that must agree that the loss falls on, where it has run away
 
 
 class Search(NamedTuple):
@@ -151,7 +151,7 @@ def _stage(search: Search, last: Standing) -> Standing:
         noise=evidence.noise.mean,
         weight=xp.where(has_evidence, evidence.weight, 1),
     )
-    attainable = sizing.attainable(sizes, evidence, search.max_draws)
+    attainable = sizing.attainable(sizes, evidence, tolerance, search.max_draws)
     overshot = last.claim.overshot(task.survey, last.point)
     upcoming = sizing.next_sizes(sizes, task, descent, evidence, drawn, last.solved, overshot)
     forgetful = last.memory._replace(iterations=descent.memory.iterations)

@@ -26,7 +26,9 @@ def test_a_tolerance_beyond_the_budget_ends_early_and_names_one_that_can_be_had(
 
 def test_a_result_that_was_rebuilt_still_says_what_its_draws_can_confirm():
     solution = jax.tree.map(np.asarray, minimize_expectation(stubborn_bowl, 0.0, KEY, 1e-9))
-    assert re.search(r"tolerance of \S+ takes about as many draws", solution.message)
+    offer = re.search(r"tolerance of (\S+) should be within (\S+) draws", solution.message)
+    tolerance, draws = float(offer[1]), int(offer[2].replace(",", ""))
+    assert minimize_expectation(stubborn_bowl, 0.0, KEY, tolerance, draws).converged
 
 
 @pytest.mark.parametrize("max_draws", [100, 2000, 10**6])

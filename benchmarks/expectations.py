@@ -340,12 +340,10 @@ def stratified():
 def expectation_memory():
     rows = []
     for size in 5_000, 50_000:
-        problem = vi_chain(size)
-        solve = functools.partial(problem.solve, tolerance=size / 250, seeds=1)
-        seconds, solution = timed(solve)
-        excess = problem.excess(solution.params)[0] / (size / 250)
+        problem, tolerance = vi_chain(size), size / 250
+        solve = functools.partial(problem.solve, tolerance, seeds=1)
+        solution = solve()
+        excess = problem.excess(solution.params)[0] / tolerance
         status, memory = jaxfsn.Status(solution.code[0]), np.ptp(peak(solve))
-        rows.append(
-            [f"{2 * size:,}", status, number(excess), duration(seconds), f"{memory / 1e6:.0f} MB"]
-        )
-    return table(["parameters", "status", "excess over tolerance", "first call", "memory"], rows)
+        rows.append([f"{2 * size:,}", status, number(excess), f"{memory / 1e6:.0f} MB"])
+    return table(["parameters", "status", "excess, in tolerances", "memory"], rows)

@@ -76,7 +76,7 @@ def _race(builder, seeds):
 
     adam = _descent(loss_fn, start, optax.adam)
     adam_seconds, params = _first_call(lambda: adam(RATES[0]))
-    by_adam = [params, *map(adam, RATES[1:])]
+    by_adam = jax.block_until_ready([params, *map(adam, RATES[1:])])
     first_seconds, solution = _first_call(lambda: ours(0))
     later = [timed(functools.partial(ours, seed)) for seed in range(1, seeds)]
     solutions = [solution, *(each for _, each in later)]

@@ -4,12 +4,12 @@ A stage surveys the gradient at its anchor, descends on a small sample's model, 
 gained against the tolerance. Once it claims to be within, an inspection gives the verdict.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from jaxfsn._core.backend import all_finite, loop_for, namespace, select, when
 from jaxfsn._core.bounds import Box, masked
-from jaxfsn._core.display import Report
+from jaxfsn._core.display import Observer, Report
 from jaxfsn._core.types import Count, Flag, Scalar, Vector
 from jaxfsn._expectation import sizes as sizing
 from jaxfsn._expectation.claim import Claim, verify_move
@@ -41,7 +41,7 @@ class Search(NamedTuple):
     start: Vector
     tolerance: Scalar
     max_draws: Count
-    callback: Callable[[Vector, Scalar], bool] | None
+    callback: Observer | None
     report: Report | None
 
 
@@ -125,6 +125,7 @@ def _stage(search: Search, last: Standing) -> Standing:
     is_hopeless = sizing.is_hopeless(
         sizes, task.survey, evidence, tolerance, search.max_draws - drawn
     )
+    is_hopeless &= ~descent.pinned.any()  # the point is still moving, and its noise with it
     has_heavy_tails = sizing.has_heavy_tails(sizes, task.survey, evidence, tolerance)
     verdicts = [
         (descent.stopped, Status.STOPPED),

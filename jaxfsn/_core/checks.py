@@ -36,16 +36,6 @@ def check_range(name: str, value: Any, allowed: Callable[[float], bool], expecte
         raise ValueError(f"{name} must be {expected}; got {value}.")
 
 
-def check_callback(callback: object, is_traced: bool) -> None:
-    if callback is not None and not callable(callback):
-        raise TypeError(f"callback must be a function of (params, value); got {callback!r}.")
-    if callback is not None and is_traced:
-        raise ValueError(
-            "callback= is called by Python as the search goes on, so it cannot be used under jit, "
-            "vmap or grad. Call this function outside them: it compiles the loss by itself."
-        )
-
-
 def split_aux(result: PyTree, has_aux: bool) -> tuple[Array, PyTree]:
     """What a loss function returned, as the loss and its aux, if any."""
     if has_aux != (isinstance(result, tuple | list) and len(result) == 2):

@@ -8,10 +8,12 @@ import jax
 import numpy as np
 
 from jaxfsn._core.backend import is_traced
-from jaxfsn._core.types import PyTree
+from jaxfsn._core.types import Callback, Params, PyTree, Scalar, Vector
 
 # Takes the work done, the loss, and whether that is the end.
 Report = Callable[..., None]
+# Takes a flat point and its loss, and says whether to stop.
+Observer = Callable[[Vector, Scalar], bool]
 
 
 def brief(tree: PyTree) -> str:
@@ -34,6 +36,28 @@ def show_fields(record: Any) -> str:
     """A `__repr__` for a NamedTuple."""
     fields = ", ".join(f"{name}={brief(value)}" for name, value in record._asdict().items())
     return f"{type(record).__name__}({fields})"
+
+
+def observer(
+    callback: Callback | None, params_at: Callable[[Vector], Params], is_traced: bool
+) -> Observer | None:
+    """A user's `callback=`, for a solver. It keeps the caller's handling of NumPy's warnings."""
+    if callback is None:
+        return None
+    if not callable(callback):
+        raise TypeError(f"callback must be a function of (params, value); got {callback!r}.")
+    if is_traced:
+        raise ValueError(
+            "callback= is called by Python as the search goes on, so it cannot be used under jit, "
+            "vmap or grad. Call this function outside them: it compiles the loss by itself."
+        )
+    handling = np.geterr()
+
+    def observe(point: Vector, value: Scalar) -> bool:
+        with np.errstate(**handling):
+            return bool(callback(params_at(point), jax.device_put(value)))
+
+    return observe
 
 
 @contextlib.contextmanager

@@ -26,6 +26,7 @@ Vectors: TypeAlias = Annotated[Array, "float (k, d)"]
 PerRow: TypeAlias = Annotated[Array, "(rows, ...)"]
 Numbers: TypeAlias = Annotated[np.ndarray, "on the host only"]
 Sparse: TypeAlias = scipy.sparse.sparray
+Callback: TypeAlias = Callable[[Params, Scalar], bool | None]  # a true result stops a search
 LinearMap: TypeAlias = Callable[[Vector], Vector]
 
 # Flags that suit both backends, and that `~` negates.

@@ -1,6 +1,5 @@
 """`minimize_expectation`: checking its arguments, and packing its result."""
 
-import functools
 from collections.abc import Callable
 
 import jax
@@ -12,9 +11,9 @@ from jaxfsn._core import checks, pytrees
 from jaxfsn._core.backend import is_traced, must_compile
 from jaxfsn._core.bounds import Box, confined
 from jaxfsn._core.compiling import precise
-from jaxfsn._core.display import progress_bar
+from jaxfsn._core.display import observer, progress_bar
 from jaxfsn._core.threads import serial_blas
-from jaxfsn._core.types import Bounds, Params, Scalar, Vector
+from jaxfsn._core.types import Bounds, Callback, Params, Scalar, Vector
 from jaxfsn._expectation.curvature import DensePreconditioner, DiagonalPreconditioner
 from jaxfsn._expectation.draws import Draws
 from jaxfsn._expectation.solution import ExpectationSolution
@@ -36,7 +35,7 @@ def minimize_expectation(
     *,
     bounds: Bounds | None = None,
     hessian_free: bool | None = None,
-    callback: Callable[[Params, Scalar], bool | None] | None = None,
+    callback: Callback | None = None,
     progress: bool = False,
 ) -> ExpectationSolution:
     """Minimize E loss_fn(params, key) over the parameters, and stop when that is done.
@@ -92,13 +91,8 @@ def minimize_expectation(
         checks.check_scalar_loss(loss)
         return jnp.asarray(loss)
 
-    def observe(point: Vector, value: Scalar) -> bool:
-        with callers_settings():
-            return bool(callback(jax.device_put(unravel(point)), jax.device_put(value)))  # type: ignore[misc]
-
-    callers_settings = functools.partial(np.errstate, **np.geterr())
     draws = Draws.of(flat_loss, size, dtype, key, must_compile(params, box, tolerance, max_draws))
-    checks.check_callback(callback, is_traced=not draws.is_hosted)
+    observe = observer(callback, lambda at: jax.device_put(unravel(at)), not draws.is_hosted)
     xp = np if draws.is_hosted else jnp
     with progress_bar(progress, "draw", shown="excess") as report:
         start = pytrees.ravel(params, dtype, xp)
@@ -111,7 +105,7 @@ def minimize_expectation(
             start=box.project(start) if box else start,
             tolerance=xp.asarray(tolerance, dtype)[()],
             max_draws=xp.asarray(max_draws, np.int32)[()],
-            callback=observe if callback else None,
+            callback=observe,
             report=report,
         )
         return _solution(_run(search), unravel)

@@ -1,10 +1,10 @@
 """What a descent is given, what it carries from round to round, and what it hands on."""
 
-from collections.abc import Callable
 from typing import NamedTuple, Self
 
 from jaxfsn._core.backend import namespace
 from jaxfsn._core.bounds import masked
+from jaxfsn._core.display import Observer
 from jaxfsn._core.types import Count, Flag, Mask, Scalar, Vector
 from jaxfsn._expectation.curvature import Preconditioner
 from jaxfsn._expectation.model import Model, Place
@@ -67,7 +67,7 @@ class Task(NamedTuple):
     price: Scalar  # of an iteration, up to 1: cheap ones go on for smaller gains
     survey: Survey
     limit: Vector  # the size of each parameter at which it has run away
-    callback: Callable[[Vector, Scalar], bool] | None  # shown each round's end; True stops
+    callback: Observer | None  # shown each round's end; True stops
 
     def expected_value(self, descent: Descent) -> Scalar:
         """An estimate of the loss at a descent's end, from the rival, which has not been fitted."""

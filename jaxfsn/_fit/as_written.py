@@ -84,6 +84,9 @@ def _solve(
         return differentiable(task, solve(task, settings), settings.stepper)
 
     result = solve(Task(rows.problem, rows.source, start, tolerance, box), settings)
+    if settings.callback and result.status == Status.STOPPED:
+        value, _ = whole.source.total(whole.problem.value_and_gradient, result.point)
+        return result._replace(value=value)
     close, confirmed = _compare(rows, whole, constant(box), result, settings.stepper)
 
     def solve_whole(by_rows: Result) -> Result:

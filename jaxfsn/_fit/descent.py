@@ -11,7 +11,7 @@ from jaxfsn._core.types import FALSE, Count, Flag, Scalar, Vector
 from jaxfsn._data.source import Pass
 from jaxfsn._fit import stopping
 from jaxfsn._fit.problem import Sums
-from jaxfsn._fit.result import Status
+from jaxfsn._fit.result import Status, code_of
 from jaxfsn._fit.runaway import look_ahead
 from jaxfsn._fit.saddles import leave_saddle
 from jaxfsn._fit.search import RUNNING, Direction, Escapes, Iterate, Progress, Search, Task
@@ -71,13 +71,20 @@ def descend(task: Task, settings: Settings, keep: Callable[[Vector], None]) -> R
             search = leave_saddle(task, settings, search)
         search = look_ahead(task, last, search)
 
-        if settings.report:
-            loss = iterate.sums.value / iterate.sums.rows
-            settings.report(search.passes, loss, ~search.is_running)
-        return search
+        return _shown(settings, search)
 
     loop = loop_for(task.start)
     return _result(task, loop(lambda search: search.is_running, take_step, _blank(task, stepper)))
+
+
+def _shown(settings: Settings, search: Search) -> Search:
+    """Tell the user's callback, which may end the search, and the progress bar."""
+    point, sums = search.iterate.point, search.iterate.sums
+    if settings.callback and settings.callback(point, sums.value / sums.rows):
+        search = search._replace(progress=search.progress._replace(status=code_of(Status.STOPPED)))
+    if settings.report:
+        settings.report(search.passes, sums.value / sums.rows, ~search.is_running)
+    return search
 
 
 def _blank(task: Task, stepper: Stepper) -> Search:

@@ -10,8 +10,8 @@ from jaxfsn._core import checks, pytrees
 from jaxfsn._core.backend import is_traced, must_compile
 from jaxfsn._core.bounds import Box, confined
 from jaxfsn._core.compiling import Static, compile_once, precise
-from jaxfsn._core.display import progress_bar
-from jaxfsn._core.types import Batch, Bounds, Params, PyTree
+from jaxfsn._core.display import observer, progress_bar
+from jaxfsn._core.types import Batch, Bounds, Callback, Params, PyTree
 from jaxfsn._data.stream import open_stream, refuse_if_traced
 from jaxfsn._fit.as_written import fit
 from jaxfsn._fit.covariance import BY_ROWS, check_kind
@@ -45,6 +45,7 @@ def minimize(
     hessian_free: bool | None = None,
     max_dense: int = checks.MAX_DENSE,
     state: PyTree = None,
+    callback: Callback | None = None,
     progress: bool = False,
 ) -> Solution:
     """Find a local minimizer of `loss_fn(params, data)`, as it is written.
@@ -84,6 +85,8 @@ def minimize(
             a covariance is asked for.
         max_dense: the most parameters for which a d × d matrix is allowed.
         state: for a stream, the `state` of a `SourceError` or an earlier solution, to go on from.
+        callback: `callback(params, value)`, called after each step. A true result ends the fit
+            there as `STOPPED`. Not under jit, vmap or grad.
         progress: show a progress bar (needs tqdm).
 
     Returns:
@@ -130,11 +133,14 @@ def minimize(
     problems = [form.problem for form in forms if form]
     traced = must_compile(problems, real_params, tolerance, box)
     refuse_if_traced(stream, traced)
+    unravel = pytrees.Unravel.like(real_params)
+    observe = observer(callback, lambda point: restore(jax.device_put(unravel(point))), traced)
     with (
         progress_bar(progress, "pass" if rereadable else "row") as report,
         np.errstate(all="ignore"),
     ):
-        settings = Settings(stepper, default_steps if max_steps is None else max_steps, report)
+        max_steps = default_steps if max_steps is None else max_steps
+        settings = Settings(stepper, max_steps, report, observe)
         inputs = real_params, tolerance, box
         if traced:
             solution = _compiled_fit(forms, *inputs, Static(settings), Static(covariance))

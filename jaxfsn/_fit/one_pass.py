@@ -71,16 +71,19 @@ def filter_once(task: Task, settings: Settings) -> Result:
     assert isinstance(stream, Stream)
     tracker = stream.state.tracker or initial_tracking_state(settings.stepper.history, task.start)
     stream.remember(stream.state._replace(point=task.start, tracker=tracker))
-    mismatch = 0.0
+    mismatch, status = 0.0, Status.ONE_PASS
     for block, real in stream.blocks(stream.block_rows(_BATCH_ROWS)):
         state, differs = _filter_block(task.problem, task.box, stream.state, block, real)
         stream.remember(jax.block_until_ready(state))
         mismatch += float(differs)
         if settings.report:
             settings.report(state.rows, state.loss / state.rows, False)
+        if settings.callback and settings.callback(state.point, state.loss / state.rows):
+            status = Status.STOPPED
+            break
 
     end = to_host(stream.state)
-    status = Status.ONE_PASS if np.isfinite(end.loss) else Status.NON_FINITE
+    status = status if np.isfinite(end.loss) else Status.NON_FINITE
     precision = end.tracker.precision * end.rows / end.tracker.rows
     hessian: Dense | Diagonal = Diagonal(precision)
     if end.tracker.low_rank is None:

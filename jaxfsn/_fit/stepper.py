@@ -2,7 +2,7 @@
 
 from typing import NamedTuple, Protocol
 
-from jaxfsn._core.display import Report
+from jaxfsn._core.display import Observer, Report
 from jaxfsn._core.types import Scalar, Vector, Vectors
 from jaxfsn._data.source import Pass
 from jaxfsn._fit.problem import Problem, Sums
@@ -55,3 +55,4 @@ class Settings(NamedTuple):
     stepper: Stepper
     max_steps: int
     report: Report | None = None
+    callback: Observer | None = None

@@ -41,9 +41,9 @@ def threefry_key(words: Array) -> Array:
 
 @functools.cache
 def _implementation() -> Any:
-    from jax.extend.random import define_prng_impl
+    from jaxfsn._tracing import blocks
 
-    return define_prng_impl(
+    return blocks.define_kind_of_key(
         key_shape=(4,),
         seed=_seed,
         split=_split,

@@ -55,6 +55,13 @@ def is_jaxpr(value: object) -> bool:
     return isinstance(value, Jaxpr | ClosedJaxpr)
 
 
+def define_kind_of_key(**parts: Any) -> Hashable:
+    """`define_prng_impl`. It is here as JAX may move it, like all that this file imports."""
+    from jax.extend.random import define_prng_impl
+
+    return define_prng_impl(**parts)
+
+
 def as_literal(value: Value, aval: Aval, is_exponent: bool = False) -> Name:
     """Keep a constant within the block; in NumPy, unless JAX holds it already."""
     as_is = isinstance(value, jax.Array) or type(value) is np.ndarray

@@ -59,7 +59,6 @@ SECTIONS = {
         expectations.promise,
         expectations.trials,
         expectations.stratified,
-        expectations.expectation_memory,
         guides.guides_tuned,
         guides.guides_unseen,
         one_pass.comparison,

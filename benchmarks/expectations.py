@@ -13,7 +13,7 @@ from jax.lax import stop_gradient
 from jax.scipy.stats import norm
 
 import jaxfsn
-from benchmarks.harness import duration, number, peak, table, timed
+from benchmarks.harness import duration, number, table, timed
 from jaxfsn._expectation.stratified import stratified_keys
 
 
@@ -335,15 +335,3 @@ def stratified():
         ratios = [weights @ noise(size, False) / (weights @ noise(size, True)) for size in sizes]
         rows.append([builder.__name__, *(f"{ratio:.3g}" for ratio in ratios)])
     return table(["problem", *(f"{size} draws" for size in sizes)], rows)
-
-
-def expectation_memory():
-    rows = []
-    for size in 5_000, 50_000:
-        problem, tolerance = vi_chain(size), size / 250
-        solve = functools.partial(problem.solve, tolerance, seeds=1)
-        solution = solve()
-        excess = problem.excess(solution.params)[0] / tolerance
-        status, memory = jaxfsn.Status(solution.code[0]), np.ptp(peak(solve))
-        rows.append([f"{2 * size:,}", status, number(excess), f"{memory / 1e6:.0f} MB"])
-    return table(["parameters", "status", "excess, in tolerances", "memory"], rows)

@@ -5,7 +5,7 @@ import sys
 from jaxfsn._data import batches, stream
 from jaxfsn._fit import one_pass, result
 from jaxfsn._linalg import axis_bases
-from jaxfsn._optim import linesearch, robust, run, stochastic
+from jaxfsn._optim import linesearch, printed, robust, run, stochastic
 from jaxfsn._optim.tracking import states
 
 _MOVED = {
@@ -21,6 +21,7 @@ _MOVED = {
     "_tracking": states,
     "_fit.filtering": one_pass,
     "_linalg.kronecker": axis_bases,
+    "_optim.safeguards": printed,
     "_optim.tracker": states,
 }
 sys.modules.update({f"jaxfsn.{old}": module for old, module in _MOVED.items()})

@@ -2,42 +2,34 @@
 
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 
-from jaxfsn._core.backend import epsilon_of
-from jaxfsn._core.bounds import Box
 from jaxfsn._core.types import LinearMap, Matrix, PyTree, Scalar, Vector
 from jaxfsn._data.source import Pass
 from jaxfsn._fit.problem import Problem
 
 
-class MeanOverRows:
-    """A `BatchLoss`. `total` sums a pass over the batch."""
+class BatchMean(NamedTuple):
+    """A `FlatLoss`."""
 
-    def __init__(
-        self,
-        problem: Problem,
-        total: Callable[..., PyTree],
-        rows: Scalar,
-        point: Vector,
-        box: Box | None = None,
-    ) -> None:
-        self._problem, self._total, self._rows = problem, total, rows
-        self.point, self.box, self.epsilon = point, box, epsilon_of(point)
-        self.value, self._gradient = self.value_and_gradient(point)
+    problem: Problem
+    total: Callable[..., PyTree]  # sums a pass over the batch
+    rows: Scalar
 
     def _mean(self, fn: Pass, *args: Vector) -> PyTree:
-        return jax.tree.map(lambda total: total / self._rows, self._total(fn, *args))
+        return jax.tree.map(lambda total: total / self.rows, self.total(fn, *args))
 
-    def gradient(self) -> Vector:
-        return self._gradient
+    def value(self, point: Vector) -> Scalar:
+        # The unused gradient costs less than compiling a pass for the value alone.
+        return self.value_and_gradient(point)[0]
 
     def value_and_gradient(self, point: Vector) -> tuple[Scalar, Vector]:
-        return self._mean(self._problem.value_and_gradient, point)
+        return self._mean(self.problem.value_and_gradient, point)
 
     def hessian_map(self, point: Vector) -> LinearMap:
-        return functools.partial(self._mean, self._problem.hessian_times, point)
+        return functools.partial(self._mean, self.problem.hessian_times, point)
 
     def hessian(self, point: Vector) -> Matrix:
-        return self._mean(self._problem.hessian, point).array
+        return self._mean(self.problem.hessian, point).array

@@ -8,39 +8,17 @@ decrease to the predicted one.
 from typing import NamedTuple, Self
 
 from jaxfsn._core.backend import epsilon_of, namespace, select
-from jaxfsn._core.types import Flag, Matrix, Scalar, Vector
+from jaxfsn._core.types import Flag, Scalar, Vector
 from jaxfsn._fit.search import Iterate, Search
 from jaxfsn._linalg.dense import Dense
-from jaxfsn._linalg.factor import eigh, resolution
-from jaxfsn._linalg.products import inner, positive_scale
+from jaxfsn._linalg.factor import resolution
+from jaxfsn._linalg.products import inner
+from jaxfsn._linalg.spectrum import Spectrum
 
 # Curvatures, in units of the loss over the square of a parameter's size, which is at least 1. A
 # parameter with less than the first has shown no units, and rounding would fling it. It is given
 # the second, and so moves by about its own size at most.
 NO_CURVATURE, _ASSUMED_CURVATURE = 1e-6, 1e-2
-
-
-class Spectrum(NamedTuple):
-    """The matrix R V diag(values) Vᵀ R, where R is diagonal."""
-
-    root: Vector
-    values: Vector
-    vectors: Matrix
-
-    @classmethod
-    def of(cls, hessian: Dense, diagonal: Vector) -> Self:
-        """With R the root of this `diagonal`."""
-        xp = namespace(diagonal)
-        root = xp.sqrt(positive_scale(diagonal))
-        scaled = xp.nan_to_num(hessian.array / root / root[:, None], posinf=0, neginf=0)
-        return cls(root, *eigh(scaled))
-
-    def solve(self, b: Vector) -> Vector:
-        return self.vectors @ ((b / self.root) @ self.vectors / self.values) / self.root
-
-    def matrix(self) -> Dense:
-        columns = self.root[:, None] * self.vectors
-        return Dense((columns * self.values) @ columns.T)
 
 
 class Damping(NamedTuple):

@@ -9,18 +9,18 @@ import numpy as np
 from jaxfsn._core.backend import all_finite, epsilon_of, loop_for, namespace, select, switch, when
 from jaxfsn._core.types import FALSE, TRUE, Count, Flag, Scalar, Vector
 from jaxfsn._data.source import Pass
-from jaxfsn._fit.damping import Damping, Spectrum, next_level
+from jaxfsn._fit.damping import Damping, next_level
 from jaxfsn._fit.problem import Problem, Sums
 from jaxfsn._fit.search import Curvature, Direction, Iterate, Search, Task
 from jaxfsn._fit.stepper import FlatDirections, Stepper
 from jaxfsn._fit.stopping import rounding_floor
 from jaxfsn._linalg.bounded_step import bounded_step
 from jaxfsn._linalg.dense import Dense
-from jaxfsn._linalg.diagonal import DiagonalFactor
-from jaxfsn._linalg.factor import DenseFactor, inflation, resolution
+from jaxfsn._linalg.factor import DenseFactor, DiagonalFactor, inflation, resolution
 from jaxfsn._linalg.operator import Solver
 from jaxfsn._linalg.products import inner
-from jaxfsn._optim.tracking.history import DenseHistory
+from jaxfsn._linalg.spectrum import Spectrum
+from jaxfsn._optim.tracking.forms import DENSE
 
 _CHEAP_HESSIAN = 16  # up to this many parameters, a Hessian adds little to a pass
 _ROUGH_INFLATION = 1e5  # the most ill-conditioning that a six-digit Hessian can precondition
@@ -44,7 +44,7 @@ def dense_stepper(parameters: int) -> Stepper:
 class ReusingNewton:
     """Computes a Hessian only when the last one has stopped serving."""
 
-    history = DenseHistory
+    filter_form = DENSE
     uses_guess = sees_saddles = True
 
     def measure(self, problem: Problem) -> Pass:

@@ -52,7 +52,10 @@ def _implicit_jvp(
     changes = moving(jax.tree.leaves(tangents[0]))
     fn, at = restricted(at_solution, inputs, changes)
     _, (held_change, value_change, gradient_change) = jax.jvp(fn, (at,), (changes,))
-    free_change = -stepper.solve(task, result.point, result.diagonal, masked(free, gradient_change))
+    exact = task._replace(problem=task.problem.exact())
+    free_change = -stepper.solve(
+        exact, result.point, result.diagonal, masked(free, gradient_change)
+    )
     return result, jax.tree.map(zero_tangent, result)._replace(
         point=jnp.where(free, free_change, held_change),
         value=value_change / task.source.size,

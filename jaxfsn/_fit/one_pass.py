@@ -11,16 +11,15 @@ from jaxfsn._core.bounds import Box, moved
 from jaxfsn._core.compiling import compile_once
 from jaxfsn._core.types import Batch, Count, PerRow, Scalar, Vector
 from jaxfsn._data.stream import Stream
-from jaxfsn._fit.batch_loss import MeanOverRows
+from jaxfsn._fit.batch_loss import BatchMean
 from jaxfsn._fit.descent import Result
 from jaxfsn._fit.problem import Problem
 from jaxfsn._fit.result import Status, code_of
 from jaxfsn._fit.search import Task
 from jaxfsn._fit.stepper import Settings
-from jaxfsn._linalg.dense import Dense
-from jaxfsn._linalg.diagonal import Diagonal
-from jaxfsn._optim.tracking.states import TrackingNewtonState, initial_tracking_state
-from jaxfsn._optim.tracking.update import tracking_step
+from jaxfsn._optim.objective import Objective
+from jaxfsn._optim.tracking.forms import form_of
+from jaxfsn._optim.tracking.states import TrackingNewtonState
 
 _BATCH_ROWS = 256  # the size at which the filter's constants were chosen
 
@@ -40,13 +39,17 @@ def _filter_batch(
 ) -> StreamState:
     assert state.tracker is not None
     rows = real.sum().astype(state.point.dtype)
-    loss = MeanOverRows(problem, lambda fn, *args: fn(*args, batch, real), rows, state.point, box)
-    step, tracker = tracking_step(loss, loss.gradient(), state.tracker, rows, forgetting=None)
+    loss = BatchMean(problem, lambda fn, *args: fn(*args, batch, real), rows)
+    objective, tracking_step = (
+        Objective.at(loss, state.point, box),
+        form_of(state.tracker).tracking_step,
+    )
+    step, tracker = tracking_step(objective, objective.gradient(), state.tracker, rows, None)
     return state._replace(
         point=moved(box, state.point, step),
         tracker=tracker,
         rows=state.rows + rows,
-        loss=state.loss + rows * loss.value,
+        loss=state.loss + rows * objective.value,
     )
 
 
@@ -69,7 +72,7 @@ def _filter_block(
 def filter_once(task: Task, settings: Settings) -> Result:
     stream = task.source
     assert isinstance(stream, Stream)
-    tracker = stream.state.tracker or initial_tracking_state(settings.stepper.history, task.start)
+    tracker = stream.state.tracker or settings.stepper.filter_form.tracking_state(task.start)
     stream.remember(stream.state._replace(point=task.start, tracker=tracker))
     mismatch, status = 0.0, Status.ONE_PASS
     for block, real in stream.blocks(stream.block_rows(_BATCH_ROWS)):
@@ -84,10 +87,9 @@ def filter_once(task: Task, settings: Settings) -> Result:
 
     end = to_host(stream.state)
     status = status if np.isfinite(end.loss) else Status.NON_FINITE
-    precision = end.tracker.precision * end.rows / end.tracker.rows
-    hessian: Dense | Diagonal = Diagonal(precision)
-    if end.tracker.low_rank is None:
-        hessian = Dense(precision).restricted(task.box and task.box.interior(end.point))
+    remembered = form_of(end.tracker).history.load(end.tracker).stored()
+    hessian = remembered.scaled(end.rows / end.tracker.rows)
+    hessian = hessian.restricted(task.box and task.box.interior(end.point))
     return Result(
         point=end.point,
         value=end.loss / end.rows,

@@ -1,7 +1,7 @@
 """A loss as a sum over rows, and what the solver asks of each chunk of them."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,9 +9,9 @@ from jax import Array, lax
 
 from jaxfsn._core.backend import epsilon_of, namespace, select
 from jaxfsn._core.types import Batch, Count, PerRow, Scalar, Vector, Vectors
+from jaxfsn._curvature.source import Autodiff, CurvatureSource, Summands
 from jaxfsn._linalg.dense import Dense
 from jaxfsn._linalg.probes import estimate_diagonals, random_signs
-from jaxfsn._tracing.hessian import dense_hessian
 
 # A row counts as bent if its curvature changes by this share along a step.
 BEND_LIMIT = 0.25
@@ -27,7 +27,7 @@ class Sums(NamedTuple):
     curvature: Scalar  # δᵀHδ
     bent_rows: Scalar
     gradient: Vector
-    hessian: Dense | None = None
+    hessian: Any = None  # an operator, if the pass has computed one
 
     @classmethod
     def zero(cls, like: Vector) -> "Sums":
@@ -81,6 +81,26 @@ class Problem:
         """What counts as one unit of noise, given the measured δᵀVδ / δᵀHδ."""
         return dispersion
 
+    @property
+    def curvature(self) -> CurvatureSource:
+        """Where its Hessians come from."""
+        return Autodiff()
+
+    def exact(self) -> "Problem":
+        """The same loss with its true Hessian, whatever stands in for that in the steps."""
+        return self
+
+    def for_each_row(self, fn: Callable[..., Array], chunk: Batch) -> PerRow:
+        """Stack a function that was traced beside the loss, over the rows."""
+        raise NotImplementedError
+
+    def summands(self, chunk: Batch, live: PerRow) -> Summands:
+        return Summands(
+            total=lambda point: self.value(point, chunk, live),
+            losses=lambda point: jnp.where(live, self.losses(point, chunk), 0),
+            each=lambda fn: jnp.where(live, self.for_each_row(fn, chunk).T, 0).T,
+        )
+
     def value(self, point: Vector, chunk: Batch, live: PerRow) -> Array:
         return jnp.where(live, self.losses(point, chunk), 0).sum()
 
@@ -104,23 +124,26 @@ class Problem:
         raise NotImplementedError
 
     def sums(self, point: Vector, direction: Vector, chunk: Batch, live: PerRow) -> Sums:
-        def derive(fn: Callable[[Array], Array]) -> Callable[[Array], Array]:
-            return lambda at: jax.jvp(fn, (at,), (direction,))[1]
-
-        def losses(at: Array) -> Array:
-            return jnp.where(live, self.losses(at, chunk), 0)
-
-        values, pull_back = jax.vjp(losses, point)
-        slopes = derive(losses)(point)
-        curvatures, bends = jax.jvp(derive(derive(losses)), (point,), (direction,))
+        loss = self.summands(chunk, live)
+        values, pull_back = jax.vjp(loss.losses, point)
         (gradient,) = pull_back(jnp.ones_like(values))
+        slopes = jax.jvp(loss.losses, (point,), (direction,))[1]
+        ends = jnp.stack([point - direction, point])
+        earlier, curvatures = lax.map(lambda at: self.curvature.along(loss, at, direction), ends)
         # Products are about twice as fast as sums in XLA's CPU backend.
-        ones = live.astype(gradient.dtype)
+        ones, parts = live.astype(gradient.dtype), jnp.ones_like(curvatures)
         # Where curvatures take both signs, some row's is near zero by chance.
-        scale = jnp.maximum(jnp.abs(curvatures), jnp.maximum(-curvatures, 0) @ ones / len(ones))
-        bent = (jnp.abs(bends) > BEND_LIMIT * scale) & (curvatures != 0)
-        terms = values, jnp.abs(values), slopes**2, curvatures, jnp.where(bent, ones, 0)
-        return Sums._make([ones.sum(), *(term @ ones for term in terms), gradient, None])
+        scale = jnp.maximum(abs(curvatures), jnp.maximum(-curvatures, 0) @ parts / len(parts))
+        bent = (abs(curvatures - earlier) > BEND_LIMIT * scale) & (curvatures != 0)
+        return Sums(
+            rows=ones.sum(),
+            value=values @ ones,
+            magnitude=abs(values) @ ones,
+            squared_slope=slopes @ slopes,
+            curvature=curvatures @ parts,
+            bent_rows=bent.astype(parts.dtype) @ parts,
+            gradient=gradient,
+        )
 
     def sums_and_hessian(
         self, point: Vector, direction: Vector, chunk: Batch, live: PerRow
@@ -129,19 +152,19 @@ class Problem:
         return self.sums(point, direction, chunk, live)._replace(hessian=hessian)
 
     def hessian(self, point: Vector, chunk: Batch, live: PerRow) -> Dense:
-        return Dense(dense_hessian(lambda at: self.value(at, chunk, live), point))
+        return Dense(self.curvature.hessian(self.summands(chunk, live), point))
 
     def rough_hessian(self, point: Vector, chunk: Batch, live: PerRow) -> Dense:
         """Good to six digits."""
         return self.hessian(point, chunk, live)
 
     def hessian_times(self, point: Vector, vector: Vector, chunk: Batch, live: PerRow) -> Array:
-        return jax.jvp(lambda at: jax.grad(self.value)(at, chunk, live), (point,), (vector,))[1]
+        return self.curvature.hessian_map(self.summands(chunk, live), point)(vector)
 
     def hessian_diagonals(self, point: Vector, known: Vector, seed: Count, *rows: Batch) -> Vectors:
         """Estimates. Each chunk's gradient seeds its own probes, so their errors average out."""
-        gradient, times = jax.linearize(lambda at: jax.grad(self.value)(at, *rows), point)
-        seed ^= _bits(jnp.abs(gradient).sum())
+        times = self.curvature.hessian_map(self.summands(*rows), point)
+        seed ^= _bits(jnp.abs(jax.grad(self.value)(point, *rows)).sum())
         if self.has_rows:
             return estimate_diagonals(times, known, seed)
         # With no chunks to average over, like parameters would get unlike estimates.

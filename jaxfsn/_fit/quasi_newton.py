@@ -27,9 +27,9 @@ from jaxfsn._fit.search import Curvature, Direction, Iterate, Search, Task
 from jaxfsn._fit.stepper import FlatDirections
 from jaxfsn._fit.stopping import rounding_floor
 from jaxfsn._linalg.cg import conjugate_gradient
-from jaxfsn._linalg.diagonal import DiagonalFactor
+from jaxfsn._linalg.factor import DiagonalFactor
 from jaxfsn._linalg.products import inner, restricted_map
-from jaxfsn._optim.tracking.history import SketchedHistory
+from jaxfsn._optim.tracking.forms import HESSIAN_FREE
 
 FIRST_RUN, LONGEST_RUN = 4, 64  # iterations; between those, each run triples the total
 _FAR = 3e-3  # of the loss, still to be gained; until then the curvature goes on changing
@@ -50,7 +50,7 @@ class QuasiNewton:
     shapes: tuple[Shape, ...]
     cheap_iterations: int  # which cost so little that they may go beyond the tolerance
 
-    history = SketchedHistory
+    filter_form = HESSIAN_FREE
     uses_guess = sees_saddles = False
 
     def measure(self, problem: Problem) -> Pass:

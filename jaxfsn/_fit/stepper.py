@@ -7,7 +7,7 @@ from jaxfsn._core.types import Scalar, Vector, Vectors
 from jaxfsn._data.source import Pass
 from jaxfsn._fit.problem import Problem, Sums
 from jaxfsn._fit.search import Curvature, Direction, Iterate, Search, Task
-from jaxfsn._optim.tracking.history import History
+from jaxfsn._optim.tracking.forms import FilterForm
 
 
 class FlatDirections(NamedTuple):
@@ -21,7 +21,7 @@ class Stepper(Protocol):
     """It is hashable, and keeps what it learns in the `Curvature`."""
 
     @property
-    def history(self) -> type[History]:
+    def filter_form(self) -> FilterForm:
         """The tracking filter's, for a source that can be read only once."""
 
     @property

@@ -1,6 +1,7 @@
 """A user's loss function as a `Problem`: split into rows, or whole."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 
 import jax
@@ -9,6 +10,8 @@ from jax import Array
 
 from jaxfsn._core import checks, pytrees
 from jaxfsn._core.types import Batch, LossFn, Params, PerRow, Scalar, Vector
+from jaxfsn._curvature.announced import trace_with_curvature
+from jaxfsn._curvature.source import Autodiff, CurvatureSource
 from jaxfsn._data.arrays import to_device
 from jaxfsn._data.leaves import for_loss
 from jaxfsn._fit.problem import Problem, Sums
@@ -18,19 +21,36 @@ _GROUP = 64  # rows on which the loss of a batch is compared with the mean over 
 _NOMINAL_ROWS = 1000  # a whole loss shows no sampling error, so it gets that of as many rows
 
 
-def _trace(fn: Callable[..., Array], params: Params, *args: Batch) -> Program:
+Traced = tuple[Program, CurvatureSource]
+
+
+def _trace(fn: Callable[..., Array], params: Params, *args: Batch) -> Traced:
     (size, dtype), unravel = pytrees.layout(params), pytrees.Unravel.like(params)
 
     def flat_loss(point: Vector, *args: Batch) -> Scalar:
         loss = fn(unravel(point), *for_loss(args))
         checks.check_scalar_loss(loss)
-        return jnp.asarray(loss, dtype)
+        return loss
 
-    program = Program.of(flat_loss, jax.ShapeDtypeStruct((size,), dtype), *args)
-    return dataclasses.replace(program, arrays=list(map(to_device, program.arrays)))
+    traced = trace_with_curvature(
+        flat_loss, jax.ShapeDtypeStruct((size,), dtype), *args, dtype=dtype
+    )
+    moved: dict[int, Array] = {}  # the programs of one loss hold the same arrays
+
+    def on_device(program: Program) -> Program:
+        for array in program.arrays:
+            if id(array) not in moved:
+                moved[id(array)] = to_device(array)
+        return dataclasses.replace(program, arrays=[moved[id(a)] for a in program.arrays])
+
+    return _map_programs(on_device, traced)
 
 
-def _trace_unsharded(loss_fn: LossFn, params: Params, data: Batch, rows: int) -> Program:
+def _map_programs(fn: Callable[[Program], Program], traced: Traced) -> Traced:
+    return jax.tree.map(fn, traced, is_leaf=lambda node: isinstance(node, Program))
+
+
+def _trace_unsharded(loss_fn: LossFn, params: Params, data: Batch, rows: int) -> Traced:
     """For that many rows like the data's, whatever mesh they are on or the caller has set."""
     like = jax.tree.map(
         lambda a: jax.ShapeDtypeStruct((rows, *a.shape[1:]), jnp.result_type(a)), data
@@ -44,6 +64,14 @@ class UserLoss(Problem):
     """What the function closes over becomes this pytree's leaves, so it can be differentiated."""
 
     program: Program
+    source: CurvatureSource
+
+    @property
+    def curvature(self) -> CurvatureSource:
+        return self.source
+
+    def exact(self) -> "UserLoss":
+        return dataclasses.replace(self, source=Autodiff())
 
     @property
     def stops_gradients(self) -> bool:
@@ -67,15 +95,20 @@ class RowLoss(UserLoss):
     def of(cls, loss_fn: LossFn, params: Params, data: Batch, checked: bool) -> "RowLoss":
         """It has a `mismatch` only if `checked`."""
 
-        def trace(rows: int) -> Program:
-            program = _trace_unsharded(loss_fn, params, data, rows)
-            return dataclasses.replace(program, silent=True)  # or each row would print
+        def trace(rows: int) -> Traced:
+            traced = _trace_unsharded(loss_fn, params, data, rows)
+            # Otherwise each row would print.
+            return _map_programs(functools.partial(dataclasses.replace, silent=True), traced)
 
-        return cls(trace(1), trace(_GROUP) if checked else None)
+        return cls(*trace(1), trace(_GROUP)[0] if checked else None)
+
+    def for_each_row(self, fn: Callable[..., Array], chunk: Batch) -> PerRow:
+        return jax.vmap(fn, axis_size=pytrees.count_rows(chunk))(
+            jax.tree.map(lambda leaf: leaf[:, None], chunk)
+        )
 
     def losses(self, point: Vector, chunk: Batch) -> PerRow:
-        rows = jax.tree.map(lambda leaf: leaf[:, None], chunk)
-        return jax.vmap(self.program, (None, 0))(point, rows)
+        return self.for_each_row(functools.partial(self.program, point), chunk)
 
     def mismatch(self, point: Vector, chunk: Batch, live: PerRow) -> Scalar:
         assert self.on_group
@@ -101,11 +134,15 @@ class WholeLoss(UserLoss):
 
     @classmethod
     def of(cls, fn: Callable[[Params], Array], params: Params) -> "WholeLoss":
-        return cls(_trace(fn, params))
+        return cls(*_trace(fn, params))
 
     @classmethod
     def of_sharded(cls, loss_fn: LossFn, params: Params, data: Batch) -> "WholeLoss":
-        return cls(_trace_unsharded(loss_fn, params, data, pytrees.count_rows(data)), data)
+        program, _ = _trace_unsharded(loss_fn, params, data, pytrees.count_rows(data))
+        return cls(program, Autodiff(), data)  # only `losses` can read such data
+
+    def for_each_row(self, fn: Callable[..., Array], chunk: Batch) -> PerRow:
+        return fn()[None]
 
     def losses(self, point: Vector, chunk: Batch) -> PerRow:
         if self.sharded is None:

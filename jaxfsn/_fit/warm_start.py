@@ -4,12 +4,13 @@ from typing import NamedTuple
 
 from jaxfsn._core.backend import loop_for, namespace
 from jaxfsn._core.types import Count, Scalar, Vector
-from jaxfsn._fit.batch_loss import MeanOverRows
+from jaxfsn._fit.batch_loss import BatchMean
 from jaxfsn._fit.search import Guess, Task
 from jaxfsn._linalg.dense import Dense
-from jaxfsn._optim.tracking.history import DenseHistory
-from jaxfsn._optim.tracking.states import TrackingNewtonState, initial_tracking_state
-from jaxfsn._optim.tracking.update import tracking_step
+from jaxfsn._optim.objective import Objective
+from jaxfsn._optim.tracking.forms import DENSE
+from jaxfsn._optim.tracking.states import TrackingNewtonState
+from jaxfsn._optim.tracking.unchecked import single_round_step
 
 _BATCHES = 6  # about as many steps as Newton's method needs from a cold start
 _FORGETTING = 0.1  # the first batches' curvature is measured far from the optimum
@@ -44,16 +45,15 @@ def guess(task: Task) -> Guess | None:
     def filter_batch(last: _Filtering) -> _Filtering:
         batch = pool.sample(last.batches, sample // _BATCHES)
         rows = xp.asarray(batch.size, start.dtype)
-        loss = MeanOverRows(task.problem, batch.total, rows, last.point)
+        objective = Objective.at(BatchMean(task.problem, batch.total, rows), last.point)
         # Without re-linearizing, a level that is rare in the sample is not fitted to extremes.
-        step, state = tracking_step(
-            loss, loss.gradient(), last.state, rows, _FORGETTING, single_round=True
+        step, state = single_round_step(
+            objective, objective.gradient(), last.state, rows, _FORGETTING
         )
-        # The unused gradient costs less than compiling a pass for the value alone.
-        start_loss = last.start_loss + loss.value_and_gradient(start)[0] / _BATCHES
+        start_loss = last.start_loss + objective.loss.value(start) / _BATCHES
         return _Filtering(last.batches + 1, last.point + step, state, start_loss)
 
-    state = initial_tracking_state(DenseHistory, start)
+    state = DENSE.tracking_state(start)
     first = _Filtering(xp.int32(0), start, state, start.dtype.type(0))
     end = loop_for(start)(lambda last: last.batches < _BATCHES, filter_batch, first)
     return Guess(end.point, end.start_loss, Dense(end.state.precision / end.state.rows))

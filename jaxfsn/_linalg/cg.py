@@ -10,7 +10,9 @@ from jaxfsn._linalg.factor import resolution
 from jaxfsn._linalg.products import inner
 
 
-class Iterate(NamedTuple):
+class Approach(NamedTuple):
+    """How far a solve has come."""
+
     x: Vector
     residual: Vector
     direction: Vector  # the next, or the one that was flat
@@ -28,7 +30,7 @@ def conjugate_gradient(
     max_steps: int,
     tolerance: ArrayLike,
     loop: Loop | None = None,
-) -> Iterate:
+) -> Approach:
     """Solve times(x) = b, given M⁻¹ for some positive definite M near that matrix.
 
     Unlike JAX's solver this stops at non-positive curvature, so that x is always a descent
@@ -37,10 +39,10 @@ def conjugate_gradient(
     xp, first = namespace(b), precondition(b)
     initial = inner(b, first)
 
-    def unfinished(last: Iterate) -> Flag:
+    def unfinished(last: Approach) -> Flag:
         return (last.steps < max_steps) & (last.norm > tolerance**2 * initial) & ~last.flat
 
-    def iterate(last: Iterate) -> Iterate:
+    def iterate(last: Approach) -> Approach:
         direction, image = last.direction, times(last.direction)
         curvature = inner(direction, image)
         flat = ~(curvature > resolution(b[:1]) * last.size)
@@ -50,8 +52,8 @@ def conjugate_gradient(
         onward = xp.where(flat, direction, steepest + norm / last.norm * direction)
         size = norm + (norm / last.norm) ** 2 * last.size
         x, solved = last.x + length * direction, norm <= tolerance**2 * initial
-        return Iterate(x, residual, onward, norm, size, last.steps + 1, solved, flat)
+        return Approach(x, residual, onward, norm, size, last.steps + 1, solved, flat)
 
     flags = initial <= 0, xp.zeros((), bool)
-    start = Iterate(xp.zeros_like(b), b, first, initial, initial, xp.int32(0), *flags)
+    start = Approach(xp.zeros_like(b), b, first, initial, initial, xp.int32(0), *flags)
     return (loop or loop_for(b))(unfinished, iterate, start)

@@ -7,12 +7,13 @@ from jax.typing import ArrayLike
 from jaxfsn._core.backend import epsilon_of, namespace
 from jaxfsn._core.types import Count, Flag, Mask, Matrix, Scalar, Vector
 from jaxfsn._linalg import products
+from jaxfsn._linalg.cholesky import inverse_factor
 from jaxfsn._linalg.factor import DenseFactor, factor, reaches, whiten
 from jaxfsn._linalg.operator import Curved, Factor
 
 
 class Dense(NamedTuple):
-    """Both `Stored` and `Curvature`."""
+    """Both `Stored` and `Observed`."""
 
     array: Matrix
 
@@ -50,6 +51,11 @@ class Dense(NamedTuple):
 
     def factor(self, ridge: float = 0.0) -> DenseFactor:
         return factor(self.array, ridge)
+
+    def cholesky(self) -> DenseFactor:
+        """The factor with no mending. It is not finite unless this is positive definite."""
+        xp, (whitener, _) = namespace(self.array), inverse_factor(self.array)
+        return DenseFactor(whitener, xp.zeros(len(whitener), whitener.dtype), xp.zeros((), bool))
 
     def reaches(self, bound: Scalar) -> Flag:
         return reaches(self.array, bound)

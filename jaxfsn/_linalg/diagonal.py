@@ -1,47 +1,29 @@
-"""Hessian-free operators: a stored diagonal, and Q as exact products beside such a diagonal."""
+"""A diagonal matrix as an operator."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from jaxfsn._core.backend import bounded_loop, constant, namespace
-from jaxfsn._core.types import Count, Flag, LinearMap, Scalar, Vector
-from jaxfsn._linalg.cg import conjugate_gradient
-from jaxfsn._linalg.factor import search_shift
-from jaxfsn._linalg.operator import Curved, Factor
+from jaxfsn._core.backend import constant, namespace
+from jaxfsn._core.types import Count, Flag, LinearMap, Mask, Scalar, Vector
+from jaxfsn._linalg.by_products import ByProducts
+from jaxfsn._linalg.factor import DiagonalFactor, search_shift
+from jaxfsn._linalg.operator import Curved
 from jaxfsn._linalg.probes import estimate_diagonals
 
 # One batch's Q is noisy, so a closer solve would not give a better step.
 _CG_STEPS, _CG_TOLERANCE = 10, 1e-3
 
 
-class DiagonalFactor(NamedTuple):
-    whitener: Vector
-    shift: Vector
-    indefinite: Flag
-
-    @property
-    def repaired(self) -> Flag:
-        return self.shift[0] > 0
-
-    def whiten(self, v: Vector) -> Vector:
-        return self.whitener * v
-
-    def unwhiten(self, v: Vector) -> Vector:
-        return self.whiten(v)
-
-    def solve(self, b: Vector) -> Vector:
-        return self.inverse() * b
-
-    def inverse(self) -> Vector:
-        return self.whitener**2
-
-
 class Diagonal(NamedTuple):
-    """`Stored`."""
+    """Both `Stored` and a `Sketch`."""
 
     array: Vector
+
+    @property
+    def effort(self) -> tuple[int, float]:
+        return _CG_STEPS, _CG_TOLERANCE
 
     @classmethod
     def identity(cls, like: Vector) -> "Diagonal":
@@ -62,6 +44,13 @@ class Diagonal(NamedTuple):
     def plus(self, other: "Diagonal") -> "Diagonal":
         return self.shifted(other.array)
 
+    def restricted(self, free: Mask | None) -> "Diagonal":
+        """No coordinate depends on another, so there is nothing to leave out."""
+        return self
+
+    def solver(self) -> LinearMap:
+        return lambda v: v / self.array
+
     def inverse(self) -> "Diagonal":
         return Diagonal(namespace(self.array).where(self.array > 0, 1 / self.array, jnp.nan))
 
@@ -78,45 +67,8 @@ class Diagonal(NamedTuple):
     def reaches(self, bound: Scalar) -> Flag:
         return ~jnp.all(self.array < bound)
 
-    def observe(self, loss: Curved, point: Vector, seed: Count) -> "MatrixFree":
+    def observe(self, loss: Curved, point: Vector, seed: Count) -> ByProducts:
         times = loss.hessian_map(point)
-        return MatrixFree(
+        return ByProducts(
             times, Diagonal(jnp.abs(estimate_diagonals(times, self.array, seed).mean(0)))
         )
-
-
-class MatrixFree(NamedTuple):
-    """`Curvature`."""
-
-    apply: LinearMap
-    estimate: Diagonal
-
-    def times(self, v: Vector) -> Vector:
-        return self.apply(v)
-
-    def diagonal(self) -> Vector:
-        return self.estimate.array
-
-    def shifted(self, entries: ArrayLike) -> "MatrixFree":
-        return MatrixFree(lambda v: self.times(v) + v * entries, self.estimate.shifted(entries))
-
-    def scaled(self, factor: ArrayLike) -> "MatrixFree":
-        return MatrixFree(lambda v: self.times(v) * factor, self.estimate.scaled(factor))
-
-    def stored(self) -> Diagonal:
-        return self.estimate
-
-    def whitened(self, factor: Factor) -> "MatrixFree":
-        return MatrixFree(
-            lambda v: factor.whiten(self.times(factor.unwhiten(v))),
-            self.estimate.scaled(factor.inverse()),
-        )
-
-    def solve(self, b: Vector, ridge: float = 0.0) -> tuple[Vector, DiagonalFactor]:
-        factor = self.estimate.factor(ridge)
-        mended = self.shifted(factor.shift)
-        loop = bounded_loop(_CG_STEPS)
-        end = conjugate_gradient(
-            mended.times, b, lambda v: v / mended.diagonal(), _CG_STEPS, _CG_TOLERANCE, loop
-        )
-        return end.x, factor._replace(indefinite=end.flat)

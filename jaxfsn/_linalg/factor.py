@@ -123,6 +123,28 @@ class DenseFactor(NamedTuple):
         return product(self.whitener.T, self.whitener)
 
 
+class DiagonalFactor(NamedTuple):
+    whitener: Vector
+    shift: Vector
+    indefinite: Flag
+
+    @property
+    def repaired(self) -> Flag:
+        return self.shift[0] > 0
+
+    def whiten(self, v: Vector) -> Vector:
+        return self.whitener * v
+
+    def unwhiten(self, v: Vector) -> Vector:
+        return self.whiten(v)
+
+    def solve(self, b: Vector) -> Vector:
+        return self.inverse() * b
+
+    def inverse(self) -> Vector:
+        return self.whitener**2
+
+
 class Shift(NamedTuple):
     """How much of a matrix's own diagonal to add to it."""
 

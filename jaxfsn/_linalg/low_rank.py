@@ -2,32 +2,38 @@
 
 import functools
 import operator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 
-from jaxfsn._core.backend import when
+from jaxfsn._core.backend import namespace, when
 from jaxfsn._core.bounds import masked
 from jaxfsn._core.types import Count, Flag, LinearMap, Mask, Matrix, Scalar, Vector, Vectors
-from jaxfsn._linalg.cg import conjugate_gradient
 from jaxfsn._linalg.dense import Dense
-from jaxfsn._linalg.diagonal import DiagonalFactor
+from jaxfsn._linalg.factor import DenseFactor, DiagonalFactor
 from jaxfsn._linalg.probes import estimate_diagonals, random_signs
-from jaxfsn._linalg.products import column_squares, positive_scale, restricted_map
+from jaxfsn._linalg.products import column_squares, positive_scale
 
 _JITTER = 1e-3  # lets the sketch find directions that it does not span yet
 _PROBES = 3  # with two, the noise in the diagonal costs sparse problems their lead
 _MAX_FALL = 0.1  # of an entry, in one step
+_THIN = 16  # rows
 _CG_STEPS, _CG_TOLERANCE = 3, 0.05  # a closer solve gave no lower loss
 
 
 class LowRank(NamedTuple):
-    """The `Operator` diag(entries) + UᵀU."""
+    """The `Sketch` diag(entries) + UᵀU."""
 
     entries: Vector
     vectors: Vectors  # U
+
+    @property
+    def effort(self) -> tuple[int, float]:
+        return _CG_STEPS, _CG_TOLERANCE
 
     def times(self, v: Vector) -> Vector:
         return self.entries * v + (self.vectors @ v) @ self.vectors
@@ -42,11 +48,30 @@ class LowRank(NamedTuple):
         """The factor may differ between coordinates."""
         return LowRank(self.entries * factor, self.vectors * jnp.sqrt(factor))
 
+    def restricted(self, free: Mask | None) -> "LowRank":
+        return self._replace(vectors=masked(free, self.vectors))
+
+    def factor(self, ridge: float = 0.0) -> DiagonalFactor:
+        """Of the entries, which are positive."""
+        xp = namespace(self.entries)
+        return DiagonalFactor(self.entries**-0.5, xp.zeros_like(self.entries), xp.zeros((), bool))
+
     def solver(self) -> LinearMap:
-        """A⁻¹ by Woodbury's identity, for positive entries."""
-        scaled = self.vectors / self.entries
-        core = Dense(_overlaps(scaled, self.vectors)).shifted(1).factor()
-        return lambda v: v / self.entries - core.solve(scaled @ v) @ scaled
+        return self._woodbury(Dense.factor).solve
+
+    def solve(self, b: Vector) -> tuple[Vector, "WoodburyFactor"]:
+        found = self._woodbury(Dense.factor)
+        return found.solve(b), found
+
+    def cholesky(self) -> "WoodburyFactor":
+        """As `Dense.cholesky`."""
+        return self._woodbury(Dense.cholesky)
+
+    def _woodbury(self, factor: Callable[[Dense], DenseFactor]) -> "WoodburyFactor":
+        roots = self.entries**0.5
+        scaled = self.vectors / roots
+        core = factor(Dense(_overlaps(scaled, scaled)).shifted(1))
+        return WoodburyFactor(roots, scaled, core, namespace(roots).zeros_like(roots))
 
     def plus(
         self, times: LinearMap, seed: Count, share: Scalar, explore: Flag
@@ -78,26 +103,31 @@ class LowRank(NamedTuple):
         return LowRank(self.entries + rest, vectors), rest + column_squares(captured)
 
 
-class Preconditioned(NamedTuple):
-    """A matrix known by its products, beside a sketch so close to it that few are needed."""
+class WoodburyFactor(NamedTuple):
+    """The inverse of R(I + SᵀS)R, for a diagonal R, by a solve in the space of S's rows."""
 
-    times: LinearMap
-    sketch: LowRank
+    roots: Vector  # R
+    scaled: Vectors  # S
+    core: DenseFactor  # of I + SSᵀ
+    shift: Vector
 
-    def shifted(self, entries: ArrayLike) -> "Preconditioned":
-        return Preconditioned(lambda v: self.times(v) + entries * v, self.sketch.shifted(entries))
+    @property
+    def indefinite(self) -> Flag:
+        return self.core.indefinite
 
-    def restricted(self, free: Mask) -> "Preconditioned":
-        sketch = self.sketch._replace(vectors=masked(free, self.sketch.vectors))
-        return Preconditioned(restricted_map(self.times, free), sketch)
+    @property
+    def repaired(self) -> Flag:
+        return self.shift[0] > 0
 
-    def solve(self, b: Vector) -> tuple[Vector, DiagonalFactor]:
-        end = conjugate_gradient(self.times, b, self.sketch.solver(), _CG_STEPS, _CG_TOLERANCE)
-        return end.x, DiagonalFactor(self.sketch.entries**-0.5, jnp.zeros_like(b), end.flat)
+    def solve(self, b: Vector) -> Vector:
+        b = b / self.roots
+        return (b - self.core.solve(self.scaled @ b) @ self.scaled) / self.roots
 
 
 def _overlaps(a: Vectors, b: Vectors) -> Matrix:
-    """ABᵀ, a row at a time: on a CPU, XLA's product of two long, thin matrices is far slower."""
+    """ABᵀ. On a CPU, XLA multiplies two long, thin matrices far faster a row at a time."""
+    if namespace(a) is np or len(a) > _THIN:
+        return a @ b.T
     return jax.lax.map(lambda vector: b @ vector, a)
 
 

@@ -36,7 +36,7 @@ class Factor(Solver, Protocol):
 
 
 class Curved(Protocol):
-    """A loss, as a source of curvature."""
+    """A loss together with its source of curvature."""
 
     def hessian(self, point: Vector) -> Matrix: ...
     def hessian_map(self, point: Vector) -> LinearMap: ...
@@ -53,7 +53,7 @@ class Operator(Protocol):
     def scaled(self, factor: ArrayLike) -> Self: ...
 
 
-class Curvature(Operator, Protocol):
+class Observed(Operator, Protocol):
     """A batch's Hessian Q."""
 
     def solve(self, b: Vector, ridge: float = 0.0) -> tuple[Vector, Factor]:
@@ -82,5 +82,5 @@ class Stored(Operator, Protocol):
     def reaches(self, bound: Scalar) -> Flag:
         """Whether bound·I − A fails to be positive definite."""
 
-    def observe(self, loss: Curved, point: Vector, seed: Count) -> Curvature:
+    def observe(self, loss: Curved, point: Vector, seed: Count) -> Observed:
         """The loss's Q, in a form that this kind can take in. `self` is the curvature so far."""

@@ -11,7 +11,7 @@ from jaxfsn._core.types import Flag, Scalar, Vector
 from jaxfsn._linalg.operator import Stored
 
 
-class Estimate(NamedTuple):
+class FilteredGradient(NamedTuple):
     """N(μ, Σ) over the gradient, with Σ⁻¹μ: the search direction, but for its sign."""
 
     mu: Vector
@@ -19,20 +19,20 @@ class Estimate(NamedTuple):
     direction: Vector
 
 
-def initialize(f: Vector, q: Stored, q_inv_f: Vector) -> Estimate:
+def initialize(f: Vector, q: Stored, q_inv_f: Vector) -> FilteredGradient:
     """Step 1: μ₁ = f₁ and Σ₁ = Q₁."""
-    return Estimate(f, q, q_inv_f)
+    return FilteredGradient(f, q, q_inv_f)
 
 
 def update(
-    last: Estimate,
+    last: FilteredGradient,
     f: Vector,
     q: Stored,
     q_inv: Stored,
     q_inv_f: Vector,
     alpha: Scalar,
     beta: Scalar,
-) -> tuple[Estimate, Flag]:
+) -> tuple[FilteredGradient, Flag]:
     """Step t = 2, 3, …. Also returns whether Q was replaced."""
     # Eq. 16: S = β / (1 − α²) I
     s = beta / (1 - alpha**2)
@@ -50,4 +50,4 @@ def update(
     direction = q_inv_f + r_inv.times(alpha * last.mu)
     mu = sigma.times(direction)
 
-    return Estimate(mu, sigma, direction), fails
+    return FilteredGradient(mu, sigma, direction), fails

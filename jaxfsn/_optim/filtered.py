@@ -12,9 +12,10 @@ from jaxfsn._linalg.dense import Dense
 from jaxfsn._linalg.diagonal import Diagonal
 from jaxfsn._linalg.operator import Stored
 from jaxfsn._optim.linesearch import scale_by_armijo
-from jaxfsn._optim.objective import Objective, transformation
+from jaxfsn._optim.objective import Objective
+from jaxfsn._optim.printed import FilteredNewtonState, Printed
 from jaxfsn._optim.robust import Whitened, scale_by_decay
-from jaxfsn._optim.safeguards import FilteredNewtonState, Printed
+from jaxfsn._optim.transformation import transformation
 
 
 def _step(

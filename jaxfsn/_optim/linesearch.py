@@ -13,7 +13,8 @@ from jaxfsn._core import checks
 from jaxfsn._core.backend import all_finite, constant, in_any_trial, loop_for, select
 from jaxfsn._core.types import Count, Flag, Scalar, Vector
 from jaxfsn._linalg.products import inner
-from jaxfsn._optim.objective import Objective, transformation
+from jaxfsn._optim.objective import Objective
+from jaxfsn._optim.transformation import transformation
 
 T = TypeVar("T")
 
@@ -71,7 +72,7 @@ def restrain(objective: Objective, direction: Vector, allowance: ArrayLike, need
     rounding = 8 * objective.epsilon * jnp.abs(objective.value)
 
     def attempt(length: Array, _: Array) -> tuple[Array, None]:
-        change = objective.value_at(objective.point - length * direction) - objective.value
+        change = objective.loss.value(objective.point - length * direction) - objective.value
         return jnp.isfinite(change) & (change <= length**2 * allowance + rounding), None
 
     return jnp.where(needed, backtrack(attempt, None, direction, needed)[0], 1)
@@ -128,7 +129,7 @@ def _search(
     slope = inner(direction, objective.gradient())
 
     def attempt(length: Scalar, trial: Count) -> tuple[Flag, None]:
-        change = objective.value_at(objective.point + length * direction) - objective.value
+        change = objective.loss.value(objective.point + length * direction) - objective.value
         enough = change <= slope_fraction * length * slope
         return jnp.isfinite(change) & (enough | (trial >= max_trials - 1)), None
 

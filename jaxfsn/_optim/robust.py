@@ -8,10 +8,10 @@ from jax import Array
 
 from jaxfsn._core.compiling import lenient
 from jaxfsn._core.types import Flag, Params, Vector
-from jaxfsn._linalg.operator import Curvature, Stored
+from jaxfsn._linalg.operator import Observed, Stored
 from jaxfsn._linalg.products import inner, positive_scale
 from jaxfsn._optim.linesearch import restrain
-from jaxfsn._optim.safeguards import FilteredNewtonState, Printed
+from jaxfsn._optim.printed import FilteredNewtonState, Printed
 
 _FULL_LENGTH_STEPS = 20  # about what the filter needs to reach the optimum's neighbourhood
 _USUAL_RATIO = 8  # of a batch's curvature to the mean; above it, a step would be far too long
@@ -22,11 +22,13 @@ class Whitened(Printed):
         assert state.mean_hessian is not None
         return self.kind(state.mean_hessian)
 
-    def observe(self, state: FilteredNewtonState) -> Curvature:
-        return self._mean_hessian(state).observe(self.objective, self.objective.point, state.count)
+    def observe(self, state: FilteredNewtonState) -> Observed:
+        return self._mean_hessian(state).observe(
+            self.objective.loss, self.objective.point, state.count
+        )
 
     def filter(
-        self, state: FilteredNewtonState, f: Vector, q: Curvature
+        self, state: FilteredNewtonState, f: Vector, q: Observed
     ) -> tuple[FilteredNewtonState, Vector]:
         t, before = state.count.astype(f.dtype) + 1, self._mean_hessian(state).array
         # Equal weights: a mean that favoured recent batches would follow a separated level to zero.
@@ -50,7 +52,7 @@ class Whitened(Printed):
         return state, metric.unwhiten(newton)
 
     def guard(
-        self, state: FilteredNewtonState, f: Vector, q: Curvature, newton: Vector, usable: Flag
+        self, state: FilteredNewtonState, f: Vector, q: Observed, newton: Vector, usable: Flag
     ) -> tuple[Vector, Vector]:
         """Where Q is sound the loss may rise, but not far above its quadratic model."""
         unsound, slope = state.repaired | state.nonconvex, inner(f, state.direction)

@@ -16,6 +16,7 @@ from jaxfsn._core.compiling import after_reading, call_compiled, lenient, precis
 from jaxfsn._core.display import progress_bar, show_fields
 from jaxfsn._core.pytrees import count_rows
 from jaxfsn._core.types import Batch, LossFn, OptState, Params, PyTree
+from jaxfsn._curvature.announced import without_jit
 from jaxfsn._data.batches import Batches
 from jaxfsn._tracing.sweeps import sweepable
 
@@ -146,7 +147,7 @@ def run(
         raise ValueError(f'keep must be "all" or "last"; got {keep!r}.')
     size, _ = pytrees.layout(params)
     params = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), params)
-    update = _with_keywords(optimizer)
+    update, loss_fn = _with_keywords(optimizer), without_jit(loss_fn)
     lazy = isinstance(batches, Batches)
     steps = batches.steps if lazy else count_rows(batches, "batches")
 

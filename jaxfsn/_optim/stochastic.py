@@ -13,7 +13,8 @@ from jaxfsn._core.display import show_fields
 from jaxfsn._core.types import Vector
 from jaxfsn._linalg.dense import Dense
 from jaxfsn._optim.linesearch import restrain, scale_by_armijo
-from jaxfsn._optim.objective import Objective, transformation
+from jaxfsn._optim.objective import Objective
+from jaxfsn._optim.transformation import transformation
 
 
 class StochasticNewtonState(NamedTuple):
@@ -33,7 +34,7 @@ class StochasticNewtonState(NamedTuple):
 def _step(
     objective: Objective, f: Vector, state: StochasticNewtonState
 ) -> tuple[Vector, StochasticNewtonState]:
-    direction, factor = Dense(objective.hessian(objective.point)).solve(f, objective.ridge)
+    direction, factor = Dense(objective.loss.hessian(objective.point)).solve(f, objective.ridge)
     usable = all_finite(objective.value, direction)
     repaired = usable & factor.repaired
     direction = jnp.where(usable, direction * restrain(objective, direction, 0, repaired), 0)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, TypeAlias
 import jax
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive, get_opaque_trace_state
 
 from jaxfsn._tracing.fallback import UnknownConstruct
 
@@ -60,6 +60,11 @@ def define_kind_of_key(**parts: Any) -> Hashable:
     from jax.extend.random import define_prng_impl
 
     return define_prng_impl(**parts)
+
+
+def trace_in_progress() -> object:
+    """Equal for two calls under the very same transformations."""
+    return get_opaque_trace_state()
 
 
 def as_literal(value: Value, aval: Aval, is_exponent: bool = False) -> Name:

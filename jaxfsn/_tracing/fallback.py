@@ -48,3 +48,12 @@ def fast_or_plain(fast: Callable[[], T], plain: Callable[[], T]) -> T:
         except UnknownConstruct:
             pass
     return plain()
+
+
+def trace_in_progress() -> object:
+    """Equal for two calls under the very same transformations; never, if JAX cannot tell."""
+    if not can_read_jaxprs():
+        return object()
+    from jaxfsn._tracing import blocks
+
+    return blocks.trace_in_progress()

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxfsn._core.types import Matrix, Scalar, Vector
+from jaxfsn._core.types import LinearMap, Matrix, Scalar, Vector
 from jaxfsn._tracing.fallback import fast_or_plain
 
 _COLUMNS_AT_ONCE = 128  # each needs its own copy of the loss's temporaries
@@ -14,15 +14,19 @@ _COLUMNS_AT_ONCE = 128  # each needs its own copy of the loss's temporaries
 
 def dense_hessian(fn: Callable[[Vector], Scalar], point: Vector) -> Matrix:
     """`jax.hessian`, a block of columns at a time so that its temporaries stay small."""
-    size = len(point)
-    if size <= _COLUMNS_AT_ONCE:
+    if len(point) <= _COLUMNS_AT_ONCE:
         hessian = jax.hessian(fn)
         return fast_or_plain(lambda: _simplified(hessian, point), lambda: hessian(point))
+    return columns_of(jax.linearize(jax.grad(fn), point)[1], point)
+
+
+def columns_of(times: LinearMap, like: Vector) -> Matrix:
+    """A symmetric matrix from its products with vectors such as `like`."""
+    size = len(like)
     blocks = -(-size // _COLUMNS_AT_ONCE)
     width = -(-size // blocks)
-    _, times = jax.linearize(jax.grad(fn), point)
     columns = lax.map(
-        lambda index: jax.vmap(times)(jax.nn.one_hot(index, size, dtype=point.dtype)),
+        lambda index: jax.vmap(times)(jax.nn.one_hot(index, size, dtype=like.dtype)),
         jnp.arange(blocks * width).reshape(blocks, width),
     )
     return columns.reshape(-1, size)[:size]

@@ -30,6 +30,7 @@ class _Code:
     key: Hashable
     evaluate: Evaluate = dataclasses.field(compare=False)
     contents: Contents = dataclasses.field(compare=False)
+    shape: tuple[int, ...]  # of the result
     by_own_gradient: bool
 
 
@@ -50,10 +51,9 @@ class Program:
         # JAX would remember the trace of a function that it has seen, and so its old globals.
         closed = jax.make_jaxpr(lambda *inputs: fn(*inputs))(*args)
         contents = Contents.of(closed)
-        is_loss = closed.out_avals[0].shape == ()
-        code = functools.partial(
-            _Code, contents=contents, by_own_gradient=is_loss and contents.may_lack_forward_mode
-        )
+        shape = closed.out_avals[0].shape
+        by_own = shape == () and contents.may_lack_forward_mode
+        code = functools.partial(_Code, contents=contents, shape=shape, by_own_gradient=by_own)
 
         def lifted() -> Program:
             from jaxfsn._tracing import lifting
@@ -70,6 +70,11 @@ class Program:
     @property
     def contents(self) -> Contents:
         return self.code.contents
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of its result."""
+        return self.code.shape
 
     def __call__(self, *args: PyTree) -> Array:
         if not self.code.by_own_gradient:

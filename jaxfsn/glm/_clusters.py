@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxfsn._core.types import Numbers
 from jaxfsn.glm._columns import Labels
-from jaxfsn.glm._layout import Factor
+from jaxfsn.glm._layout import CodedFactor
 from jaxfsn.glm._schema import Schema
 
 _EXACT_IN_FLOAT = 2.0**53
@@ -43,7 +43,7 @@ class Clusters(NamedTuple):
         numbers: Numbers,
         rows: Numbers | None,
         schema: Schema,
-        factors: Sequence[Factor],
+        factors: Sequence[CodedFactor],
         intercept: bool,
     ) -> Self:
         """The scores of a level within one cluster add up to zero, which hides its noise."""

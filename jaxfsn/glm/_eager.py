@@ -20,7 +20,7 @@ from jaxfsn.glm._chunking import chunks_of
 from jaxfsn.glm._clusters import NO_CLUSTERS, Clusters, numbered
 from jaxfsn.glm._estimate import Estimate, Options, minimize
 from jaxfsn.glm._inputs import UNKNOWN_ALPHA, Inputs
-from jaxfsn.glm._layout import Factor, Layout
+from jaxfsn.glm._layout import CodedFactor, Layout
 from jaxfsn.glm._negative_binomial import with_fitted_alpha
 from jaxfsn.glm._problem import ROUGH_HESSIAN_COLUMNS, SAMPLE_ROWS, Eager, Linear, Scoring
 from jaxfsn.glm._repeats import merge_repeats
@@ -69,16 +69,16 @@ def fit_eager(inputs: Inputs, l2: float, options: Options) -> tuple[Inputs, Esti
     return inputs._replace(family=problem.family), estimate, running
 
 
-def _fitted_factors(inputs: Inputs, limits: Numbers, intercept: bool) -> list[Factor]:
+def _fitted_factors(inputs: Inputs, limits: Numbers, intercept: bool) -> list[CodedFactor]:
     factors = []
     for labels, places in zip(inputs.table.x.factors, inputs.schema.places()[1], strict=True):
         is_fitted = (places >= 0) & (limits[intercept + places] == 0)
-        factors.append(Factor(labels.codes, np.where(is_fitted, intercept + places, -1)))
+        factors.append(CodedFactor(labels.codes, np.where(is_fitted, intercept + places, -1)))
     return factors
 
 
 def _layout(
-    inputs: Inputs, rows: Numbers | None, factors: list[Factor], l2: float, options: Options
+    inputs: Inputs, rows: Numbers | None, factors: list[CodedFactor], l2: float, options: Options
 ) -> Layout:
     x, schema, classes = inputs.table.x, inputs.schema, math.prod(inputs.family._shape)
     places = options.intercept + schema.places()[0]  # of the numeric columns

@@ -18,7 +18,7 @@ _TAME = 10  # standard deviations from zero, within which a column needs no cent
 _ILL_CONDITIONED = 3e-4  # of a column, left by those before it; normal equations square this
 
 
-class Factor(NamedTuple):
+class CodedFactor(NamedTuple):
     codes: Numbers  # each row's level
     terms: Numbers  # each level's place among the model's terms, or −1 if it is not fitted
 
@@ -94,7 +94,7 @@ class _Numbers:
         return change if self._basis is None else change @ self._basis
 
 
-def _cross_table(factors: Sequence[Factor]) -> tuple[Numbers, Numbers, Numbers]:
+def _cross_table(factors: Sequence[CodedFactor]) -> tuple[Numbers, Numbers, Numbers]:
     """Each row's cell, each cell's columns as `Cells` takes them, and those columns' terms."""
     sizes = [len(factor.terms) for factor in factors]
     cells = factors[0].codes.astype(np.intp)
@@ -117,7 +117,7 @@ class Layout:
         self,
         numeric: Any,
         places: Numbers,
-        factors: Sequence[Factor],
+        factors: Sequence[CodedFactor],
         sample: Any,
         intercept: bool,
         penalized: bool,
@@ -131,10 +131,10 @@ class Layout:
             ((codes, terms),) = last[0]
             alone = terms == terms.max()
             factors, last = (
-                [Factor(codes, np.where(alone, terms, -1))],
-                [[Factor(codes, np.where(alone, -1, terms))]],
+                [CodedFactor(codes, np.where(alone, terms, -1))],
+                [[CodedFactor(codes, np.where(alone, -1, terms))]],
             )
-        groups: list[list[Factor]] = []
+        groups: list[list[CodedFactor]] = []
         for factor in factors:
             if not groups or np.prod([len(f.terms) for f in (*groups[-1], factor)]) > _MAX_CELLS:
                 groups.append([])

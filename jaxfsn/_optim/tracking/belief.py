@@ -8,8 +8,9 @@ from jax import Array
 from jaxfsn._core.backend import namespace
 from jaxfsn._core.types import Count, Scalar, Vector
 from jaxfsn._linalg.operator import Curved
+from jaxfsn._optim.objective import Objective
 from jaxfsn._optim.tracking.history import BatchPosition, History
-from jaxfsn._optim.tracking.posterior import BatchLoss, Posterior, Round
+from jaxfsn._optim.tracking.posterior import Posterior, Round
 
 _RESIDUAL_KEPT = 0.9  # the leak keeps rounding from building up where there is no curvature
 _CHANGE_MEMORY = 0.7  # one batch's change of curvature is noisy, so about three are averaged
@@ -44,12 +45,12 @@ class Belief(NamedTuple):
         )
 
     @classmethod
-    def held_by(cls, state: Any) -> Self:
+    def held_by(cls, kind: type[History], state: Any) -> Self:
         """From the state of either optimizer."""
         return cls(
             count=state.count,
             mean=state.mean,
-            history=History.load(state.precision, state.low_rank, state.spread, state.floor),
+            history=kind.load(state),
             residual=state.residual,
             curvature_change=state.curvature_change,
             rows=state.rows,
@@ -82,7 +83,7 @@ class Belief(NamedTuple):
         return self._replace(history=self.history.repeated(growth), rows=self.rows + rows)
 
     def posterior(
-        self, objective: BatchLoss, curvature: Curved, f: Vector, rows: Scalar
+        self, objective: Objective, curvature: Curved, f: Vector, rows: Scalar
     ) -> Posterior:
         """What to minimize for the next μ, given a batch of `rows` whose gradient is f."""
         xp, position = namespace(f), BatchPosition(self.count, rows, self.rows)

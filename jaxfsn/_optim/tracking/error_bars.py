@@ -9,6 +9,7 @@ from jaxfsn._core.compiling import precise
 from jaxfsn._core.types import Matrix, OptState
 from jaxfsn._linalg.dense import Dense
 from jaxfsn._linalg.products import congruence
+from jaxfsn._optim.tracking.forms import form_of
 from jaxfsn._optim.tracking.states import AdaptiveNewtonState, TrackingNewtonState
 
 
@@ -40,7 +41,7 @@ def tracked_covariance(state: OptState) -> Matrix:
     rows_known = found.rows_known if isinstance(found, TrackingNewtonState) else True
     if not is_traced(rows_known) and not rows_known:
         raise ValueError("The covariance needs row counts: pass batch_size= to every update.")
-    if found.low_rank is not None:
+    if not form_of(found).holds_matrices:
         raise ValueError("A Hessian-free state holds too little of Λ for a covariance.")
 
     precision = Dense(found.precision)

@@ -52,7 +52,7 @@ def minimize_from_afar(posterior: Posterior) -> Round:
     end = lax.while_loop(lambda descent: descent.again, release, start)
 
     def released_unless_separated(held: Round) -> Round:
-        beyond, _ = objective.value_and_gradient(objective.point + 2 * end.last.offset)
+        beyond, _ = objective.loss.value_and_gradient(objective.point + 2 * end.last.offset)
         rounding = objective.epsilon**0.5 * (abs(end.last.value) + jnp.minimum(abs(held.value), 1))
         return select(beyond <= end.last.value + rounding, held, end.last)
 

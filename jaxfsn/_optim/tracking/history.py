@@ -1,6 +1,7 @@
 """Λ, the curvature that the filter remembers: dense, or sketched if Hessian-free."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -9,11 +10,12 @@ from jax import Array
 
 from jaxfsn._core.backend import is_due, namespace, when
 from jaxfsn._core.types import Count, Scalar, Vector, Vectors
+from jaxfsn._linalg.by_products import ByProducts
 from jaxfsn._linalg.cg import conjugate_gradient
 from jaxfsn._linalg.dense import Dense
-from jaxfsn._linalg.diagonal import DiagonalFactor
-from jaxfsn._linalg.factor import DenseFactor
-from jaxfsn._linalg.low_rank import LowRank, Preconditioned
+from jaxfsn._linalg.diagonal import Diagonal
+from jaxfsn._linalg.factor import DenseFactor, DiagonalFactor
+from jaxfsn._linalg.low_rank import LowRank
 from jaxfsn._linalg.operator import Curved, Factor
 from jaxfsn._linalg.probes import random_signs
 from jaxfsn._linalg.products import positive_scale
@@ -46,32 +48,33 @@ class History:
     diagonal_norm: Vector  # the root sum of squares of the batches' parts of Λ's diagonal
     floor: Vector  # under the damping; set when a coordinate is first seen, before it is fitted
 
-    # Whether it holds all of each Q. Only then can a change in the curvature be told from noise.
-    exact = False
-
     @classmethod
     def empty(cls, like: Vector) -> Self:
         """Λ = 0, a flat prior, for parameter vectors such as `like`."""
         raise NotImplementedError
 
-    @staticmethod
-    def load(
-        precision: Array, low_rank: Vectors | None, spread: Vector, floor: Vector
-    ) -> "History":
-        """From a state's fields."""
-        if low_rank is None:
-            return DenseHistory(Dense(precision), spread, floor)
-        return SketchedHistory(LowRank(precision, low_rank), spread, floor)
+    @classmethod
+    def load(cls, state: Any) -> Self:
+        """From the state of either optimizer."""
+        raise NotImplementedError
 
     def fields(self) -> dict[str, Any]:
         """The inverse of `load`."""
-        precision, low_rank = (self.operator.array, None) if self.exact else self.operator
-        return {
-            "precision": precision,
-            "low_rank": low_rank,
-            "spread": self.diagonal_norm,
-            "floor": self.floor,
-        }
+        raise NotImplementedError
+
+    def stored(self) -> Dense | Diagonal:
+        """The part of Λ that can be factored."""
+        raise NotImplementedError
+
+    def reflection(self, total: Any) -> Vector | float:
+        """What to add to the diagonal of the `total` from `plus`, where that is negative."""
+        raise NotImplementedError
+
+    def misprediction(
+        self, factor: Factor, actual: Vector, predicted: Callable[[], Vector]
+    ) -> tuple[Scalar, Scalar]:
+        """The squared error of a predicted change of the gradient, and that change's square."""
+        raise NotImplementedError
 
     def max_rounds(self, batch: BatchPosition) -> Count | int:
         """How many Newton steps to allow on this batch."""
@@ -136,6 +139,14 @@ class History:
             positive_scale(total),
         )
 
+    def _fields(self, precision: Array, low_rank: Vectors | None) -> dict[str, Any]:
+        return {
+            "precision": precision,
+            "low_rank": low_rank,
+            "spread": self.diagonal_norm,
+            "floor": self.floor,
+        }
+
     def _with(self, operator: Any, added: Vector) -> Self:
         return type(self)(operator, namespace(added).hypot(self.diagonal_norm, added), self.floor)
 
@@ -143,13 +154,30 @@ class History:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class DenseHistory(History):
-    exact = True
-
     @classmethod
     def empty(cls, like: Vector) -> Self:
         xp = namespace(like)
         nothing = Dense(xp.zeros((len(like), len(like)), like.dtype))
         return cls(nothing, xp.zeros_like(like), xp.zeros_like(like))
+
+    @classmethod
+    def load(cls, state: Any) -> Self:
+        return cls(Dense(state.precision), state.spread, state.floor)
+
+    def fields(self) -> dict[str, Any]:
+        return self._fields(self.operator.array, low_rank=None)
+
+    def stored(self) -> Dense:
+        return self.operator
+
+    def reflection(self, total: Dense) -> Vector:
+        return abs(total.diagonal()) - total.diagonal()
+
+    def misprediction(
+        self, factor: Factor, actual: Vector, predicted: Callable[[], Vector]
+    ) -> tuple[Scalar, Scalar]:
+        change = predicted()
+        return (factor.whiten(actual - change) ** 2).sum(), (factor.whiten(change) ** 2).sum()
 
     def max_rounds(self, batch: BatchPosition) -> int:
         return _ROUNDS
@@ -182,20 +210,38 @@ class SketchedHistory(History):
         vectors = xp.zeros((min(_RANK, len(like)), len(like)), like.dtype)
         return cls(LowRank(xp.zeros_like(like), vectors), xp.zeros_like(like), xp.zeros_like(like))
 
+    @classmethod
+    def load(cls, state: Any) -> Self:
+        return cls(LowRank(state.precision, state.low_rank), state.spread, state.floor)
+
+    def fields(self) -> dict[str, Any]:
+        return self._fields(*self.operator)
+
+    def stored(self) -> Diagonal:
+        return Diagonal(self.operator.entries)
+
+    def reflection(self, total: ByProducts) -> float:
+        """A sketch's diagonal is never negative."""
+        return 0.0
+
+    def misprediction(
+        self, factor: Factor, actual: Vector, predicted: Callable[[], Vector]
+    ) -> tuple[Scalar, Scalar]:
+        """None is known, as a change in the curvature cannot be told from a sketch's noise."""
+        return jnp.zeros((), actual.dtype), jnp.zeros((), actual.dtype)
+
     def max_rounds(self, batch: BatchPosition) -> Count:
         return jnp.where(len(self.floor) > batch.rows, 1 + (batch.count < _EARLY), _ROUNDS)
 
     def forgetting_power(self, t: Scalar, curvature_change: Scalar) -> Vector:
         return _SKETCH_FORGETTING * self.batches() / t  # hardly any where few batches inform
 
-    def plus(
-        self, loss: Curved, point: Vector, batch: BatchPosition
-    ) -> tuple[Self, Preconditioned]:
+    def plus(self, loss: Curved, point: Vector, batch: BatchPosition) -> tuple[Self, ByProducts]:
         times, count, rows = loss.hessian_map(point), batch.count, batch.rows
         explore = is_due(count, _EXPLORE_EVERY) | (len(point) <= rows)
         share = rows / jnp.maximum(batch.earlier_rows, rows)
         total, added = self.operator.plus(lambda v: rows * times(v), count, share, explore)
-        exact = Preconditioned(lambda v: rows * times(v) + self.operator.times(v), total)
+        exact = ByProducts(lambda v: rows * times(v) + self.operator.times(v), total)
         history = self._with(total, added)
 
         def level_floor(floor: Vector) -> Vector:

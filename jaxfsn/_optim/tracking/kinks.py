@@ -13,8 +13,8 @@ from jaxfsn._core.backend import all_finite, when
 from jaxfsn._core.types import Count, Flag, LinearMap, Matrix, Scalar, Vector
 from jaxfsn._linalg.dense import Dense
 from jaxfsn._linalg.products import congruence, diagonal, positive_scale, product
+from jaxfsn._optim.objective import Objective
 from jaxfsn._optim.tracking.history import History
-from jaxfsn._optim.tracking.posterior import BatchLoss
 
 _VANISHED = 0.01  # of the remembered curvature per row, in every coordinate
 _WIDTH = 0.25  # of a row's own noise: about a fifth of the rows have a kink within it
@@ -29,36 +29,36 @@ class FromGradientNoise(NamedTuple):
     It is rough, but costs no call of the loss. That suits a filter whose check corrects it.
     """
 
-    objective: BatchLoss
+    objective: Objective
     gradient_change: Vector  # since the last batch
     rows: Scalar
 
     def hessian(self, point: Vector) -> Matrix:
-        hessian, value = self.objective.hessian(point), abs(self.objective.value)
+        hessian, value = self.objective.loss.hessian(point), abs(self.objective.value)
         weight = (self.rows / jnp.where(value > 0, 2 * value, jnp.inf)).astype(point.dtype)
         variance = jnp.outer(weight * self.gradient_change, self.gradient_change)
         return jnp.where(hessian.any(), hessian, variance)
 
     def hessian_map(self, point: Vector) -> LinearMap:
-        return self.objective.hessian_map(point)
+        return self.objective.loss.hessian_map(point)
 
 
 class Differenced(NamedTuple):
     """`Curved`: the batch's Hessian or, where that vanishes, one from finite differences."""
 
-    objective: BatchLoss
+    objective: Objective
     vanishes: Flag
     matrix: Matrix
     trust: Scalar  # the share of the history that this curvature supports
 
     @classmethod
     def where_hessian_vanishes(
-        cls, objective: BatchLoss, f: Vector, history: History, rows: Scalar
+        cls, objective: Objective, f: Vector, history: History, rows: Scalar
     ) -> Self:
         """`rows` are those behind the history."""
         remembered = history.operator.scaled(1 / jnp.maximum(rows, 1))
         root = jnp.sqrt(positive_scale(remembered.diagonal()))
-        seen = abs(objective.hessian_map(objective.point)(jnp.sign(f) / root)) / root
+        seen = abs(objective.loss.hessian_map(objective.point)(jnp.sign(f) / root)) / root
         known = remembered.diagonal().any()
         vanishes = (seen.max() <= _VANISHED * known) & f.any() & (objective.value != 0)
 
@@ -72,19 +72,19 @@ class Differenced(NamedTuple):
         return cls(objective, vanishes, matrix, trust)
 
     def hessian(self, point: Vector) -> Matrix:
-        return when(~self.vanishes, lambda _: self.objective.hessian(point), self.matrix)
+        return when(~self.vanishes, lambda _: self.objective.loss.hessian(point), self.matrix)
 
     def hessian_map(self, point: Vector) -> LinearMap:
         return Dense(self.hessian(point)).times
 
 
-def _finite_differences(objective: BatchLoss, guess: Dense) -> tuple[Matrix, Scalar]:
+def _finite_differences(objective: Objective, guess: Dense) -> tuple[Matrix, Scalar]:
     """The curvature over a width that it sets itself, and at most how many times `guess` it is."""
     width = (_WIDTH * jnp.sqrt(abs(objective.value))).astype(guess.array.dtype)
 
     def slope_change(direction: Vector) -> Vector:
         ahead, behind = (
-            objective.value_and_gradient(objective.point + w * direction)[1]
+            objective.loss.value_and_gradient(objective.point + w * direction)[1]
             for w in (width, -width)
         )
         return (ahead - behind) / (2 * width)

@@ -1,6 +1,5 @@
 """`adaptive_newton` and `tracking_newton` as optax transformations. Neither is in the paper."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -10,27 +9,25 @@ import optax
 
 from jaxfsn._core import checks
 from jaxfsn._core.types import Bounds, Count, OptState, Scalar, Vector
-from jaxfsn._optim.objective import Objective, transformation
-from jaxfsn._optim.tracking.history import DenseHistory, History, SketchedHistory
+from jaxfsn._optim.objective import Objective
+from jaxfsn._optim.tracking.forms import DENSE, HESSIAN_FREE, FilterForm, form_of
 from jaxfsn._optim.tracking.states import (
     AdaptiveNewtonState,
     TrackingNewtonState,
-    initial_adaptive_state,
-    initial_tracking_state,
 )
-from jaxfsn._optim.tracking.update import adaptive_step, tracking_step
+from jaxfsn._optim.transformation import transformation
 
 _NOMINAL_ROWS = 256  # for `tracking_newton` with no batch size; only its first damping needs it
 
 
 def _init(
-    initial_state: Callable[[type[History], Vector], OptState], hessian_free: bool, max_dense: int
+    initial_state: Callable[[FilterForm, Vector], OptState], hessian_free: bool, max_dense: int
 ) -> Callable[[int, np.dtype], OptState]:
     def init(size: int, dtype: np.dtype) -> OptState:
         if hessian_free:
-            return initial_state(SketchedHistory, jnp.zeros(size, dtype))
+            return initial_state(HESSIAN_FREE, jnp.zeros(size, dtype))
         checks.check_dense(size, dtype, max_dense)
-        return initial_state(DenseHistory, jnp.zeros(size, dtype))
+        return initial_state(DENSE, jnp.zeros(size, dtype))
 
     return init
 
@@ -45,8 +42,7 @@ def _adaptive_update(
     objective: Objective, f: Vector, state: AdaptiveNewtonState, batch_size: Count | None
 ) -> tuple[Vector, AdaptiveNewtonState]:
     rows = jnp.asarray(1 if batch_size is None else batch_size, f.dtype)
-    # As a leaf, the value reaches the branch for full steps without being computed again.
-    objective = dataclasses.replace(objective, given_value=objective.value)
+    adaptive_step = form_of(state).adaptive_step
     if objective.box is None:
         step, state = adaptive_step(objective, f, state, rows)
         return -step, state
@@ -63,7 +59,7 @@ def scale_by_adaptive_newton(
     The arguments are those of `adaptive_newton`. The filter keeps its own μ, so if later links
     shorten the step, the parameters follow μ with a lag and no information is lost.
     """
-    init = _init(initial_adaptive_state, hessian_free, max_dense)
+    init = _init(FilterForm.adaptive_state, hessian_free, max_dense)
     return transformation(init, _adaptive_update, lambda keywords: (_batch_size(keywords),), bounds)
 
 
@@ -116,7 +112,7 @@ def _tracking_update(
     batch_size: Count | None,
 ) -> tuple[Vector, TrackingNewtonState]:
     rows = jnp.asarray(_NOMINAL_ROWS if batch_size is None else batch_size, f.dtype)
-    step, state = tracking_step(objective, f, state, rows, forgetting)
+    step, state = form_of(state).tracking_step(objective, f, state, rows, forgetting)
     return -step, state._replace(rows_known=state.rows_known & (batch_size is not None))
 
 
@@ -133,7 +129,7 @@ def scale_by_tracking_newton(
     """
     if forgetting is not None:
         checks.check_range("forgetting", forgetting, lambda r: 0 <= r < 1, "in [0, 1)")
-    init = _init(initial_tracking_state, hessian_free, max_dense)
+    init = _init(FilterForm.tracking_state, hessian_free, max_dense)
     return transformation(
         init, _tracking_update, lambda keywords: (forgetting, _batch_size(keywords))
     )

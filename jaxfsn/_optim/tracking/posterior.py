@@ -4,7 +4,7 @@ One round is the filter's update as written. More follow while the batch's Hessi
 the step, so that the curvature which the history takes in is that at the new μ.
 """
 
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import jax.numpy as jnp
 
@@ -12,30 +12,16 @@ from jaxfsn._core.backend import all_finite, loop_for, namespace, select
 from jaxfsn._core.bounds import Box, masked, moved
 from jaxfsn._core.types import Count, Flag, Scalar, Vector
 from jaxfsn._linalg.bounded_step import bounded_step
+from jaxfsn._linalg.by_products import ByProducts
 from jaxfsn._linalg.dense import Dense
-from jaxfsn._linalg.low_rank import Preconditioned
 from jaxfsn._linalg.operator import Curved, Factor
 from jaxfsn._linalg.products import inner
 from jaxfsn._optim.linesearch import backtrack, descends
+from jaxfsn._optim.objective import Objective
 from jaxfsn._optim.tracking.history import BatchPosition, History
 
 _GRADIENT_LEFT = 0.04  # a step that leaves more of the gradient than this was not on a quadratic
 _STEEP_END = 0.3  # on an exponential, a Newton step leaves 1/e of the slope however far it goes
-
-
-class BatchLoss(Curved, Protocol):
-    """The mean loss h of a batch, at and around the incoming parameters θ."""
-
-    @property
-    def point(self) -> Vector: ...
-    @property
-    def value(self) -> Scalar: ...
-    @property
-    def epsilon(self) -> float: ...
-    @property
-    def box(self) -> Box | None: ...
-    def gradient(self) -> Vector: ...
-    def value_and_gradient(self, point: Vector) -> tuple[Scalar, Vector]: ...
 
 
 class Round(NamedTuple):
@@ -75,7 +61,7 @@ class Trial(NamedTuple):
 class Posterior(NamedTuple):
     """rows·h plus the history's quadratic."""
 
-    objective: BatchLoss
+    objective: Objective
     curvature: Curved
     gradient: Vector  # f, at θ
     gradient_shift: Vector  # f − ∇h, as from earlier links of a chain; it tilts h to agree with f
@@ -121,7 +107,7 @@ class Posterior(NamedTuple):
     def first_round_here_or_at(self, point: Vector) -> Round:
         """Begin at θ, or at `point` if the posterior is lower there, or finite only there."""
         here, offset = self.first_round(), point - self.objective.point
-        value, gradient = self.objective.value_and_gradient(point)
+        value, gradient = self.objective.loss.value_and_gradient(point)
         prior_rise = inner(offset, self.prior_gradient_at(offset / 2))
         rise = self.position.rows * (value - here.value + inner(self.gradient_shift, offset))
         lower = all_finite(value, gradient) & offset.any() & ~(rise + prior_rise >= 0)
@@ -137,9 +123,9 @@ class Posterior(NamedTuple):
         # Λ + mQ, with Q at the point reached.
         point = self.point_at(last.offset)
         history, hessian = self.prior.plus(self.curvature, point, self.position)
-        if self.checked and history.exact:
+        if self.checked:
             # Left to the factor's shift, one concave coordinate would hold back all the others.
-            reflection = abs(hessian.diagonal()) - hessian.diagonal()
+            reflection = history.reflection(hessian)
             history, hessian = history.shifted(reflection), hessian.shifted(reflection)
         # A few rows can be fitted with an ever smaller scale, unless a new floor rises with it.
         fixed = self.prior.floor if self.checked else last.history.floor
@@ -165,14 +151,14 @@ class Posterior(NamedTuple):
         # Another round, if the loss was no quadratic and there is still something to gain.
         quadratic = xp.abs(end.slope) <= -_GRADIENT_LEFT * line.slope
         quadratic &= length * last.stretch == 1
-        change = xp.zeros_like(length)
-        if history.exact:
-            # The slope alone misses curvature that rises in one direction and falls in another.
-            predicted = hessian.times(length * step) - self.prior.operator.times(length * step)
-            error = rows * (end.gradient - last.gradient) - predicted
-            squared_error = xp.sum(factor.whiten(error) ** 2)
-            quadratic &= squared_error <= -(_GRADIENT_LEFT**2) * line.slope
-            change = self._relative(squared_error, xp.sum(factor.whiten(predicted) ** 2), line)
+        # The slope alone misses curvature that rises in one direction and falls in another.
+        squared_error, squared_change = history.misprediction(
+            factor,
+            rows * (end.gradient - last.gradient),
+            lambda: hessian.times(length * step) - self.prior.operator.times(length * step),
+        )
+        quadratic &= squared_error <= -(_GRADIENT_LEFT**2) * line.slope
+        change = self._relative(squared_error, squared_change, line)
         gains = (length > 0) & (-line.slope > rows * self._negligible(last.value, end.value))
         # Along a history that is concave, more rounds would run away.
         again = ~quadratic & gains & (line.prior_curvature >= 0)
@@ -193,7 +179,7 @@ class Posterior(NamedTuple):
         )
 
     def _newton_step(
-        self, matrix: Dense | Preconditioned, gradient: Vector, last: Round
+        self, matrix: Dense | ByProducts, gradient: Vector, last: Round
     ) -> tuple[Vector, Factor]:
         if self.room is None:
             return matrix.solve(-gradient)
@@ -209,7 +195,7 @@ class Posterior(NamedTuple):
 
         def attempt(length: Scalar, _: Count) -> tuple[Flag, Trial]:
             trial_point = self.point_at(last.offset + length * line.step)
-            value, gradient = self.objective.value_and_gradient(trial_point)
+            value, gradient = self.objective.loss.value_and_gradient(trial_point)
             gradient = gradient + self.gradient_shift
             rise = rows * (value - last.value + length * inner(self.gradient_shift, line.step))
             rise += length * (line.prior_slope + length * line.prior_curvature / 2)

@@ -5,9 +5,9 @@ from typing import NamedTuple, TypeVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfsn._core.backend import namespace
+from jaxfsn._core.backend import namespace, select
 from jaxfsn._core.display import show_fields
-from jaxfsn._core.types import Vector
+from jaxfsn._core.types import Scalar, Vector
 from jaxfsn._optim.tracking.belief import Belief
 from jaxfsn._optim.tracking.history import History
 from jaxfsn._optim.tracking.innovations import Innovations
@@ -121,9 +121,7 @@ def initial_tracking_state(kind: type[History], like: Vector) -> TrackingNewtonS
 
 
 def initial_adaptive_state(kind: type[History], like: Vector) -> AdaptiveNewtonState:
-    def matrix() -> Array | None:
-        return jnp.zeros((len(like), len(like)), like.dtype) if kind.exact else None
-
+    """Without the matrices that only the dense form has."""
     return AdaptiveNewtonState(
         **Belief.flat(kind, like).fields(),
         alarms=jnp.zeros((), jnp.int32),
@@ -132,10 +130,19 @@ def initial_adaptive_state(kind: type[History], like: Vector) -> AdaptiveNewtonS
         cheap_rows=jnp.zeros((), like.dtype),
         start=jnp.zeros_like(like),
         last_gradient=jnp.zeros_like(like),
-        whitener=matrix(),
+        whitener=None,
         innovations=Innovations.none(like),
-        gradient_noise=matrix(),
+        gradient_noise=None,
         step_length=jnp.zeros((), like.dtype),
         repaired=jnp.array(False),
         skipped=jnp.array(False),
     )
+
+
+def unless_skipped(step: Vector, new: State, old: State, rows: Scalar) -> tuple[Vector, State]:
+    """The step and the new state or, for a batch that is empty or not finite, neither."""
+    xp, skipped = namespace(step), new.skipped | ~(rows > 0)
+    unchanged = old._replace(
+        step_length=xp.zeros_like(rows), repaired=xp.array(False), skipped=xp.array(True)
+    )
+    return xp.where(skipped, 0, step), select(skipped, unchanged, new)

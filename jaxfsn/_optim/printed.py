@@ -1,4 +1,4 @@
-"""Algorithm 2 where the paper leaves it undefined: singular or indefinite Q, and rounding."""
+"""The state of Algorithm 2, and a step of it as printed, with guards where that is undefined."""
 
 from typing import NamedTuple
 
@@ -8,7 +8,7 @@ from jax import Array
 from jaxfsn._core.backend import all_finite, when
 from jaxfsn._core.display import show_fields
 from jaxfsn._core.types import Flag, Scalar, Vector
-from jaxfsn._linalg.operator import Curvature, Stored
+from jaxfsn._linalg.operator import Observed, Stored
 from jaxfsn._linalg.products import inner
 from jaxfsn._optim import algorithm2
 from jaxfsn._optim.linesearch import restrain
@@ -49,18 +49,18 @@ class Printed(NamedTuple):
     beta: Scalar
     objective: Objective
 
-    def observe(self, state: FilteredNewtonState) -> Curvature:
+    def observe(self, state: FilteredNewtonState) -> Observed:
         return self.kind(state.covariance).observe(
-            self.objective, self.objective.point, state.count
+            self.objective.loss, self.objective.point, state.count
         )
 
     def filter(
-        self, state: FilteredNewtonState, f: Vector, q: Curvature
+        self, state: FilteredNewtonState, f: Vector, q: Observed
     ) -> tuple[FilteredNewtonState, Vector]:
         """One round up to its line search. Also returns the unfiltered Q⁻¹f."""
         newton, factor = q.solve(f, self.objective.ridge)
         mended, inverse = q.stored().shifted(factor.shift), self.kind(factor.inverse())
-        last = algorithm2.Estimate(state.mean, self.kind(state.covariance), state.direction)
+        last = algorithm2.FilteredGradient(state.mean, self.kind(state.covariance), state.direction)
         new, fallback = algorithm2.update(last, f, mended, inverse, newton, self.alpha, self.beta)
         # Rounding that breaks eq. 17 starts the filter anew.
         broken = ~all_finite(new.mu)
@@ -77,7 +77,7 @@ class Printed(NamedTuple):
         return state, newton
 
     def guard(
-        self, state: FilteredNewtonState, f: Vector, q: Curvature, newton: Vector, usable: Flag
+        self, state: FilteredNewtonState, f: Vector, q: Observed, newton: Vector, usable: Flag
     ) -> tuple[Vector, Vector]:
         """The direction and μ, such that outside the paper's assumptions no step climbs."""
         needed = usable & (state.repaired | state.nonconvex)

@@ -5,23 +5,26 @@ N(θ − Q⁻¹f, (mQ)⁻¹). The paper's eq. 10 for the belief N(μ, Λ⁻¹) i
 
     Λ ← ρΛ + mQ,        μ ← μ − Λ⁻¹ m f,
 
-where ρ is the share of the history that is kept. `adaptive_step` checks that belief against the
-gradients that follow. `tracking_step` is the same filter, trusting its history.
+where ρ is the share of the history that is kept. `adaptive_newton` checks that belief against the
+gradients that follow.
 """
 
 import jax.numpy as jnp
 
-from jaxfsn._core.backend import all_finite, namespace, select
+from jaxfsn._core.backend import all_finite
 from jaxfsn._core.bounds import masked
 from jaxfsn._core.branching import only_if
 from jaxfsn._core.types import Flag, Scalar, Vector
-from jaxfsn._linalg.operator import Curved
 from jaxfsn._linalg.products import inner, product
+from jaxfsn._optim.objective import Objective
 from jaxfsn._optim.tracking.belief import Belief, incremented
-from jaxfsn._optim.tracking.first_batch import minimize_from_afar
-from jaxfsn._optim.tracking.kinks import Differenced, FromGradientNoise
-from jaxfsn._optim.tracking.posterior import BatchLoss
-from jaxfsn._optim.tracking.states import AdaptiveNewtonState, State, TrackingNewtonState
+from jaxfsn._optim.tracking.history import DenseHistory, History, SketchedHistory
+from jaxfsn._optim.tracking.kinks import FromGradientNoise
+from jaxfsn._optim.tracking.posterior import Round
+from jaxfsn._optim.tracking.states import (
+    AdaptiveNewtonState,
+    unless_skipped,
+)
 
 _KEPT_ON_ALARM = 0.7  # with less, a few rows decide each step; with more, stale curvature lingers
 _SETTLED = 100  # batches remembered; with fewer, a step is too long to take on trust
@@ -30,8 +33,8 @@ _CHEAP_SHARE = 1 / 32  # of the remembered rows, at most, have not had their cur
 _NONCONVEX_CHANGE = 16
 
 
-def adaptive_step(
-    objective: BatchLoss, f: Vector, state: AdaptiveNewtonState, rows: Scalar
+def dense_step(
+    objective: Objective, f: Vector, state: AdaptiveNewtonState, rows: Scalar
 ) -> tuple[Vector, AdaptiveNewtonState]:
     """Take in a batch of `rows`. Returns the step from θ to the new μ, and the new state."""
     # Observe: f, and how many such batches the history is worth. Q waits until it is needed.
@@ -41,27 +44,34 @@ def adaptive_step(
     alarm = state.innovations.point_one_way(batches)
 
     # Update: with the stored curvature if that will do, and otherwise with this batch's.
-    if state.whitener is None:  # a Hessian-free sketch is never complete
-        step, new = _full_update(objective, f, state, rows, alarm, jnp.zeros_like(rows))
-    else:
-        innovation = _innovation(objective.point, f, state)
-        new_coordinate = ((f != 0) & (state.floor == 0)).any()
-        surprise = new_coordinate | state.innovations.are_surprised_by(innovation, batches)
-        cheap_step, cheap = _cheap_update(objective, f, state, rows, innovation)
-        if box := objective.box:  # the stored curvature knows nothing of bounds
-            surprise |= ~(box.interior(state.mean) & box.interior(cheap.mean)).all()
-        due = (batches < _SETTLED) | (state.cheap_rows >= _CHEAP_SHARE * state.rows)
-        # A Hessian taken on schedule is a fair sample of those that the cheap steps left out.
-        represented = jnp.where(due & ~surprise, state.cheap_rows, 0)
-        step, new = only_if(
-            alarm | surprise | due,
-            _full_update,
-            (objective, f, state, rows, alarm, represented),
-            otherwise=(cheap_step, cheap),
-        )
+    innovation = _innovation(objective.point, f, state)
+    new_coordinate = ((f != 0) & (state.floor == 0)).any()
+    surprise = new_coordinate | state.innovations.are_surprised_by(innovation, batches)
+    cheap_step, cheap = _cheap_update(objective, f, state, rows, innovation)
+    if box := objective.box:  # the stored curvature knows nothing of bounds
+        surprise |= ~(box.interior(state.mean) & box.interior(cheap.mean)).all()
+    due = (batches < _SETTLED) | (state.cheap_rows >= _CHEAP_SHARE * state.rows)
+    # A Hessian taken on schedule is a fair sample of those that the cheap steps left out.
+    represented = jnp.where(due & ~surprise, state.cheap_rows, 0)
+    step, new = only_if(
+        alarm | surprise | due,
+        _dense_full_update,
+        (objective, f, state, rows, alarm, represented),
+        otherwise=(cheap_step, cheap),
+    )
 
     # Step, unless the batch was not finite.
-    return _unless_skipped(step, new, state, rows)
+    return unless_skipped(step, new, state, rows)
+
+
+def sketched_step(
+    objective: Objective, f: Vector, state: AdaptiveNewtonState, rows: Scalar
+) -> tuple[Vector, AdaptiveNewtonState]:
+    """The same when Hessian-free. A sketch is never complete, so no step is cheap."""
+    alarm = state.innovations.point_one_way(state.rows / rows)
+    none = jnp.zeros_like(rows)
+    new, last, _ = _full_update(SketchedHistory, objective, f, state, rows, alarm, none)
+    return unless_skipped(last.offset, _checked(new, last), state, rows)
 
 
 def _innovation(point: Vector, f: Vector, state: AdaptiveNewtonState) -> Vector:
@@ -73,7 +83,7 @@ def _innovation(point: Vector, f: Vector, state: AdaptiveNewtonState) -> Vector:
 
 
 def _cheap_update(
-    objective: BatchLoss, f: Vector, state: AdaptiveNewtonState, rows: Scalar, innovation: Vector
+    objective: Objective, f: Vector, state: AdaptiveNewtonState, rows: Scalar, innovation: Vector
 ) -> tuple[Vector, AdaptiveNewtonState]:
     """μ ← μ − WᵀW f / (N + 1), for N batches remembered: no Hessian, and no search."""
     assert state.whitener is not None and state.gradient_noise is not None
@@ -93,16 +103,42 @@ def _cheap_update(
     )
 
 
-def _full_update(
-    objective: BatchLoss,
+def _dense_full_update(
+    objective: Objective,
     f: Vector,
     state: AdaptiveNewtonState,
     rows: Scalar,
     alarm: Flag,
     represented: Scalar,
 ) -> tuple[Vector, AdaptiveNewtonState]:
-    """Forget, and minimize the posterior. Q also stands for `represented` rows of cheap steps."""
-    belief = Belief.held_by(state)._replace(rows=state._measured_rows)
+    """A full update, which also renews what cheap steps and error bars need."""
+    new, last, retention = _full_update(DenseHistory, objective, f, state, rows, alarm, represented)
+    total, free = rows * new.last_gradient, objective.box and objective.box.interior(new.mean)
+    new = new._replace(
+        whitener=masked(free, jnp.sqrt(new.rows) * last.factor.whitener),
+        gradient_noise=retention**2 * state.gradient_noise + jnp.outer(total, total),
+    )
+    return last.offset, _checked(new, last)
+
+
+def _checked(state: AdaptiveNewtonState, last: Round) -> AdaptiveNewtonState:
+    return state._replace(skipped=~all_finite(last.value, state))
+
+
+def _full_update(
+    kind: type[History],
+    objective: Objective,
+    f: Vector,
+    state: AdaptiveNewtonState,
+    rows: Scalar,
+    alarm: Flag,
+    represented: Scalar,
+) -> tuple[AdaptiveNewtonState, Round, Scalar]:
+    """Forget, and minimize the posterior. Q also stands for `represented` rows of cheap steps.
+
+    Returns the new state, the last round, and the share of the history that was kept.
+    """
+    belief = Belief.held_by(kind, state)._replace(rows=state._measured_rows)
     belief = belief.extended(state.cheap_rows - represented)
     kept = jnp.where(alarm, _KEPT_ON_ALARM, 1).astype(f.dtype)
     retention = kept * belief.retention(batches=1 + state.cheap_rows / rows)
@@ -143,55 +179,4 @@ def _full_update(
         step_length=last.length,
         repaired=last.repaired,
     )
-    if state.gradient_noise is not None:
-        noise = retention**2 * state.gradient_noise + jnp.outer(rows * gradient, rows * gradient)
-        whitener = masked(free, jnp.sqrt(belief.rows) * last.factor.whitener)
-        new = new._replace(whitener=whitener, gradient_noise=noise)
-    return last.offset, new._replace(skipped=~all_finite(last.value, new))
-
-
-def tracking_step(
-    objective: BatchLoss,
-    f: Vector,
-    state: TrackingNewtonState,
-    rows: Scalar,
-    forgetting: Scalar | float | None,
-    single_round: bool = False,
-) -> tuple[Vector, TrackingNewtonState]:
-    """The filter with no check, and so with other ways to recover from a poor start."""
-    xp, belief = namespace(f), Belief.held_by(state)
-    if forgetting is None:
-        retention = belief.retention(batches=1)
-    else:
-        retention = 1 - xp.asarray(forgetting, rows.dtype)
-        # The count of batches levels off, so the floor must fade by itself.
-        belief = belief.with_faded_floor(retention)
-
-    careful = belief.history.exact and not single_round
-    curvature: Curved = objective
-    if careful:
-        curvature = differenced = Differenced.where_hessian_vanishes(
-            objective, f, belief.history, state.rows
-        )
-        belief = belief.with_faded_floor(differenced.trust)
-        retention = retention * differenced.trust
-
-    prior = belief.discounted(retention)
-    posterior = prior.posterior(objective, curvature, f, rows)
-    if single_round:
-        posterior = posterior._replace(max_rounds=1)
-    last = minimize_from_afar(posterior) if careful else posterior.minimize(posterior.first_round())
-
-    fields = prior.updated(posterior, last).fields()
-    new = state._replace(**fields, step_length=last.length, repaired=last.repaired)
-    new = new._replace(skipped=~all_finite(objective.value, new))
-    return _unless_skipped(last.offset, new, state, rows)
-
-
-def _unless_skipped(step: Vector, new: State, old: State, rows: Scalar) -> tuple[Vector, State]:
-    """The step and the new state or, for a batch that is empty or not finite, neither."""
-    xp, skipped = namespace(step), new.skipped | ~(rows > 0)
-    unchanged = old._replace(
-        step_length=xp.zeros_like(rows), repaired=xp.array(False), skipped=xp.array(True)
-    )
-    return xp.where(skipped, 0, step), select(skipped, unchanged, new)
+    return new, last, retention

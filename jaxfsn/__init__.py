@@ -1,6 +1,7 @@
 """Stochastic Newton optimization with Bayesian filtering, in JAX."""
 
 from jaxfsn import _moved, diagnostics, dkf, glm, plot  # noqa: F401
+from jaxfsn._curvature.squares import squares
 from jaxfsn._data.batches import draw_batches, index_batches
 from jaxfsn._data.stream import SourceError
 from jaxfsn._expectation.entry import minimize_expectation
@@ -42,6 +43,7 @@ __all__ = [
     "scale_by_kronecker_newton",
     "scale_by_stochastic_newton",
     "scale_by_tracking_newton",
+    "squares",
     "stochastic_newton",
     "tracked_covariance",
     "tracking_newton",

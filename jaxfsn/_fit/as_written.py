@@ -16,8 +16,8 @@ from jaxfsn._core.backend import (
 )
 from jaxfsn._core.bounds import Box, masked, moved
 from jaxfsn._core.types import Flag, Matrix, Params, Scalar, Vector
-from jaxfsn._fit import covariance
 from jaxfsn._fit.descent import Result
+from jaxfsn._fit.error_bars import ErrorBars
 from jaxfsn._fit.forms import Form, Forms
 from jaxfsn._fit.implicit import differentiable
 from jaxfsn._fit.result import Solution, Status, code_of
@@ -97,21 +97,10 @@ def _solve(
     return differentiable(task, result, settings.stepper)
 
 
-def _covariance(forms: Forms, result: Result, box: Box | None, kind: str) -> Matrix:
-    form = forms.whole if kind == "laplace" and forms.whole else forms.rows
-    assert form
-    xp, free = namespace(result.point), box and box.interior(result.point)
-    information = covariance.Information(result.factor, result.diagonal)
-    if form.source.rereadable:
-        hessian = form.source.total(form.problem.hessian, result.point).restricted(free)
-        information = covariance.Information(hessian.factor(), hessian.diagonal())
-    if kind == "sandwich":
-        scores = form.source.total(form.problem.score_products, result.point)
-        information = information._replace(score_products=scores.restricted(free))
-    matrix = covariance.covariance(information)[0]
-    if kind == "laplace" and form is forms.rows:  # whose Hessian is of the sum, not the mean
-        matrix = matrix * result.rows
-    return matrix if free is None else xp.where(free & free[:, None], matrix, 0)
+def _covariance(forms: Forms, result: Result, box: Box | None, error_bars: ErrorBars) -> Matrix:
+    free = box and box.interior(result.point)
+    matrix = error_bars(forms, result, free)
+    return matrix if free is None else namespace(matrix).where(free & free[:, None], matrix, 0)
 
 
 def fit(
@@ -120,13 +109,13 @@ def fit(
     tolerance: Scalar | float,
     box: Box | None,
     settings: Settings,
-    covariance_kind: str | None,
+    error_bars: ErrorBars | None,
 ) -> Solution:
-    rows, source = forms.rows, forms.source
+    rows, source = forms.rows, forms.first.source
     start = pytrees.ravel(params, pytrees.layout(params)[1], jnp if source.compiled else np)
     result = _solve(forms, start, tolerance, box, settings)
     status = result.status
-    if rows and source.rereadable and (covariance_kind in covariance.BY_ROWS or not forms.whole):
+    if rows and source.rereadable and forms.must_be_a_mean:
         differs = source.total(rows.problem.mismatch, constant(result.point)) > 0
         status = select(differs, code_of(Status.NOT_A_MEAN), status)
     solution = Solution(
@@ -135,6 +124,6 @@ def fit(
         state=source.state,
         params=pytrees.Unravel.like(params)(result.point),
         value=result.value,
-        covariance=_covariance(forms, result, box, covariance_kind) if covariance_kind else None,
+        covariance=_covariance(forms, result, box, error_bars) if error_bars else None,
     )
     return jax.device_put(solution)

@@ -45,7 +45,7 @@ class ReusingNewton:
     """Computes a Hessian only when the last one has stopped serving."""
 
     filter_form = DENSE
-    uses_guess = sees_saddles = True
+    uses_guess, adapts_its_length = True, False
 
     def measure(self, problem: Problem) -> Pass:
         return problem.sums
@@ -66,6 +66,12 @@ class ReusingNewton:
         stale |= task.box is not None  # a factor holds for only one set of free coordinates
         stale &= all_finite(iterate.sums.value, iterate.gradient)
         return when(stale, lambda _: _refreshed(task, last, iterate, old), (old, direction))
+
+    def bend(self, search: Search) -> float:
+        return 0.0
+
+    def may_hide_a_saddle(self, task: Task, search: Search) -> Flag:
+        return search.curvature.fading
 
     def flat_directions(self, task: Task, search: Search) -> FlatDirections:
         xp, point = namespace(task.start), search.iterate.point

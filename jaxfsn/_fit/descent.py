@@ -8,7 +8,6 @@ import numpy as np
 from jaxfsn._core.backend import all_finite, loop_for, namespace, select
 from jaxfsn._core.bounds import moved
 from jaxfsn._core.types import FALSE, Count, Flag, Scalar, Vector
-from jaxfsn._data.source import Pass
 from jaxfsn._fit import stopping
 from jaxfsn._fit.problem import Sums
 from jaxfsn._fit.result import Status, code_of
@@ -51,7 +50,7 @@ def descend(task: Task, settings: Settings, keep: Callable[[Vector], None]) -> R
 
     def take_step(last: Search) -> Search:
         # Search along the last direction, and evaluate the loss where that ends.
-        iterate = _line_search(task, stepper.measure(task.problem), last)
+        iterate = _line_search(task, stepper, last)
         keep(iterate.point)
 
         # Choose the next direction.
@@ -59,7 +58,8 @@ def descend(task: Task, settings: Settings, keep: Callable[[Vector], None]) -> R
         curvature, direction = stepper.choose(
             task, last, iterate, task.problem.noise_unit(dispersion)
         )
-        stretch = select(iterate.nearly_linear, _GROWTH * last.direction.stretch, direction.stretch)
+        crawls = iterate.nearly_linear & (not stepper.adapts_its_length)
+        stretch = select(crawls, _GROWTH * last.direction.stretch, direction.stretch)
         search = last._replace(
             iterate=iterate, curvature=curvature, direction=direction._replace(stretch=stretch)
         )
@@ -109,15 +109,19 @@ def _blank(task: Task, stepper: Stepper) -> Search:
     )
 
 
-def _line_search(task: Task, measure: Pass, last: Search) -> Iterate:
+def _line_search(task: Task, stepper: Stepper, last: Search) -> Iterate:
     """Backtrack along the projected path. The first search tries the guess, and then the start."""
     here, step = last.iterate, last.direction.stretch * last.direction.step
-    slope, rounding = inner(here.gradient, step), stopping.value_rounding(last)
+    stretch, bend = last.direction.stretch, stepper.bend(last)
+    slope, rounding = inner(here.gradient, step - stretch * bend), stopping.value_rounding(last)
     start_loss = task.guess.start_loss if task.guess else np.inf
 
     def attempt(length: Scalar, trial: Count) -> tuple[Flag, Iterate]:
-        point = moved(task.box, here.point, length * step)
-        sums = task.source.total(measure, point, point - last.curvature.anchor)
+        share = stretch * length
+        point = moved(task.box, here.point, length * step + (share**2 - share) * bend)
+        sums = task.source.total(
+            stepper.measure(task.problem), point, point - last.curvature.anchor
+        )
         there = Iterate(
             point=point,
             sums=sums,

@@ -1,5 +1,6 @@
 """From a user's loss and data to the ways of computing it: by rows, and whole."""
 
+import dataclasses
 import math
 from typing import NamedTuple
 
@@ -9,11 +10,13 @@ import numpy as np
 from jaxfsn._core import pytrees
 from jaxfsn._core.backend import is_coarse
 from jaxfsn._core.types import Batch, LossFn, Params
+from jaxfsn._curvature.gauss_newton import GaussNewton
 from jaxfsn._data import leaves
 from jaxfsn._data.arrays import Arrays, to_device
 from jaxfsn._data.hosted import HostedArrays
 from jaxfsn._data.source import Source
 from jaxfsn._data.stream import Stream
+from jaxfsn._fit.covariance import BY_ROWS
 from jaxfsn._fit.result import Status
 from jaxfsn._fit.user_loss import RowLoss, UserLoss, WholeLoss
 
@@ -25,22 +28,34 @@ class Form(NamedTuple):
     source: Source
 
 
-class Forms(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Forms:
     """A stream has only `rows`. A loss that is no mean over rows may have only `whole`."""
 
     rows: Form | None
     whole: Form | None
+    must_be_a_mean: bool = dataclasses.field(metadata={"static": True})
+    """As for a stream, or a covariance from the rows."""
 
     @property
-    def source(self) -> Source:
-        return next(form.source for form in self if form)
+    def first(self) -> Form:
+        """The one that a fit begins with."""
+        return next(form for form in (self.rows, self.whole) if form)
+
+    def only_one(self) -> "Forms":
+        """Without the rows, unless the data is a stream or is spread over devices."""
+        if self.whole is None or (self.rows and getattr(self.rows.source, "sharding", None)):
+            return self
+        return dataclasses.replace(self, rows=None)
 
     @property
     def entries(self) -> float:
         """How many numbers a pass reads or, if that is more, computes in one array."""
         if self.whole is None:
             return math.inf
-        read = sum(array.size for array in jax.tree.leaves(self.whole.problem))
+        arrays = self.whole.problem.exact()  # a source of curvature holds the same ones again
+        read = sum(array.size for array in jax.tree.leaves(arrays))
         return max(read, self.whole.problem.program.contents.largest_array)
 
     def hosted(self) -> "Forms":
@@ -51,7 +66,7 @@ class Forms(NamedTuple):
                 return form._replace(source=HostedArrays(form.source))
             return form
 
-        return Forms(host(self.rows), host(self.whole))
+        return dataclasses.replace(self, rows=host(self.rows), whole=host(self.whole))
 
 
 def _trace_whole(
@@ -99,19 +114,20 @@ def _by_rows(loss_fn: LossFn, params: Params, source: Arrays, whole: WholeLoss) 
 
 
 def streamed(loss_fn: LossFn, params: Params, stream: Stream) -> Forms:
-    return Forms(Form(_checked_rows(loss_fn, params, stream.head(1)), stream), whole=None)
+    return Forms(Form(_checked_rows(loss_fn, params, stream.head(1)), stream), None, True)
 
 
 def in_memory(
-    loss_fn: LossFn, params: Params, given: Batch, needs_rows: bool
+    loss_fn: LossFn, params: Params, given: Batch, covariance: str | None
 ) -> tuple[Forms, Batch]:
     """Also returns the data as the loss takes it."""
+    needs_rows = covariance in BY_ROWS and given is not None
     try:
         arrays = leaves.as_arrays(given, pad_all=needs_rows)
     except ValueError:  # a frame with text in it, which only the loss can make sense of
         arrays = given
     numeric = all(leaves.is_array(leaf) for leaf in jax.tree.leaves(arrays))
-    if needs_rows or (numeric and leaves.has_rows(arrays)):
+    if (numeric or needs_rows) and leaves.has_rows(arrays):
         source = Arrays.of(arrays, pytrees.layout(params)[0])
         arrays = source.data
     else:
@@ -123,6 +139,10 @@ def in_memory(
         data, whole = arrays, WholeLoss.of_sharded(loss_fn, params, arrays)
     else:
         data, whole = _trace_whole(loss_fn, params, arrays, given)
+    # The variance of residuals needs no rows, and their terms may differ in length.
+    needs_rows &= covariance != "model" or not isinstance(whole.curvature, GaussNewton)
+    if needs_rows and source is None:
+        pytrees.count_rows(arrays)  # which raises, and names the lengths
     rows = None
     if source:
         problem = (
@@ -131,4 +151,4 @@ def in_memory(
             else _by_rows(loss_fn, params, source, whole)
         )
         rows = Form(problem, source) if problem else None
-    return Forms(rows, Form(whole, Arrays(np.zeros(1, bool), 1, None))), data
+    return Forms(rows, Form(whole, Arrays(np.zeros(1, bool), 1, None)), needs_rows), data

@@ -12,21 +12,15 @@ from jaxfsn._core.bounds import Box, confined
 from jaxfsn._core.compiling import Static, compile_once, precise
 from jaxfsn._core.display import observer, progress_bar
 from jaxfsn._core.types import Batch, Bounds, Callback, Params, PyTree
+from jaxfsn._curvature.announced import without_jit
 from jaxfsn._data.stream import open_stream, refuse_if_traced
+from jaxfsn._fit import method
 from jaxfsn._fit.as_written import fit
 from jaxfsn._fit.covariance import BY_ROWS, check_kind
-from jaxfsn._fit.dense_newton import dense_stepper
 from jaxfsn._fit.forms import in_memory, streamed
-from jaxfsn._fit.quasi_newton import LONGEST_RUN, QuasiNewton
 from jaxfsn._fit.real_view import real_view
 from jaxfsn._fit.result import Solution, Status
-from jaxfsn._fit.stepper import Settings, Stepper
-
-_HESSIAN_FREE_ABOVE = 1000  # about where the two forms break even; see the crossover benchmark
-_STEPS, _CHEAP_STEPS = 200, 2000  # a curved valley can take a thousand
-_CHEAP_STEP = 10**7  # entries read, up to which a step takes milliseconds
-_CHEAP_PASS = 2**20  # entries of the data, up to which a pass takes about a millisecond
-_CHEAP_READING = 2**27  # entries in all such passes: well under a second
+from jaxfsn._fit.stepper import Settings
 
 _compiled_fit = compile_once(fit)
 
@@ -97,8 +91,9 @@ def minimize(
             given a loss that is not a mean over rows.
         SourceError: if a source of batches fails.
     """
+    loss_fn = without_jit(loss_fn)
     real_params, restore = real_view(params)
-    size, dtype = pytrees.layout(real_params)
+    size, _ = pytrees.layout(real_params)
     box = Box.of(bounds, params)
     checks.check_range("tolerance", tolerance, lambda t: t > 0, "positive")
     if max_steps is not None:
@@ -106,17 +101,6 @@ def minimize(
     stream = open_stream(data, state, parameters=size)
     rereadable = stream is None or stream.rereadable
     check_kind(covariance, rereadable, (*BY_ROWS, "laplace"))
-    if covariance in BY_ROWS and data is None:
-        raise ValueError(
-            f'A "{covariance}" covariance needs data, and a loss that is a mean over its rows. '
-            'For the inverse Hessian of the loss as written, ask for "laplace".'
-        )
-    if hessian_free is None:
-        hessian_free = size > min(_HESSIAN_FREE_ABOVE, max_dense) and covariance is None
-    if covariance and hessian_free and not rereadable:
-        raise ValueError("One Hessian-free pass keeps too little curvature for a covariance.")
-    if covariance or not hessian_free:
-        checks.check_dense(size, dtype, max_dense)
 
     def call(real_params: Params, batch: Batch) -> PyTree:
         params = restore(confined(box, real_params))
@@ -128,9 +112,11 @@ def minimize(
     if stream:
         forms, batch = streamed(loss, real_params, stream), None
     else:
-        forms, batch = in_memory(loss, real_params, data, needs_rows=covariance in BY_ROWS)
-    stepper, default_steps = _method(real_params, max(size, forms.entries), hessian_free)
-    problems = [form.problem for form in forms if form]
+        forms, batch = in_memory(loss, real_params, data, covariance)
+    forms, stepper, default_steps, error_bars = method.choose(
+        forms, real_params, hessian_free, covariance, max_dense
+    )
+    problems = [form.problem for form in (forms.rows, forms.whole) if form]
     traced = must_compile(problems, real_params, tolerance, box)
     refuse_if_traced(stream, traced)
     unravel = pytrees.Unravel.like(real_params)
@@ -141,24 +127,13 @@ def minimize(
     ):
         max_steps = default_steps if max_steps is None else max_steps
         settings = Settings(stepper, max_steps, report, observe)
-        inputs = real_params, tolerance, box
+        inputs, statics = (real_params, tolerance, box), (settings, error_bars)
         if traced:
-            solution = _compiled_fit(forms, *inputs, Static(settings), Static(covariance))
+            solution = _compiled_fit(forms, *inputs, *map(Static, statics))
         else:
-            solution = fit(forms.hosted(), *inputs, settings, covariance)
+            solution = fit(forms.hosted(), *inputs, *statics)
 
     if not is_traced(solution.code) and solution.status == Status.NOT_A_MEAN:
         raise ValueError(solution.message)
     aux = call(solution.params, batch)[1] if has_aux and not stream else None
     return dataclasses.replace(solution, params=restore(solution.params), aux=aux)
-
-
-def _method(params: Params, entries: float, hessian_free: bool) -> tuple[Stepper, int]:
-    """The stepper and its default budget, for a pass that reads so many `entries`."""
-    size, _ = pytrees.layout(params)
-    stepper: Stepper = dense_stepper(size)
-    if hessian_free:
-        cheap_iterations = int(_CHEAP_READING / entries) if entries <= _CHEAP_PASS else 0
-        stepper = QuasiNewton(pytrees.Unravel.like(params).shapes, cheap_iterations)
-    passes_in_a_step = min(size, LONGEST_RUN) if hessian_free else size
-    return stepper, _CHEAP_STEPS if passes_in_a_step * entries <= _CHEAP_STEP else _STEPS

@@ -18,7 +18,7 @@ from jaxfsn._core.backend import (
 )
 from jaxfsn._core.bounds import masked
 from jaxfsn._core.pytrees import Shape
-from jaxfsn._core.types import FALSE, Flag, LinearMap, Mask, Scalar, Vector
+from jaxfsn._core.types import FALSE, TRUE, Flag, LinearMap, Mask, Scalar, Vector
 from jaxfsn._data.source import Pass
 from jaxfsn._fit import eigenbasis, lbfgs
 from jaxfsn._fit.preconditioner import Preconditioner, ProbedDiagonal
@@ -51,7 +51,7 @@ class QuasiNewton:
     cheap_iterations: int  # which cost so little that they may go beyond the tolerance
 
     filter_form = HESSIAN_FREE
-    uses_guess = sees_saddles = False
+    uses_guess = adapts_its_length = False
 
     def measure(self, problem: Problem) -> Pass:
         return problem.sums
@@ -110,6 +110,12 @@ class QuasiNewton:
         worthwhile = going & ~last.is_blank & ~far & (run.iterations >= self.cheap_iterations)
         unknown = stale | (curvature.least_noise == 0)
         return when(worthwhile & unknown, functools.partial(_with_noise, task, iterate), curvature)
+
+    def bend(self, search: Search) -> float:
+        return 0.0
+
+    def may_hide_a_saddle(self, task: Task, search: Search) -> Flag:
+        return TRUE
 
     def flat_directions(self, task: Task, search: Search) -> FlatDirections:
         """Conjugate gradients from a random start soon meet any negative curvature."""

@@ -84,7 +84,7 @@ def _look(task: Task, slow: Flag, flat: Flag, search: Search) -> Search:
     stretch, distant = next_stretch(ahead, direction.decrement)
 
     # A search that has come to rest bends no row's curvature.
-    separated = is_separated(ahead, direction.decrement) & (iterate.sums.bent_rows > 0)
+    separated = is_separated(ahead, direction.decrement) & search.is_bent
     if task.problem.knows_resistance:  # one row of tiny weight can hold it, unseen by the ladder
         passes += separated
         count = task.problem.resisting_rows, iterate.point, direction.step

@@ -23,13 +23,13 @@ def _visible(search: Search) -> Scalar:
     return epsilon_of(search.iterate.point) ** 0.5 * search.iterate.sums.magnitude
 
 
-def _may_be_at_a_saddle(stepper: Stepper, search: Search) -> Flag:
+def _may_be_at_a_saddle(task: Task, stepper: Stepper, search: Search) -> Flag:
     xp, curvature, direction = namespace(search.iterate.point), search.curvature, search.direction
     ended = search.ended_as(Status.CONVERGED) | search.ended_as(Status.STALLED)
     # The shift that mends a zero on the diagonal can be so large as to hide any slope.
     promised = xp.fmax(direction.decrement, -inner(search.iterate.gradient, direction.step))
     stuck = search.is_running & curvature.factor.indefinite & (promised <= _visible(search))
-    degenerate = curvature.factor.repaired | curvature.fading | (not stepper.sees_saddles)
+    degenerate = curvature.factor.repaired | stepper.may_hide_a_saddle(task, search)
     return (ended | stuck) & degenerate
 
 
@@ -115,4 +115,4 @@ def leave_saddle(task: Task, settings: Settings, search: Search) -> Search:
         search = select(falls | restarts, onward, search)
         return search._replace(ladder_passes=search.ladder_passes + 1)
 
-    return when(_may_be_at_a_saddle(settings.stepper, search), look, search)
+    return when(_may_be_at_a_saddle(task, settings.stepper, search), look, search)

@@ -57,6 +57,7 @@ class Curvature(NamedTuple):
     anchor: Vector  # where that Hessian was computed
     exact: Flag  # whether it is from all rows and, if Hessian-free, was solved to tolerance
     trusted: Flag  # whether it is known to hold at the iterate
+    bent: Flag  # whether it has changed much since the last, where `Sums` cannot show that
     nonconvex: Flag  # whether negative curvature has ever been met
     fading: Flag  # whether its weakest direction is on the way to having none
     least_noise: Scalar  # a lower bound on tr(H⁻¹V), if the stepper has found one
@@ -73,6 +74,7 @@ class Curvature(NamedTuple):
             anchor=point,
             exact=xp.bool_(False),
             trusted=xp.bool_(False),
+            bent=xp.bool_(False),
             nonconvex=xp.bool_(False),
             fading=xp.bool_(False),
             least_noise=point.dtype.type(0),
@@ -129,6 +131,11 @@ class Search(NamedTuple):
     def is_blank(self) -> Flag:
         """Whether the loss has yet to be evaluated."""
         return self.progress.steps == 0
+
+    @property
+    def is_bent(self) -> Flag:
+        """Whether some curvature has changed much on the way here."""
+        return (self.iterate.sums.bent_rows > 0) | self.curvature.bent
 
     @property
     def is_running(self) -> Flag:

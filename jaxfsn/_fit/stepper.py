@@ -3,7 +3,7 @@
 from typing import NamedTuple, Protocol
 
 from jaxfsn._core.display import Observer, Report
-from jaxfsn._core.types import Scalar, Vector, Vectors
+from jaxfsn._core.types import Flag, Scalar, Vector, Vectors
 from jaxfsn._data.source import Pass
 from jaxfsn._fit.problem import Problem, Sums
 from jaxfsn._fit.search import Curvature, Direction, Iterate, Search, Task
@@ -25,12 +25,12 @@ class Stepper(Protocol):
         """The tracking filter's, for a source that can be read only once."""
 
     @property
-    def sees_saddles(self) -> bool:
-        """Whether a factor that needed no repair shows that no direction is flat."""
-
-    @property
     def uses_guess(self) -> bool:
         """Whether filtering a sample first would help it."""
+
+    @property
+    def adapts_its_length(self) -> bool:
+        """Whether it lengthens its next step by itself, after one that was far too short."""
 
     def measure(self, problem: Problem) -> Pass:
         """The pass that gives `Sums` at each trial point."""
@@ -42,6 +42,12 @@ class Stepper(Protocol):
         self, task: Task, last: Search, iterate: Iterate, noise: Scalar
     ) -> tuple[Curvature, Direction]:
         """The direction from a new iterate. `noise` is the unit of the tolerance."""
+
+    def bend(self, search: Search) -> Vector | float:
+        """The part of the next step that shrinks with the square of its length."""
+
+    def may_hide_a_saddle(self, task: Task, search: Search) -> Flag:
+        """Whether some direction may lead down although the factor needed no repair."""
 
     def flat_directions(self, task: Task, search: Search) -> FlatDirections: ...
 

@@ -59,9 +59,9 @@ def _has_converged(
     """`search` has the new iterate and direction, but the progress from before them."""
     iterate, curvature, decrement = search.iterate, search.curvature, search.direction.decrement
     singular = curvature.factor.repaired
-    reliable = curvature.trusted & (iterate.sums.bent_rows == 0) & ~search.is_blank
+    reliable = curvature.trusted & ~search.is_bent & ~search.is_blank
     # On the way to an asymptote, one step can be too short to bend anything by chance.
-    reliable &= (last.progress.slow_steps < 3) | (last.iterate.sums.bent_rows == 0)
+    reliable &= (last.progress.slow_steps < 3) | ~last.is_bent
     converged = reliable & (decrement <= task.tolerance * noise)
 
     # Data without noise stops where the step is lost in the parameters' rounding. But along a
@@ -103,7 +103,7 @@ def judge(task: Task, last: Search, search: Search, dispersion: Scalar, max_step
     # A step that still bends rows when there is nothing left to gain is slow, however it got there.
     negligible = decrement <= task.tolerance * noise
     slow = (decrement > _QUICK * last_decrement) | negligible
-    slow_steps = select(slow, before.slow_steps + (sums.bent_rows > 0), np.int32(0))
+    slow_steps = select(slow, before.slow_steps + search.is_bent, np.int32(0))
 
     outcomes = {  # the first that holds
         Status.UNBOUNDED: ~last.is_blank & (sums.value == -np.inf),

@@ -119,6 +119,10 @@ class WoodburyFactor(NamedTuple):
     def repaired(self) -> Flag:
         return self.shift[0] > 0
 
+    def least_squares(self, targets: Vector) -> Vector:
+        """`solve(targets @ U)`, without the difference that would lose its digits."""
+        return self.core.solve(targets) @ self.scaled / self.roots
+
     def solve(self, b: Vector) -> Vector:
         b = b / self.roots
         return (b - self.core.solve(self.scaled @ b) @ self.scaled) / self.roots

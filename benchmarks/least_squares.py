@@ -1,0 +1,134 @@
+"""`minimize` on `squares`, beside SciPy and Optimistix."""
+
+import os
+import pathlib
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optimistix
+import scipy.optimize
+from scipy.stats import gmean
+
+import jaxfsn
+from benchmarks.harness import duration, race, table, timed
+
+_NO_NIST = "Set `NIST_STRD` to a folder with NIST's nonlinear regression files."
+
+
+def _read_nist(path):
+    """The model as a function of a NumPy-like module, the rows, and NIST's table of values."""
+    text = path.read_text()
+    formula = re.search(r"y\s+=(.*?)\+\s+e\s", text[text.index("Model:") :], re.DOTALL)[1]
+    formula = " ".join(formula.translate(str.maketrans("[]", "()")).split())
+    code = compile(re.sub(r"b(\d)", r"b[\1 - 1]", formula), path.name, "eval")
+
+    def model(xp):
+        names = {name: getattr(xp, name) for name in ("exp", "cos", "sin", "arctan", "pi")}
+        return lambda b, x: eval(code, {**names, "b": b, "x": x})
+
+    y, x = np.loadtxt(text.splitlines()[60:]).T
+    return model, (x, y), np.array(re.findall(r"b\d =" + r"\s+(\S+)" * 4, text), float).T
+
+
+def _optimistix(curve, tolerance):
+    solver = optimistix.LevenbergMarquardt(tolerance, tolerance)
+
+    def residuals(params, rows):
+        return curve(params, rows[0]) - rows[1]
+
+    return lambda start, rows: (
+        optimistix.least_squares(residuals, solver, start, rows, max_steps=2000, throw=False).value
+    )
+
+
+def _contestants(model, rows):
+    curve, plain = model(jnp), model(np)
+    loss = jaxfsn.squares(lambda b, row: curve(b, row[0]) - row[1])
+    theirs = _optimistix(curve, 1e-8)
+
+    def scipy_fit(start):
+        with np.errstate(all="ignore"):
+            fit = scipy.optimize.least_squares(
+                lambda b: plain(b, rows[0]) - rows[1], start, method="lm", ftol=1e-12, xtol=1e-12
+            )
+        return fit.x
+
+    return {
+        "`minimize`": lambda start: jaxfsn.minimize(loss, start, rows).params,
+        "`minimize` under jit": jax.jit(lambda start: jaxfsn.minimize(loss, start, rows).params),
+        "SciPy": scipy_fit,
+        "Optimistix": jax.jit(lambda start: theirs(start, rows)),
+    }, loss
+
+
+def nist():
+    paths = sorted(pathlib.Path(os.environ.get("NIST_STRD", os.devnull)).glob("*.dat"))
+    if not paths:
+        return _NO_NIST
+    firsts, warms, right, deviations = {}, {}, {}, 0
+    for path in paths:
+        model, rows, (*starts, certified, errors) = _read_nist(path)
+        contestants, loss = _contestants(model, rows)
+        for name, fit in contestants.items():
+            firsts.setdefault(name, []).append(timed(lambda: fit(starts[0]))[0])  # noqa: B023
+            for start in starts:
+                seconds, ends = zip(*(timed(lambda: fit(start)) for _ in range(3)), strict=True)  # noqa: B023
+                warms.setdefault(name, []).append(min(seconds))
+                right[name] = right.get(name, 0) + np.allclose(ends[0], certified, 1e-4, 0)
+        for start in starts:
+            end = jaxfsn.minimize(loss, start, rows, covariance="model")
+            deviations += end.converged and np.allclose(np.diag(end.covariance), errors**2, 1e-3, 0)
+    lines = [
+        [
+            name,
+            f"{right[name]} of {2 * len(paths)}",
+            f"{duration(gmean(firsts[name]))} ({duration(max(firsts[name]))})",
+            f"{duration(gmean(warms[name]))} ({duration(max(warms[name]))})",
+        ]
+        for name in firsts
+    ]
+    summary = f"`minimize` converges with NIST's standard deviations, to 3 digits, in {deviations}."
+    return table(["solver", "right to 4 digits", "first call", "warm"], lines) + "\n\n" + summary
+
+
+CURVES = {  # each with its true parameters and its start
+    "decay": (lambda p, t: p[0] * jnp.exp(-p[1] * t) + p[2], [3, 0.8, 1], [1, 0.3, 0]),
+    "peak": (
+        lambda p, t: p[0] * jnp.exp(-(((t - p[1]) / p[2]) ** 2)) + p[3] + p[4] * t,
+        [4, 2.4, 0.6, 1, 0.2],
+        [2, 2, 1, 0, 0],
+    ),
+    "dose response": (
+        lambda p, t: p[0] + p[1] * jax.nn.sigmoid(p[2] * (t - p[3])),
+        [1, 3, 2.5, 3],
+        [0, 1, 1, 2],
+    ),
+}
+
+
+def _race_of_curves(curve, truth, start, fits, points):
+    rng, times, start = np.random.default_rng(0), np.linspace(0, 5, points), np.array(start, float)
+    truths = truth * np.exp(rng.normal(size=(fits, len(truth))) / 10)
+    responses = jax.vmap(curve, (0, None))(truths, times) + rng.normal(size=(fits, points)) / 10
+    loss, theirs = jaxfsn.squares(lambda p, r: curve(p, r[0]) - r[1]), _optimistix(curve, 1e-6)
+    sweeps = {
+        "ours": jax.jit(jax.vmap(lambda y: jaxfsn.minimize(loss, start, (times, y)).params)),
+        "theirs": jax.jit(jax.vmap(lambda y: theirs(start, (times, y)))),
+    }
+    timings = race({name: lambda fn=fn: fn(responses) for name, fn in sweeps.items()}, seconds=1)
+    value = jax.vmap(lambda params, y: loss(params, (times, y)))
+    ends = np.array([value(timing.result, responses) for timing in timings.values()])
+    ours, other = timings.values()
+    lowest = (ends <= np.nanmin(ends, 0) * (1 + 1e-8)).mean(1)
+    return [
+        f"{duration(ours.first)}; {duration(ours.warm)}; {lowest[0]:.1%}",
+        f"{duration(other.first)}; {duration(other.warm)}; {lowest[1]:.1%}",
+        f"{other.first / ours.first:.2g}×; {other.warm / ours.warm:.2g}×",
+    ]
+
+
+def curve_fits(fits=1000, points=100):
+    rows = [[name, *_race_of_curves(*curve, fits, points)] for name, curve in CURVES.items()]
+    return table(["curve", "`minimize`", "Optimistix", "our speed, first; warm"], rows)

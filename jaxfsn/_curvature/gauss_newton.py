@@ -1,0 +1,145 @@
+"""JᵀJ, the curvature of half a sum of squared residuals. It needs only their first derivatives."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxfsn._core.types import LinearMap, Matrix, PerRow, PyTree, Scalar, Vector, Vectors
+from jaxfsn._curvature.source import CurvatureSource, Summands
+from jaxfsn._linalg.products import inner
+from jaxfsn._tracing.hessian import columns_of
+from jaxfsn._tracing.program import Program
+
+_BLOCK_ENTRIES = 2**22  # of J at once: 32 MB in float64
+_BLOCK_ROWS = 4096  # as each row also has temporaries, of which its part of J shows nothing
+
+
+class Moments(NamedTuple):
+    """Sums over residuals r."""
+
+    count: Scalar  # type: ignore[assignment]
+    squares: Scalar
+    gradient: Vector  # Jᵀr
+    gram: Matrix  # JᵀJ
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Term:
+    """Rows with `width` residuals each, which are scaled so that the loss is ½|r|²."""
+
+    program: Program  # of (point, a row's index, *arguments)
+    rows: int = dataclasses.field(metadata={"static": True})
+    width: int = dataclasses.field(metadata={"static": True})
+
+    def residuals(self, loss: Summands, point: Vector) -> PerRow:
+        return self._over(loss, self.program, point, self._indices())
+
+    def linearized(self, loss: Summands, point: Vector) -> tuple[Vector, Vectors]:
+        """r and J."""
+        return self._block(loss, point, self._indices())
+
+    def moments(self, loss: Summands, point: Vector) -> Moments:
+        """From one block of J at a time."""
+        count = self.rows * self.width * loss.each(lambda *_: jnp.ones((), point.dtype)).sum()
+        if self.width * len(point) > _BLOCK_ENTRIES:  # even one row is too much
+            flat = functools.partial(self.residuals, loss)
+            r, pull_back = jax.vjp(flat, point)
+            gram = columns_of(_gram_map(flat, point, self.has_forward_mode), point)
+            return Moments(count, jnp.sum(r**2), pull_back(r)[0], gram)
+
+        def sums(indices: Array) -> tuple[Scalar, Vector, Matrix]:
+            r, jacobian = self._block(loss, point, indices)
+            return inner(r, r), inner(jacobian, r), inner(jacobian, jacobian)
+
+        most = min(_BLOCK_ROWS, _BLOCK_ENTRIES // (self.width * len(point)))
+        if self.rows <= most:
+            return Moments(count, *sums(self._indices()))
+        blocks = math.ceil(self.rows / most)
+        indices = jnp.arange(blocks * math.ceil(self.rows / blocks), dtype=jnp.int32)
+        zero = jnp.zeros((), point.dtype), jnp.zeros_like(point), jnp.diag(jnp.zeros_like(point))
+        totals, _ = lax.scan(
+            lambda total, block: (jax.tree.map(jnp.add, total, sums(block)), None),
+            zero,
+            indices.reshape(blocks, -1),
+        )
+        return Moments(count, *totals)
+
+    @property
+    def has_forward_mode(self) -> bool:
+        return not self.program.contents.may_lack_forward_mode
+
+    def _indices(self) -> Array:
+        return jnp.arange(self.rows, dtype=jnp.int32)
+
+    def _over(
+        self, loss: Summands, fn: Callable[..., Array], point: Vector, indices: Array
+    ) -> PerRow:
+        def at_indices(*arguments: PyTree) -> Array:
+            if self.rows == 1:  # so that residuals with no rows need no rule for vmap
+                return fn(point, indices[0], *arguments)[None]
+            return jax.vmap(lambda index: fn(point, index, *arguments))(indices)
+
+        return loss.each(at_indices)
+
+    def _block(self, loss: Summands, point: Vector, indices: Array) -> tuple[Vector, Vectors]:
+        """Indices beyond the last row give zeros."""
+        by_columns = self.width > len(point) and self.has_forward_mode
+
+        def of_row(point: Vector, index: Array, *arguments: PyTree) -> Array:
+            def twice(at: Vector) -> tuple[Vector, Vector]:
+                r = self.program(at, jnp.minimum(index, self.rows - 1), *arguments)
+                return r, r
+
+            jacobian, r = (jax.jacfwd if by_columns else jax.jacrev)(twice, has_aux=True)(point)
+            return jnp.where(index < self.rows, jnp.column_stack([r, jacobian]), 0)
+
+        both = self._over(loss, of_row, point, indices).reshape(-1, 1 + len(point))
+        return both[:, 0], both[:, 1:]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class GaussNewton(CurvatureSource):
+    terms: tuple[Term, ...]
+
+    @property
+    def count(self) -> int:
+        """Of the residuals in one call of the loss."""
+        return sum(term.rows * term.width for term in self.terms)
+
+    def residuals(self, loss: Summands, point: Vector) -> Vector:
+        return jnp.concatenate([term.residuals(loss, point).ravel() for term in self.terms])
+
+    def linearized(self, loss: Summands, point: Vector) -> tuple[Vector, Vectors]:
+        """r and the whole of J."""
+        residuals, jacobians = zip(*(t.linearized(loss, point) for t in self.terms), strict=True)
+        return jnp.concatenate(residuals), jnp.concatenate(jacobians)
+
+    def moments(self, loss: Summands, point: Vector) -> list[Moments]:
+        """For each term."""
+        return [term.moments(loss, point) for term in self.terms]
+
+    def hessian(self, loss: Summands, point: Vector) -> Matrix:
+        return functools.reduce(jnp.add, (part.gram for part in self.moments(loss, point)))
+
+    def hessian_map(self, loss: Summands, point: Vector) -> LinearMap:
+        has_forward_mode = all(term.has_forward_mode for term in self.terms)
+        return _gram_map(functools.partial(self.residuals, loss), point, has_forward_mode)
+
+
+def _gram_map(
+    residuals: Callable[[Vector], Array], point: Vector, has_forward_mode: bool
+) -> LinearMap:
+    if has_forward_mode:
+        _, push_forward = jax.linearize(residuals, point)
+        return lambda v: jax.linear_transpose(push_forward, point)(push_forward(v))[0]
+    r, pull_back = jax.vjp(residuals, point)
+    _, transposed = jax.vjp(pull_back, jnp.zeros_like(r))
+    return lambda v: pull_back(transposed((v,))[0])[0]

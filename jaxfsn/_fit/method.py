@@ -1,0 +1,78 @@
+"""The choice of how to fit a user's loss. No code below this asks what kind it is."""
+
+from typing import NamedTuple
+
+from jaxfsn._core import checks, pytrees
+from jaxfsn._core.types import Params
+from jaxfsn._curvature.gauss_newton import GaussNewton
+from jaxfsn._fit import error_bars
+from jaxfsn._fit.dense_newton import dense_stepper
+from jaxfsn._fit.error_bars import ErrorBars
+from jaxfsn._fit.forms import Forms
+from jaxfsn._fit.levenberg import LevenbergMarquardt, WideLevenbergMarquardt
+from jaxfsn._fit.quasi_newton import LONGEST_RUN, QuasiNewton
+from jaxfsn._fit.stepper import Stepper
+
+_HESSIAN_FREE_ABOVE = 1000  # about where the two forms break even; see the crossover benchmark
+_STEPS, _CHEAP_STEPS = 200, 2000  # a curved valley can take a thousand
+_CHEAP_STEP = 10**7  # entries read, up to which a step takes milliseconds
+_CHEAP_PASS = 2**20  # entries of the data, up to which a pass takes about a millisecond
+_CHEAP_READING = 2**27  # entries in all such passes: well under a second
+
+
+class Method(NamedTuple):
+    forms: Forms
+    stepper: Stepper
+    max_steps: int  # by default
+    error_bars: ErrorBars | None
+
+
+def choose(
+    forms: Forms, params: Params, hessian_free: bool | None, covariance: str | None, max_dense: int
+) -> Method:
+    """Raises ValueError if a matrix would be too large, or the covariance cannot be had."""
+    size, dtype = pytrees.layout(params)
+    if covariance:
+        checks.check_dense(size, dtype, max_dense)
+    if isinstance(forms.first.problem.curvature, GaussNewton):
+        method = _for_squares(forms, params, hessian_free, max_dense, covariance)
+        return method._replace(error_bars=error_bars.of_squares(covariance, forms))
+    if hessian_free is None:
+        hessian_free = size > min(_HESSIAN_FREE_ABOVE, max_dense) and covariance is None
+    method = _newton(forms, params, hessian_free, max_dense)
+    return method._replace(error_bars=error_bars.of_any_loss(covariance, forms, hessian_free))
+
+
+def _newton(forms: Forms, params: Params, hessian_free: bool, max_dense: int) -> Method:
+    size, dtype = pytrees.layout(params)
+    entries = max(size, forms.entries)
+    if hessian_free:
+        cheap_iterations = int(_CHEAP_READING / entries) if entries <= _CHEAP_PASS else 0
+        stepper: Stepper = QuasiNewton(pytrees.Unravel.like(params).shapes, cheap_iterations)
+    else:
+        checks.check_dense(size, dtype, max_dense)
+        stepper = dense_stepper(size)
+    passes_in_a_step = min(size, LONGEST_RUN) if hessian_free else size
+    max_steps = _CHEAP_STEPS if passes_in_a_step * entries <= _CHEAP_STEP else _STEPS
+    return Method(forms, stepper, max_steps, None)
+
+
+def _for_squares(
+    forms: Forms,
+    params: Params,
+    hessian_free: bool | None,
+    max_dense: int,
+    covariance: str | None,
+) -> Method:
+    """JᵀJ is so much better than L-BFGS that it is used at any size that is allowed."""
+    (size, _), shapes = pytrees.layout(params), pytrees.Unravel.like(params).shapes
+    forms = forms if covariance == "sandwich" else forms.only_one()
+    residuals = forms.first.problem.curvature.count  # type: ignore[attr-defined]
+    is_wide = forms.rows is None and residuals < size and residuals * size <= 4 * max_dense**2
+    if hessian_free or (hessian_free is None and size > max_dense and not is_wide):
+        return _newton(forms, params, True, max_dense)
+    newton = _newton(forms, params, is_wide and size > max_dense, max_dense).stepper
+    if is_wide:
+        return Method(forms, WideLevenbergMarquardt(shapes, newton, residuals), _CHEAP_STEPS, None)
+    max_steps = _CHEAP_STEPS if forms.whole else _STEPS
+    return Method(forms, LevenbergMarquardt(shapes, newton), max_steps, None)

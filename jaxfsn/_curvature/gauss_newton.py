@@ -12,7 +12,6 @@ from jax import Array, lax
 
 from jaxfsn._core.types import LinearMap, Matrix, PerRow, PyTree, Scalar, Vector, Vectors
 from jaxfsn._curvature.source import CurvatureSource, Summands
-from jaxfsn._linalg.products import inner
 from jaxfsn._tracing.hessian import columns_of
 from jaxfsn._tracing.program import Program
 
@@ -43,7 +42,8 @@ class Term:
 
     def linearized(self, loss: Summands, point: Vector) -> tuple[Vector, Vectors]:
         """r and J."""
-        return self._block(loss, point, self._indices())
+        both = self._block(loss, point, self._indices())
+        return both[0], both[1:].T
 
     def moments(self, loss: Summands, point: Vector) -> Moments:
         """From one block of J at a time."""
@@ -55,8 +55,9 @@ class Term:
             return Moments(count, jnp.sum(r**2), pull_back(r)[0], gram)
 
         def sums(indices: Array) -> tuple[Scalar, Vector, Matrix]:
-            r, jacobian = self._block(loss, point, indices)
-            return inner(r, r), inner(jacobian, r), inner(jacobian, jacobian)
+            both = self._block(loss, point, indices)
+            products = jnp.matmul(both, both.T, precision="highest")
+            return products[0, 0], products[0, 1:], products[1:, 1:]
 
         most = min(_BLOCK_ROWS, _BLOCK_ENTRIES // (self.width * len(point)))
         if self.rows <= most:
@@ -88,8 +89,8 @@ class Term:
 
         return loss.each(at_indices)
 
-    def _block(self, loss: Summands, point: Vector, indices: Array) -> tuple[Vector, Vectors]:
-        """Indices beyond the last row give zeros."""
+    def _block(self, loss: Summands, point: Vector, indices: Array) -> Array:
+        """r above Jᵀ, as a CPU is fastest with the rows last. Indices beyond the last give zeros."""
         by_columns = self.width > len(point) and self.has_forward_mode
 
         def of_row(point: Vector, index: Array, *arguments: PyTree) -> Array:
@@ -98,10 +99,10 @@ class Term:
                 return r, r
 
             jacobian, r = (jax.jacfwd if by_columns else jax.jacrev)(twice, has_aux=True)(point)
-            return jnp.where(index < self.rows, jnp.column_stack([r, jacobian]), 0)
+            return jnp.where(index < self.rows, jnp.concatenate([r[None], jacobian.T]), 0)
 
-        both = self._over(loss, of_row, point, indices).reshape(-1, 1 + len(point))
-        return both[:, 0], both[:, 1:]
+        both = self._over(loss, of_row, point, indices)
+        return jnp.moveaxis(both, 2, 0).reshape(1 + len(point), -1)
 
 
 @jax.tree_util.register_dataclass

@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jax.tree_util import Partial
 
-from jaxfsn._core.backend import all_finite, epsilon_of, loop_for, map_rows, namespace, select
+from jaxfsn._core.backend import all_finite, epsilon_of, loop_for, map_rows, namespace, select, when
 from jaxfsn._core.bounds import masked
 from jaxfsn._core.pytrees import Shape
 from jaxfsn._core.types import FALSE, TRUE, Batch, Count, Flag, PerRow, Scalar, Vector
@@ -35,7 +35,7 @@ _FIRST_LEVEL = 1e-3  # λ; the acceleration raises it at once if that is too bol
 # Times its own size, or 1. A parameter that hardly matters at the start would otherwise be sent to
 # where it does not matter at all.
 _LONGEST = 10
-_FALL, _RISE = 3, 4  # of λ: at most, from step to step; and for a step that is refused
+_FALL, _RISE = 3, 4  # of λ: from step to step; and for a step that is refused
 _MOST_ACCELERATION = 0.75  # of the velocity's length
 _PROBE = 0.1  # of the velocity, between the points that show how the residuals bend
 _ATTEMPTS = 24  # at a step from one Jacobian
@@ -262,7 +262,12 @@ def _attempt(
         velocity = bounded_step(damped, gradient, velocity, iterate.free, room)
     promise = -inner(velocity, gradient + gram.times(velocity) / 2)
 
-    acceleration = stepper.acceleration(task, factor, iterate, velocity)
+    at_rest = (abs(decrement) <= xp.maximum(negligible, rounding)) & ~last.is_undamped
+    acceleration = when(
+        ~at_rest & ~last.is_undamped & last.again,
+        lambda _: stepper.acceleration(task, factor, iterate, velocity),
+        xp.zeros_like(velocity),
+    )
     turn = xp.sqrt(inner(units, acceleration**2) / inner(units, velocity**2))
     reach = (abs(velocity) / xp.maximum(abs(iterate.point), 1)).max()
     # The difference magnifies the residuals' rounding, which must not pass for a bend.
@@ -275,8 +280,7 @@ def _attempt(
         accelerates &= (room.project(bent) == bent).all()
     bend = select(accelerates, acceleration / 2, xp.zeros_like(velocity))
 
-    at_rest = (abs(decrement) <= xp.maximum(negligible, rounding)) & ~last.is_undamped
-    refused = ~(decrement >= 0) | (~(boldness <= 1) & ~last.is_undamped)
+    refused = ~(decrement >= 0) | ~(boldness <= 1)
     again = (at_rest | refused) & (last.number < _ATTEMPTS) & all_finite(gradient)
     return _Attempt(
         number=last.number + 1,
@@ -294,7 +298,10 @@ def _next_level(last: Search, iterate: Iterate) -> Scalar:
     move, step = iterate.point - last.iterate.point, last.direction.step
     gain = last.iterate.sums.value - iterate.sums.value
     ratio = select(memory.step.promise < 100 * iterate.sums.rounding, 1, gain / memory.step.promise)
-    factor = xp.maximum(1 - (2 * xp.clip(ratio, 0, 1) - 1) ** 3, 1 / _FALL)
+    # A λ that hardly shortened the step would only slow the last digits.
+    held_back = 2 * memory.step.promise / memory.step.decrement - 1
+    least = xp.clip(_FALL * held_back, _FALL**-3, 1 / _FALL)
+    factor = xp.maximum(1 - (2 * xp.clip(ratio, 0, 1) - 1) ** 3, least)
     factor = xp.maximum(factor, xp.minimum(memory.step.boldness, 1))
     was_cut_short = inner(abs(move), memory.scale**0.5) < inner(abs(step), memory.scale**0.5) / 2
     level = memory.level * select(was_cut_short | ~xp.isfinite(factor), _FALL, factor)

@@ -13,6 +13,7 @@ from jaxfsn._optim.linesearch import scale_by_armijo
 from jaxfsn._optim.run import Path, run
 from jaxfsn._optim.stochastic import scale_by_stochastic_newton, stochastic_newton
 from jaxfsn._optim.tracking.error_bars import tracked_covariance
+from jaxfsn._optim.tracking.health import tracked_health
 from jaxfsn._optim.tracking.optimizers import (
     adaptive_newton,
     scale_by_adaptive_newton,
@@ -46,5 +47,6 @@ __all__ = [
     "squares",
     "stochastic_newton",
     "tracked_covariance",
+    "tracked_health",
     "tracking_newton",
 ]

@@ -1,7 +1,7 @@
 """A branch that stays rare under vmap."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import jax
@@ -11,17 +11,27 @@ from jax.custom_batching import custom_vmap
 
 from jaxfsn._core.backend import when
 from jaxfsn._core.compiling import precise
+from jaxfsn._core.pytrees import moving, restricted
 from jaxfsn._core.types import Flag, PyTree
 
 T = TypeVar("T")
 
 
-def only_if(needed: Flag, fn: Callable[..., T], arguments: tuple[PyTree, ...], otherwise: T) -> T:
+def only_if(
+    needed: Flag,
+    fn: Callable[..., T],
+    arguments: tuple[PyTree, ...],
+    otherwise: T,
+    together: bool = False,
+) -> T:
     """`fn(*arguments)` if `needed`. `fn` must not close over a traced value.
 
     Under vmap a `lax.cond` runs `fn` for all trials, and `when` does if any trial needs it. Among
-    hundreds, one nearly always does. This runs it for those trials alone, a group at a time.
+    hundreds, one nearly always does. This runs it for those trials alone, a group at a time, unless they
+    must stay `together`, as for a collective.
     """
+    if together:
+        return when(needed, lambda _: fn(*arguments), otherwise)
     leaves, structure = jax.tree.flatten(arguments)
 
     @precise()
@@ -52,7 +62,20 @@ def only_if(needed: Flag, fn: Callable[..., T], arguments: tuple[PyTree, ...], o
             results = _in_groups(needed, call, leaves, axes, otherwise)
         return results, jax.tree.map(lambda _: True, results)
 
-    return branch(needed, leaves, otherwise)
+    # The derivative of a `custom_vmap` gives constants a tangent of zero, and 0 × ∞ is NaN.
+    def differentiate(primals: Sequence[Array], tangents: Sequence[Array]) -> tuple[T, T]:
+        def plain(*inputs: Array) -> T:
+            needed, leaves, otherwise = jax.tree.unflatten(layout, inputs)
+            return when(needed, lambda _: call(*leaves), otherwise)
+
+        moved = moving(tangents)
+        fn, at = restricted(plain, primals, moved)
+        return jax.jvp(fn, (at,), (moved,))
+
+    inputs, layout = jax.tree.flatten((needed, leaves, otherwise))
+    flat = jax.custom_jvp(lambda *inputs: branch(*jax.tree.unflatten(layout, inputs)))
+    flat.defjvp(precise()(differentiate), symbolic_zeros=True)
+    return flat(*inputs)
 
 
 def _in_groups(

@@ -90,7 +90,7 @@ class Term:
         return loss.each(at_indices)
 
     def _block(self, loss: Summands, point: Vector, indices: Array) -> Array:
-        """r above Jᵀ, as a CPU is fastest with the rows last. Indices beyond the last give zeros."""
+        """r above Jᵀ, as a CPU is fastest with the rows last. Indices past the end give zeros."""
         by_columns = self.width > len(point) and self.has_forward_mode
 
         def of_row(point: Vector, index: Array, *arguments: PyTree) -> Array:

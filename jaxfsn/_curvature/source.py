@@ -14,6 +14,7 @@ from jaxfsn._linalg.dense import Dense
 from jaxfsn._linalg.products import inner
 from jaxfsn._tracing.hessian import columns_of, dense_hessian
 from jaxfsn._tracing.program import Program
+from jaxfsn._tracing.roughness import Roughness
 
 
 class Summands(NamedTuple):
@@ -40,6 +41,10 @@ class CurvatureSource:
     def hessian(self, loss: Summands, point: Vector) -> Matrix:
         return columns_of(self.hessian_map(loss, point), point)
 
+    def roughness_of(self, loss: Program) -> Roughness:
+        """How far Q may be from the change of that loss's gradient."""
+        return Roughness.APPROXIMATED
+
     def along(self, loss: Summands, point: Vector, direction: Vector) -> Array:
         """Parts that add up to δᵀQδ: one for each row, if they are known."""
         return inner(direction, self.hessian_map(loss, point)(direction))[None]
@@ -55,6 +60,9 @@ class Autodiff(CurvatureSource):
 
     def hessian(self, loss: Summands, point: Vector) -> Matrix:
         return dense_hessian(loss.total, point)
+
+    def roughness_of(self, loss: Program) -> Roughness:
+        return loss.contents.roughness
 
     def along(self, loss: Summands, point: Vector, direction: Vector) -> PerRow:
         def slopes(at: Vector) -> PerRow:
@@ -77,3 +85,6 @@ class Given(CurvatureSource):
     def hessian(self, loss: Summands, point: Vector) -> Matrix:
         matrices = loss.each(functools.partial(self.matrix, point))
         return lax.pmean(jnp.sum(matrices, 0), self.replicas)
+
+    def roughness_of(self, loss: Program) -> Roughness:
+        return Roughness.SMOOTH

@@ -9,6 +9,7 @@ import jax
 from jaxfsn._core.types import LinearMap, Matrix, PyTree, Scalar, Vector
 from jaxfsn._data.source import Pass
 from jaxfsn._fit.problem import Problem
+from jaxfsn._tracing.roughness import Roughness
 
 
 class BatchMean(NamedTuple):
@@ -17,6 +18,11 @@ class BatchMean(NamedTuple):
     problem: Problem
     total: Callable[..., PyTree]  # sums a pass over the batch
     rows: Scalar
+
+    @property
+    def roughness(self) -> Roughness:
+        """An exact fit needs a smooth loss."""
+        return Roughness.SMOOTH
 
     def _mean(self, fn: Pass, *args: Vector) -> PyTree:
         return jax.tree.map(lambda total: total / self.rows, self.total(fn, *args))

@@ -11,10 +11,15 @@ from jaxfsn._core.types import LinearMap, Matrix, PyTree, Scalar, Vector
 from jaxfsn._curvature.source import CurvatureSource, Summands
 from jaxfsn._linalg.operator import Curved
 from jaxfsn._tracing.program import Program
+from jaxfsn._tracing.roughness import Roughness
 
 
 class FlatLoss(Curved, Protocol):
     """A function h of a flat point."""
+
+    @property
+    def roughness(self) -> Roughness:
+        """How far its `hessian` may be from the change of its gradient."""
 
     def value(self, point: Vector) -> Scalar: ...
     def value_and_gradient(self, point: Vector) -> tuple[Scalar, Vector]: ...
@@ -27,6 +32,10 @@ class TracedLoss:
 
     program: Program
     curvature: CurvatureSource
+
+    @property
+    def roughness(self) -> Roughness:
+        return self.curvature.roughness_of(self.program)
 
     def value(self, point: Vector) -> Scalar:
         return self.program(point).astype(point.dtype)
@@ -53,6 +62,8 @@ class Objective:
     box: Box | None
     epsilon: float = dataclasses.field(metadata={"static": True})
     """The relative rounding error of h, set by the coarsest type that goes into it."""
+    is_shared: bool = dataclasses.field(default=False, metadata={"static": True})
+    """Whether h is averaged over a named axis, whose members must then all take each branch."""
 
     @classmethod
     def at(cls, loss: FlatLoss, point: Vector, box: Box | None = None) -> Self:

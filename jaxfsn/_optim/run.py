@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import inspect
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -18,6 +19,7 @@ from jaxfsn._core.pytrees import count_rows
 from jaxfsn._core.types import Batch, LossFn, OptState, Params, PyTree
 from jaxfsn._curvature.announced import without_jit
 from jaxfsn._data.batches import Batches
+from jaxfsn._optim.tracking.health import doubt_after_run
 from jaxfsn._tracing.sweeps import sweepable
 
 
@@ -139,6 +141,10 @@ def run(
     Returns:
         The iterates, what happened at each step, and the final state.
 
+    Warns:
+        RuntimeWarning: outside jit and vmap, if `adaptive_newton` has run off, or has not settled
+            because the loss's curvature keeps being contradicted. A drift is no reason.
+
     Raises:
         ValueError: if the batches' shapes disagree, or the loss is not a scalar.
         TypeError: if a parameter is not floating-point.
@@ -194,4 +200,6 @@ def run(
         inputs = params, state, batches
         results = call_compiled(functools.partial(sweepable, scan, size), *inputs)
         (params, state, _), (iterates, info, recorded) = after_reading(inputs, results)
+    if doubt := doubt_after_run(state, info.repaired):
+        warnings.warn(doubt, RuntimeWarning, stacklevel=2)
     return Path(iterates if keep == "all" else params, info, state, recorded)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -35,6 +35,9 @@ each step:
 _FLATTENED = """value_fn was given one flat vector. If optax.flatten did that, drop it, as this \
 optimizer flattens by itself, or pass all_params=params to update."""
 
+_MISNAMED = """value_fn needs {missing}, which update must get as a keyword of that very name. \
+It was given: {given}."""
+
 _MASKED = """value_fn failed on the masked parameters. Under optax.masked or optax.partition this \
 optimizer sees only its own leaves, so pass the rest too:
 
@@ -45,11 +48,21 @@ def _is_masked(node: Any) -> bool:
     return isinstance(node, optax.MaskedNode)
 
 
-def _accepted_keywords(fn: Callable[..., Any], keywords: dict[str, Any]) -> dict[str, Any]:
+def _parameters(fn: Callable[..., Any]) -> list[inspect.Parameter]:
     try:
-        parameters = list(inspect.signature(fn).parameters.values())
+        return list(inspect.signature(fn).parameters.values())
     except (TypeError, ValueError):  # some built-in callables have no signature
-        return {}
+        return []
+
+
+def _unfilled(fn: Callable[..., Any], keywords: dict[str, Any]) -> list[str]:
+    """The arguments after the first that it needs, and that are not among the keywords."""
+    named = (p for p in _parameters(fn)[1:] if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD))
+    return [p.name for p in named if p.default is p.empty and p.name not in keywords]
+
+
+def _accepted_keywords(fn: Callable[..., Any], keywords: dict[str, Any]) -> dict[str, Any]:
+    parameters = _parameters(fn)
     if any(p.kind is p.VAR_KEYWORD for p in parameters):
         return {name: value for name, value in keywords.items() if name != parameters[0].name}
     return {p.name: keywords[p.name] for p in parameters[1:] if p.name in keywords}
@@ -100,6 +113,20 @@ def _of_replicas(
     return shared_loss
 
 
+def _replicas(summed_axes: frozenset[Hashable]) -> tuple[str, ...]:
+    """Those of the axes that the caller has named, by `pmap`, `shard_map` or `vmap`."""
+
+    def is_bound(axis: Hashable) -> bool:
+        try:
+            lax.axis_size(axis)
+        except NameError:  # it belongs to a transformation within the loss
+            return False
+        return True
+
+    named = (axis for axis in summed_axes if not isinstance(axis, int))
+    return tuple(sorted(filter(is_bound, named), key=str))  # type: ignore[arg-type]
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class _UpdateCall:
@@ -111,7 +138,7 @@ class _UpdateCall:
     given_gradient: Params
     box: Box | None
     replicas: tuple[str, ...] = dataclasses.field(metadata={"static": True})
-    """The axes of `pmap` or `shard_map` over which the loss is averaged."""
+    """The named axes over which the loss is averaged."""
 
     @classmethod
     def of(
@@ -133,6 +160,7 @@ class _UpdateCall:
         (size, dtype), unravel = pytrees.layout(params), pytrees.Unravel.like(params)
         masked = any(map(_is_masked, jax.tree.leaves(params, is_leaf=_is_masked)))
         value_fn = without_jit(value_fn)
+        offered = ", ".join(sorted(set(keywords) - {"batch_size"})) or "none"
         keywords, box = _accepted_keywords(value_fn, keywords), Box.of(bounds, params)
 
         def arguments(point: Vector) -> Params:
@@ -144,7 +172,9 @@ class _UpdateCall:
             except Exception as error:
                 if masked and all_params is None:
                     raise TypeError(_MASKED) from error
-                if unravel.shapes == ((size,),) and all_params is None:
+                if missing := _unfilled(value_fn, keywords):
+                    error.add_note(_MISNAMED.format(missing=", ".join(missing), given=offered))
+                elif unravel.shapes == ((size,),) and all_params is None:
                     error.add_note(_FLATTENED)
                 raise
             checks.check_scalar_loss(result)
@@ -161,8 +191,7 @@ class _UpdateCall:
         point = jax.ShapeDtypeStruct((size,), dtype)
         with precise():
             program, source = trace_with_curvature(loss, point, dtype=None)
-            manual_axes = jax.sharding.get_abstract_mesh().manual_axes
-            replicas = tuple(a for a in manual_axes if a in program.contents.summed_axes)
+            replicas = _replicas(program.contents.summed_axes)
             if replicas:  # the value, the gradient and the curvature may be one device's
                 program, source = Program.of(_of_replicas(loss, replicas), point), Autodiff()
                 value = grad = None
@@ -183,7 +212,7 @@ class _UpdateCall:
         value = jnp.asarray(self.loss.program(point) if value is None else value)
         gradient = None if gradient is None else self.ravel(gradient)
         epsilon = max(map(epsilon_of, jax.tree.leaves((self.params, value))))
-        return Objective(self.loss, point, value, gradient, self.box, epsilon)
+        return Objective(self.loss, point, value, gradient, self.box, epsilon, bool(self.replicas))
 
 
 # step(objective, flat updates, state, *settings) gives the new flat updates and state.

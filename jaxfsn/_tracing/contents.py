@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxfsn._tracing.roughness import Roughness, roughness
+
 Traced: TypeAlias = Any  # a jaxpr, or one of its equations
 
 PRINTS = frozenset({"debug_print", "debug_callback"})
@@ -25,6 +27,7 @@ class Contents(NamedTuple):
     operations: frozenset[str]
     types: frozenset[jax.core.ShapedArray]  # of the arrays that it closes over or computes
     summed_axes: frozenset[str]  # the named axes of any `psum` or `pmean`
+    roughness: Roughness  # in its first argument
 
     @classmethod
     def of(cls, closed: Traced) -> "Contents":
@@ -36,6 +39,7 @@ class Contents(NamedTuple):
             operations=frozenset(equation.primitive.name for equation in equations),
             types=frozenset(aval for aval in types if isinstance(aval, jax.core.ShapedArray)),
             summed_axes=frozenset(axis for equation in sums for axis in equation.params["axes"]),
+            roughness=roughness(closed),
         )
 
     @property

@@ -9,28 +9,32 @@ where ρ is the share of the history that is kept. `adaptive_newton` checks that
 gradients that follow.
 """
 
+import functools
+
+import jax
 import jax.numpy as jnp
 
-from jaxfsn._core.backend import all_finite
+from jaxfsn._core.backend import all_finite, select
 from jaxfsn._core.bounds import masked
 from jaxfsn._core.branching import only_if
 from jaxfsn._core.types import Flag, Scalar, Vector
+from jaxfsn._linalg.operator import Curved
 from jaxfsn._linalg.products import inner, product
 from jaxfsn._optim.objective import Objective
+from jaxfsn._optim.tracking import noise
 from jaxfsn._optim.tracking.belief import Belief, incremented
-from jaxfsn._optim.tracking.history import DenseHistory, History, SketchedHistory
+from jaxfsn._optim.tracking.full_step import Batch, FullStep, full_step
+from jaxfsn._optim.tracking.history import DenseHistory, SketchedHistory
 from jaxfsn._optim.tracking.kinks import FromGradientNoise
-from jaxfsn._optim.tracking.posterior import Round
-from jaxfsn._optim.tracking.states import (
-    AdaptiveNewtonState,
-    unless_skipped,
-)
+from jaxfsn._optim.tracking.secants import HessianOrSecants, Secants
+from jaxfsn._optim.tracking.states import AdaptiveNewtonState, unless_skipped
+from jaxfsn._tracing.roughness import Roughness
 
-_KEPT_ON_ALARM = 0.7  # with less, a few rows decide each step; with more, stale curvature lingers
 _SETTLED = 100  # batches remembered; with fewer, a step is too long to take on trust
 _CHEAP_SHARE = 1 / 32  # of the remembered rows, at most, have not had their curvature measured
-# A curved valley turns its weak direction, which the change along one step hardly shows.
-_NONCONVEX_CHANGE = 16
+# A history is ruined if, after so many batches, fewer than two hold its curvature, and the new
+# gradient's square is this share of the usual.
+_PATIENCE, _LOPSIDED, _DWARFED = 12, 2, 1e-4
 
 
 def dense_step(
@@ -42,6 +46,8 @@ def dense_step(
 
     # Check: if the belief is right, the recent gradients cancel.
     alarm = state.innovations.point_one_way(batches)
+    # Where curvature may be stale, one direction can hold too much of it to count in that sum.
+    alarm |= state.nonconvex & state.innovations.one_points_one_way(batches)
 
     # Update: with the stored curvature if that will do, and otherwise with this batch's.
     innovation = _innovation(objective.point, f, state)
@@ -55,9 +61,10 @@ def dense_step(
     represented = jnp.where(due & ~surprise, state.cheap_rows, 0)
     step, new = only_if(
         alarm | surprise | due,
-        _dense_full_update,
-        (objective, f, state, rows, alarm, represented),
+        _full_update,
+        (Batch(objective, f, rows, alarm, represented), state),
         otherwise=(cheap_step, cheap),
+        together=objective.is_shared,
     )
 
     # Step, unless the batch was not finite.
@@ -69,9 +76,9 @@ def sketched_step(
 ) -> tuple[Vector, AdaptiveNewtonState]:
     """The same when Hessian-free. A sketch is never complete, so no step is cheap."""
     alarm = state.innovations.point_one_way(state.rows / rows)
-    none = jnp.zeros_like(rows)
-    new, last, _ = _full_update(SketchedHistory, objective, f, state, rows, alarm, none)
-    return unless_skipped(last.offset, _checked(new, last), state, rows)
+    batch = Batch(objective, f, rows, alarm, represented=jnp.zeros_like(rows))
+    step = full_step(SketchedHistory, lambda _: objective.loss, batch, state)
+    return unless_skipped(step.last.offset, _skipped_unless_finite(step), state, rows)
 
 
 def _innovation(point: Vector, f: Vector, state: AdaptiveNewtonState) -> Vector:
@@ -86,7 +93,7 @@ def _cheap_update(
     objective: Objective, f: Vector, state: AdaptiveNewtonState, rows: Scalar, innovation: Vector
 ) -> tuple[Vector, AdaptiveNewtonState]:
     """μ ← μ − WᵀW f / (N + 1), for N batches remembered: no Hessian, and no search."""
-    assert state.whitener is not None and state.gradient_noise is not None
+    assert state.whitener is not None
     batches = state.rows / rows
     step = state.mean - objective.point - inner(state.whitener, innovation) / (batches + 1)
     return step, state._replace(
@@ -95,88 +102,57 @@ def _cheap_update(
         rows=state.rows + rows,
         cheap_rows=state.cheap_rows + rows,
         last_gradient=f,
-        innovations=state.innovations.including(innovation, batches),
-        gradient_noise=state.gradient_noise + jnp.outer(rows * f, rows * f),
+        innovations=state.innovations.including(innovation, batches, state.count),
+        gradient_noise=noise.including(state, f, rows),
         step_length=jnp.ones_like(rows),
         repaired=jnp.array(False),
         skipped=~all_finite(objective.value, step),
     )
 
 
-def _dense_full_update(
-    objective: Objective,
-    f: Vector,
-    state: AdaptiveNewtonState,
-    rows: Scalar,
-    alarm: Flag,
-    represented: Scalar,
-) -> tuple[Vector, AdaptiveNewtonState]:
-    """A full update, which also renews what cheap steps and error bars need."""
-    new, last, retention = _full_update(DenseHistory, objective, f, state, rows, alarm, represented)
-    total, free = rows * new.last_gradient, objective.box and objective.box.interior(new.mean)
-    new = new._replace(
-        whitener=masked(free, jnp.sqrt(new.rows) * last.factor.whitener),
-        gradient_noise=retention**2 * state.gradient_noise + jnp.outer(total, total),
-    )
-    return last.offset, _checked(new, last)
-
-
-def _checked(state: AdaptiveNewtonState, last: Round) -> AdaptiveNewtonState:
-    return state._replace(skipped=~all_finite(last.value, state))
-
-
-def _full_update(
-    kind: type[History],
-    objective: Objective,
-    f: Vector,
-    state: AdaptiveNewtonState,
-    rows: Scalar,
-    alarm: Flag,
-    represented: Scalar,
-) -> tuple[AdaptiveNewtonState, Round, Scalar]:
-    """Forget, and minimize the posterior. Q also stands for `represented` rows of cheap steps.
-
-    Returns the new state, the last round, and the share of the history that was kept.
-    """
-    belief = Belief.held_by(kind, state)._replace(rows=state._measured_rows)
-    belief = belief.extended(state.cheap_rows - represented)
-    kept = jnp.where(alarm, _KEPT_ON_ALARM, 1).astype(f.dtype)
-    retention = kept * belief.retention(batches=1 + state.cheap_rows / rows)
-    prior = belief.with_faded_floor(kept).discounted(retention)
-
-    # The gradients of the represented rows are in μ already, so only this batch's share pulls.
-    used = jnp.where(represented > 0, represented / (represented + rows) * f, 0)
-    curvature = FromGradientNoise(objective, f - state.last_gradient, rows)
-    posterior = prior.posterior(objective, curvature, f - used, rows + represented)
-    posterior = posterior._replace(
-        # One batch is no guide to how the curvature of many changes.
-        max_rounds=jnp.where(represented > 0, 1, posterior.max_rounds),
-        checked=True,
+def _full_update(batch: Batch, state: AdaptiveNewtonState) -> tuple[Vector, AdaptiveNewtonState]:
+    """A full step, which also renews what cheap steps and error bars need."""
+    is_ruined = _is_ruined(batch, state)
+    state = select(is_ruined, _forgotten(state), state)
+    batch = batch._replace(represented=jnp.where(is_ruined, 0, batch.represented))
+    state = noise.capping_curvature(state, batch.rows)
+    step = full_step(DenseHistory, functools.partial(_curvature, batch, state), batch, state)
+    new, box = _skipped_unless_finite(step), batch.objective.box
+    discounted = state._replace(gradient_noise=step.retention**2 * state.gradient_noise)
+    return step.last.offset, new._replace(
+        whitener=masked(box and box.interior(new.mean), new.rows**0.5 * step.last.factor.whitener),
+        gradient_noise=noise.including(discounted, new.last_gradient, batch.rows),
     )
 
-    # A step that suited one small batch can be ruinous for the next. The start is safer ground.
-    start = jnp.where(state.count > 0, state.start, objective.point)
-    last = posterior.minimize(posterior.first_round_here_or_at(start))
-    nonconvex = state.nonconvex | last.repaired
-    change = jnp.where(nonconvex, _NONCONVEX_CHANGE, 1) * last.curvature_change
-    belief = prior.updated(posterior, last._replace(curvature_change=change))
 
-    # The check takes the gradient after the step, as one ruinous gradient would deafen it.
-    gradient = last.gradient + used
-    unexpected, free = gradient, objective.box and objective.box.interior(belief.mean)
-    if free is not None:  # at a bound the belief expects the gradient that has pressed it there
-        unexpected -= masked(~free, belief.residual / belief.rows)
-    innovation = jnp.sqrt(belief.rows) * last.factor.whiten(unexpected)
-    new = state._replace(
-        **belief.fields(),
-        alarms=state.alarms + alarm,
-        full_steps=incremented(state.full_steps),
-        cheap_rows=jnp.zeros_like(rows),
-        nonconvex=nonconvex,
-        start=start,
-        last_gradient=gradient,
-        innovations=state.innovations.including(innovation, state.rows / rows),
-        step_length=last.length,
-        repaired=last.repaired,
-    )
-    return new, last, retention
+def _is_ruined(batch: Batch, state: AdaptiveNewtonState) -> Flag:
+    """Whether one batch, met far from the optimum, dwarfs all the curvature and noise since."""
+    square = jnp.sum(_innovation(batch.objective.point, batch.gradient, state) ** 2)
+    is_deaf = square < _DWARFED * state.innovations.mean_square
+    is_lopsided = DenseHistory.load(state).batches().max() < _LOPSIDED
+    return is_deaf & is_lopsided & (state.rows > _PATIENCE * batch.rows)
+
+
+def _forgotten(state: AdaptiveNewtonState) -> AdaptiveNewtonState:
+    """With a flat belief again. The next step may go back to the start."""
+    blank = jax.tree.map(jnp.zeros_like, state)
+    kept = "count", "full_steps", "mean", "start", "nonconvex"
+    return blank._replace(alarms=state.alarms + 1, **{name: getattr(state, name) for name in kept})
+
+
+def _curvature(batch: Batch, state: AdaptiveNewtonState, prior: Belief) -> Curved:
+    """`jax.hessian`, as far as it can be believed of such a loss."""
+    objective, history = batch.objective, prior.history
+    if objective.loss.roughness < Roughness.KINKED:
+        return FromGradientNoise(objective, batch.gradient, batch.rows)
+    kind = Secants if objective.loss.roughness == Roughness.SURROGATE else HessianOrSecants
+    is_known = history.operator.diagonal() > 0
+    damped = history.operator.shifted(jnp.where(is_known, 0, history.damping()))
+    remembered = damped.scaled(1 / jnp.where(prior.rows > 0, prior.rows, 1))
+    return kind(objective, remembered, is_known, state.innovations.mean_square)
+
+
+def _skipped_unless_finite(step: FullStep) -> AdaptiveNewtonState:
+    """The gradients' squares may overflow where nothing else does. That costs only error bars."""
+    needed = step.state._replace(gradient_noise=None)
+    return step.state._replace(skipped=~all_finite(step.last.value, needed))

@@ -61,11 +61,16 @@ class Belief(NamedTuple):
         fields = self._asdict()
         return fields.pop("history").fields() | fields
 
-    def retention(self, batches: Scalar | int) -> Array:
+    def retention(self, batches: Scalar | int, age: Scalar | None = None) -> Array:
         """ρ = (1 − batches/t)^p. Early curvature is wrong, and late forgetting wastes rows."""
         xp, t = namespace(self.mean), self.count.astype(self.rows.dtype) + 1
         power = self.history.forgetting_power(t, self.curvature_change)
+        t = t if age is None else age
         return xp.exp(power * xp.log1p(-xp.minimum(batches / t, 0.5)))
+
+    def last_step(self) -> Vector:
+        """Of μ, or a little less, as what the damping held back of it shows."""
+        return -self.residual / (_RESIDUAL_KEPT * self.history.damping())
 
     def discounted(self, retention: Array) -> Self:
         return self._replace(
@@ -107,7 +112,7 @@ class Belief(NamedTuple):
         # Step t is about 1/√t of a posterior standard deviation. The first starts from anywhere.
         change = xp.where(self.count > 0, xp.minimum(t * last.curvature_change, 1), 0)
         # What damping held back is owed to the next step, as far as the loss is a quadratic.
-        held_back = last.history.damping() * (last.anchor - last.offset)
+        held_back = last.history.damping(posterior.damping_left) * (last.anchor - last.offset)
         residual = xp.where(last.repaired, 0, _RESIDUAL_KEPT * (1 - change) * held_back)
         mean, box = posterior.point_at(last.offset), posterior.objective.box
         if box:  # what a bound held back is kept whole, or one noisy batch would undo it

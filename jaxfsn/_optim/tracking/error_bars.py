@@ -2,18 +2,23 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxfsn._core.backend import is_traced
 from jaxfsn._core.bounds import masked
-from jaxfsn._core.compiling import precise
+from jaxfsn._core.compiling import compile_once
 from jaxfsn._core.types import Matrix, OptState
 from jaxfsn._linalg.dense import Dense
 from jaxfsn._linalg.products import congruence
 from jaxfsn._optim.tracking.forms import form_of
-from jaxfsn._optim.tracking.states import AdaptiveNewtonState, TrackingNewtonState
+from jaxfsn._optim.tracking.health import Finding, findings_in, free_in, unresolved
+from jaxfsn._optim.tracking.history import DenseHistory
+from jaxfsn._optim.tracking.states import AdaptiveNewtonState, TrackingNewtonState, filter_in
+
+# Where the curvature varies, Λ is not that at the optimum, and the steps had another gain than 1.
+_WIDENING, _WIDEST = 8, 4  # of a variance: for each unit of `curvature_change`, and at most
 
 
-@precise()
 def tracked_covariance(state: OptState) -> Matrix:
     """The covariance of the parameters, from an optax state that holds one of the two filters.
 
@@ -27,6 +32,9 @@ def tracked_covariance(state: OptState) -> Matrix:
     epochs the covariance is about k times too small**: multiply it by k. A parameter that no row
     has touched gets infinite variance, and one at a bound has none.
 
+    What cannot be vouched for is NaN: a parameter that the data does not identify, and everything
+    if `adaptive_newton` has not settled. `tracked_health` says why.
+
     Args:
         state: an optax state, or the `opt_state` of a Flax NNX optimizer.
 
@@ -37,35 +45,42 @@ def tracked_covariance(state: OptState) -> Matrix:
     Raises:
         ValueError: if the state holds no dense filter, or `tracking_newton` lacked `batch_size`.
     """
-    found = _filter_in(state)
+    found = filter_in(state)
     rows_known = found.rows_known if isinstance(found, TrackingNewtonState) else True
-    if not is_traced(rows_known) and not rows_known:
+    if not is_traced(rows_known) and not np.all(rows_known):
         raise ValueError("The covariance needs row counts: pass batch_size= to every update.")
     if not form_of(found).holds_matrices:
         raise ValueError("A Hessian-free state holds too little of Λ for a covariance.")
 
-    precision = Dense(found.precision)
-    unseen = precision.diagonal() <= 0
-    if isinstance(found, TrackingNewtonState):
-        covariance = jnp.where(rows_known, precision.factor().inverse(), jnp.nan)
+    return _covariance(found)
+
+
+@compile_once
+def _covariance(state: AdaptiveNewtonState | TrackingNewtonState) -> Matrix:
+    if jnp.ndim(state.count):
+        return jax.vmap(_covariance)(state)
+    precision = Dense(state.precision)
+    unseen = precision.diagonal() == 0
+    if isinstance(state, TrackingNewtonState):
+        covariance, is_sound = precision.factor().inverse(), state.rows_known
+        # Its damping only delays a rare level, whose variance Λ⁻¹ gives all the same.
+        doubtful = DenseHistory.load(state).unresolved(left=0.0)
     else:
-        assert found.gradient_noise is not None and found.whitener is not None
-        free = found.whitener.any(0) | (found.count == 0)
-        inverse, unseen = masked(free, precision.restricted(free).factor().inverse()), unseen & free
-        measured_share = 1 - found.cheap_rows / jnp.maximum(found.rows, 1)
-        covariance = congruence(measured_share * inverse, found.gradient_noise)
-    return Dense(covariance).shifted(jnp.where(unseen, jnp.inf, 0)).array
+        unseen &= free_in(state)
+        covariance, doubtful = _sandwich(state), unresolved(state)
+        findings = findings_in(state)
+        is_sound = ~jnp.stack([findings[k] for k in findings if k != Finding.FLAT]).any()
+    doubtful |= ~is_sound | ~(jnp.diag(covariance) >= 0) | jnp.isinf(jnp.diag(covariance))
+    covariance = jnp.where(doubtful | doubtful[:, None], jnp.nan, covariance)
+    return jnp.where(jnp.diag(unseen), jnp.inf, covariance)
 
 
-def _filter_in(state: OptState) -> TrackingNewtonState | AdaptiveNewtonState:
-    def is_filter(node: object) -> bool:
-        return isinstance(node, TrackingNewtonState | AdaptiveNewtonState)
-
-    found = list(filter(is_filter, jax.tree.leaves(state, is_filter)))
-    if len(found) != 1:
-        raise ValueError(
-            f"This state holds {len(found) or 'no'} tracking_newton or adaptive_newton; "
-            "it needs one."
-        )
-    # Flax NNX wraps each array in a variable.
-    return found[0]._make(next(iter(jax.tree.leaves(field)), None) for field in found[0])
+def _sandwich(state: AdaptiveNewtonState) -> Matrix:
+    """In the coordinates of the whitener, where rounding cannot make a variance negative."""
+    assert state.gradient_noise is not None
+    free = free_in(state)
+    whitener = masked(free, Dense(state.precision).restricted(free).factor().whitener)
+    measured_share = 1 - state.cheap_rows / jnp.maximum(state.rows, 1)
+    widening = jnp.minimum(1 + _WIDENING * state.curvature_change, _WIDEST)
+    middle = congruence(measured_share * whitener, state.gradient_noise)
+    return congruence(whitener.T, middle) * widening

@@ -8,23 +8,25 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfsn._core.backend import is_due, namespace, when
-from jaxfsn._core.types import Count, Scalar, Vector, Vectors
+from jaxfsn._core.backend import all_finite, is_due, namespace, when
+from jaxfsn._core.bounds import masked
+from jaxfsn._core.types import FALSE, Count, Flag, Mask, Scalar, Vector, Vectors
 from jaxfsn._linalg.by_products import ByProducts
 from jaxfsn._linalg.cg import conjugate_gradient
 from jaxfsn._linalg.dense import Dense
 from jaxfsn._linalg.diagonal import Diagonal
-from jaxfsn._linalg.factor import DenseFactor, DiagonalFactor
+from jaxfsn._linalg.factor import DenseFactor, DiagonalFactor, eigh
 from jaxfsn._linalg.low_rank import LowRank
 from jaxfsn._linalg.operator import Curved, Factor
 from jaxfsn._linalg.probes import random_signs
-from jaxfsn._linalg.products import positive_scale
+from jaxfsn._linalg.products import congruence, positive_scale, product
 
 # These were chosen on the one-pass benchmarks.
 _DENSE_DAMPING = 1e-3  # of Λ's diagonal after one batch; enough to hold back a separated level
 _SKETCH_DAMPING = 4  # batches' worth, for good, as most of Λ's off-diagonal is left out
 _SKETCH_FORGETTING = 2.5  # a diagonal overstates what is known where columns are correlated
 _RANK = 10  # columns that are not centred put much of the curvature in a few directions
+_LEAST_KEPT = 0.5  # of the curvature in any direction, after a batch whose own is negative
 _ROUNDS = 30  # with doubling lengths, enough for any exponential
 _EARLY = 8  # batches that get a second round where d exceeds their rows; more gained nothing
 _EXPLORE_EVERY = 16  # batches, once the sketch has settled, where d exceeds their rows
@@ -66,8 +68,8 @@ class History:
         """The part of Λ that can be factored."""
         raise NotImplementedError
 
-    def reflection(self, total: Any) -> Vector | float:
-        """What to add to the diagonal of the `total` from `plus`, where that is negative."""
+    def convexified(self, total: Any, prior: Self, damping: Vector) -> tuple[Self, Any, Flag]:
+        """The results of `prior.plus`, without negative curvature, and whether there was some."""
         raise NotImplementedError
 
     def misprediction(
@@ -92,7 +94,7 @@ class History:
         """Any factor of the type that `plus` leads to, for a loop to start from."""
         raise NotImplementedError
 
-    def _damping_share(self, batches: Vector) -> Vector:
+    def _damping(self, total: Vector, batches: Vector, left: Vector | float) -> Vector:
         raise NotImplementedError
 
     def batches(self) -> Vector:
@@ -130,12 +132,15 @@ class History:
         smallest = xp.minimum(self.floor, jnp.finfo(self.floor.dtype).tiny)
         return dataclasses.replace(self, floor=xp.maximum(retention * self.floor, smallest))
 
-    def damping(self) -> Vector:
-        """A diagonal that holds back each coordinate, and fades as batches inform it."""
+    def damping(self, left: Vector | float = 1.0) -> Vector:
+        """A diagonal that holds back each coordinate, and fades as batches inform it.
+
+        Of the part that is only there for the first batches, a share is `left`.
+        """
         xp, total, batches = namespace(self.floor), abs(self.operator.diagonal()), self.batches()
         return xp.where(
             (total > 0) | (self.floor > 0),
-            xp.maximum(self._damping_share(batches) * total, self.floor / batches),
+            self._damping(total, batches, left),
             positive_scale(total),
         )
 
@@ -167,11 +172,36 @@ class DenseHistory(History):
     def fields(self) -> dict[str, Any]:
         return self._fields(self.operator.array, low_rank=None)
 
+    def unresolved(self, left: float, free: Mask | None = None) -> Mask:
+        """The coordinates whose variance would be set by the damping, and not by Λ."""
+        damping = self.damping(left)
+        factor = self.operator.restricted(free).shifted(damping).factor()
+        inverse = Dense(factor.inverse())
+        held = inverse.array**2 @ (damping + factor.shift)
+        return masked(free, (held > inverse.diagonal() / 4) & (self.operator.diagonal() != 0)) > 0
+
     def stored(self) -> Dense:
         return self.operator
 
-    def reflection(self, total: Dense) -> Vector:
-        return abs(total.diagonal()) - total.diagonal()
+    def convexified(self, total: Dense, prior: Self, damping: Vector) -> tuple[Self, Dense, Flag]:
+        """Where a batch would take away over half of the curvature, it adds as much instead.
+
+        A shift of the diagonal would also hold back every other direction.
+        """
+        before, after = prior.operator.shifted(damping), total.shifted(damping)
+
+        def reflect(total: Dense) -> Dense:
+            whitener = before.cholesky().whitener
+            ratios, axes = eigh(congruence(whitener, after.array))
+            root = before.times(product(whitener.T, axes))
+            raised = product(
+                root * (jnp.where(ratios < _LEAST_KEPT, 2 - ratios, ratios) - ratios), root.T
+            )
+            return total.plus(Dense(jnp.where(all_finite(raised), raised, 0)))
+
+        is_concave = ~all_finite(after.plus(before.scaled(-_LEAST_KEPT)).cholesky().whitener[-1])
+        total = when(is_concave, reflect, total)
+        return dataclasses.replace(self, operator=total), total, is_concave
 
     def misprediction(
         self, factor: Factor, actual: Vector, predicted: Callable[[], Vector]
@@ -193,12 +223,12 @@ class DenseHistory(History):
     def blank_factor(self) -> Factor:
         return DenseFactor(self.operator.array, self.floor, self.floor[0] < 0)
 
-    def _damping_share(self, batches: Vector) -> Vector:
-        # Stay above Λ's rounding errors, which can be negative along redundant columns.
+    def _damping(self, total: Vector, batches: Vector, left: Vector | float) -> Vector:
         xp, epsilon = namespace(batches), float(jnp.finfo(batches.dtype).eps)
-        return xp.maximum(
-            _DENSE_DAMPING / batches**2, 8 * epsilon * xp.sqrt(len(batches) * batches)
-        )
+        early = xp.maximum(_DENSE_DAMPING / batches**2 * total, self.floor / batches)
+        # Stay above Λ's rounding errors, which can be negative along redundant columns.
+        rounding = 8 * epsilon * xp.sqrt(len(batches) * batches) * total
+        return xp.maximum(xp.where(total > 0, left, 1) * early, rounding)
 
 
 @jax.tree_util.register_dataclass
@@ -220,9 +250,11 @@ class SketchedHistory(History):
     def stored(self) -> Diagonal:
         return Diagonal(self.operator.entries)
 
-    def reflection(self, total: ByProducts) -> float:
-        """A sketch's diagonal is never negative."""
-        return 0.0
+    def convexified(
+        self, total: ByProducts, prior: Self, damping: Vector
+    ) -> tuple[Self, ByProducts, Flag]:
+        """A sketch is positive, and conjugate gradients stop at negative curvature."""
+        return self, total, FALSE
 
     def misprediction(
         self, factor: Factor, actual: Vector, predicted: Callable[[], Vector]
@@ -258,5 +290,5 @@ class SketchedHistory(History):
     def blank_factor(self) -> Factor:
         return DiagonalFactor(self.floor, self.floor, self.floor[0] < 0)
 
-    def _damping_share(self, batches: Vector) -> Vector:
-        return _SKETCH_DAMPING / batches
+    def _damping(self, total: Vector, batches: Vector, left: Vector | float) -> Vector:
+        return jnp.maximum(_SKETCH_DAMPING / batches * total, self.floor / batches)

@@ -12,32 +12,34 @@ from jax import lax
 from jaxfsn._core.backend import all_finite, when
 from jaxfsn._core.types import Count, Flag, LinearMap, Matrix, Scalar, Vector
 from jaxfsn._linalg.dense import Dense
-from jaxfsn._linalg.products import congruence, diagonal, positive_scale, product
+from jaxfsn._linalg.products import congruence, diagonal, positive_scale
 from jaxfsn._optim.objective import Objective
 from jaxfsn._optim.tracking.history import History
+from jaxfsn._optim.tracking.secants import secants_along
 
+_NEGLIGIBLE = 1e-6  # of that variance over h, in every coordinate
 _VANISHED = 0.01  # of the remembered curvature per row, in every coordinate
 _WIDTH = 0.25  # of a row's own noise: about a fifth of the rows have a kink within it
 _AGREEMENT = 4  # the ratio within which two noisy curvatures count as the same
 _MAX_WIDENINGS = 24  # each by a factor of up to 4
-_PROBES_AT_ONCE = 64  # each needs its own copy of the loss's temporaries
 
 
 class FromGradientNoise(NamedTuple):
-    """`Curved`: the batch's Hessian or, if that is zero, the rows' gradient variance over h.
+    """`Curved`: the batch's Hessian or, if that is about zero, the rows' gradient variance over h.
 
     It is rough, but costs no call of the loss. That suits a filter whose check corrects it.
     """
 
     objective: Objective
-    gradient_change: Vector  # since the last batch
+    gradient: Vector
     rows: Scalar
 
     def hessian(self, point: Vector) -> Matrix:
         hessian, value = self.objective.loss.hessian(point), abs(self.objective.value)
-        weight = (self.rows / jnp.where(value > 0, 2 * value, jnp.inf)).astype(point.dtype)
-        variance = jnp.outer(weight * self.gradient_change, self.gradient_change)
-        return jnp.where(hessian.any(), hessian, variance)
+        weight = (self.rows / jnp.where(value > 0, value, jnp.inf)).astype(point.dtype)
+        variance = jnp.outer(weight * self.gradient, self.gradient)
+        vanishes = (abs(diagonal(hessian)) <= _NEGLIGIBLE * diagonal(variance)).all()
+        return jnp.where(vanishes, variance, hessian)
 
     def hessian_map(self, point: Vector) -> LinearMap:
         return self.objective.loss.hessian_map(point)
@@ -82,20 +84,12 @@ def _finite_differences(objective: Objective, guess: Dense) -> tuple[Matrix, Sca
     """The curvature over a width that it sets itself, and at most how many times `guess` it is."""
     width = (_WIDTH * jnp.sqrt(abs(objective.value))).astype(guess.array.dtype)
 
-    def slope_change(direction: Vector) -> Vector:
-        ahead, behind = (
-            objective.loss.value_and_gradient(objective.point + w * direction)[1]
-            for w in (width, -width)
-        )
-        return (ahead - behind) / (2 * width)
-
     def measure(carry: tuple[Count, Flag, Dense]) -> tuple[Count, Flag, Dense]:
         number, _, metric = carry
         whitener = metric.factor().whitener
-        changes = lax.map(slope_change, whitener, batch_size=_PROBES_AT_ONCE)
-        measured = product(changes, whitener.T)
+        measured = secants_along(objective.loss, objective.point, whitener, width)
         # Adding a little of the old metric keeps the new one positive where no row responded.
-        whitened = Dense((measured + measured.T) / 2).shifted(1 / _AGREEMENT**2)
+        whitened = Dense(measured).shifted(1 / _AGREEMENT**2)
         whitened = whitened.shifted(whitened.factor().shift)
         ratios = whitened.diagonal()
         again = (ratios.min() < 1 / _AGREEMENT) | (ratios.max() > _AGREEMENT)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 from jaxfsn._core.backend import all_finite, loop_for, namespace, select
 from jaxfsn._core.bounds import Box, masked, moved
-from jaxfsn._core.types import Count, Flag, Scalar, Vector
+from jaxfsn._core.types import FALSE, Count, Flag, Scalar, Vector
 from jaxfsn._linalg.bounded_step import bounded_step
 from jaxfsn._linalg.by_products import ByProducts
 from jaxfsn._linalg.dense import Dense
@@ -22,6 +22,7 @@ from jaxfsn._optim.tracking.history import BatchPosition, History
 
 _GRADIENT_LEFT = 0.04  # a step that leaves more of the gradient than this was not on a quadratic
 _STEEP_END = 0.3  # on an exponential, a Newton step leaves 1/e of the slope however far it goes
+_YOUNG = 8  # batches remembered, up to which a concave batch may have more rounds
 
 
 class Round(NamedTuple):
@@ -39,6 +40,15 @@ class Round(NamedTuple):
     curvature_change: Scalar  # squared and relative; the largest along any round's step
     repaired: Flag
     again: Flag
+
+
+class Update(NamedTuple):
+    """The history with a batch's curvature."""
+
+    history: History
+    total: Dense | ByProducts  # the same sum, exactly
+    damping: Vector
+    was_concave: Flag
 
 
 class Line(NamedTuple):
@@ -71,6 +81,8 @@ class Posterior(NamedTuple):
     floor_share: Scalar  # of a new coordinate's curvature, which becomes its floor
     max_rounds: Count | int
     checked: bool = False  # whether alarms will undo any curvature or floor that is too high
+    damping_left: Vector | float = 1.0
+    by_slopes: bool = False  # whether the loss's value may mean nothing
 
     @property
     def room(self) -> Box | None:
@@ -118,65 +130,83 @@ class Posterior(NamedTuple):
         return loop_for(first.offset)(lambda last: last.again, self._next_round, first)
 
     def _next_round(self, last: Round) -> Round:
-        xp, rows = namespace(last.offset), self.position.rows
+        update = self._update(last)
+        line, factor = self._newton_line(last, update)
+        length, end = self._search(last, line)
+        is_quadratic, change = self._bending(last, update, factor, line, length, end)
 
-        # Λ + mQ, with Q at the point reached.
-        point = self.point_at(last.offset)
-        history, hessian = self.prior.plus(self.curvature, point, self.position)
-        if self.checked:
-            # Left to the factor's shift, one concave coordinate would hold back all the others.
-            reflection = history.reflection(hessian)
-            history, hessian = history.shifted(reflection), hessian.shifted(reflection)
+        xp = namespace(last.offset)
+        gains = -line.slope > self.position.rows * self._negligible(last.value, end.value)
+        # On a concave history or batch, more rounds would run away with one batch's noise.
+        again = ~is_quadratic & gains & (length > 0) & (line.prior_curvature >= 0)
+        again &= ~update.was_concave | self._is_on_its_way(last, end, factor)
+        steep = (end.slope < _STEEP_END * line.slope) & (length == 1)
+        return Round(
+            number=last.number + 1,
+            offset=moved(self.room, last.offset, length * line.step),
+            anchor=last.anchor,
+            value=end.value,
+            gradient=end.gradient,
+            history=update.history.shifted(factor.indefinite * factor.shift),
+            factor=factor,
+            stretch=xp.where(steep, 2 * last.stretch, 1),
+            length=length,
+            curvature_change=xp.maximum(last.curvature_change, change),
+            repaired=last.repaired | update.was_concave | factor.repaired | factor.indefinite,
+            again=again & (last.number + 1 < self.max_rounds),
+        )
+
+    def _is_on_its_way(self, last: Round, end: Trial, factor: Factor) -> Flag:
+        """Whether a concave batch is an early one on the way down from a far start.
+
+        Its gradient then shrinks. Where the batch has no minimum of its own, it grows.
+        """
+        before, after = ((factor.whiten(g) ** 2).sum() for g in (last.gradient, end.gradient))
+        return (self.position.earlier_rows <= _YOUNG * self.position.rows) & (after < before)
+
+    def _update(self, last: Round) -> Update:
+        """Λ + mQ, with Q at the point reached, and its damping."""
+        history, total = self.prior.plus(self.curvature, self.point_at(last.offset), self.position)
         # A few rows can be fitted with an ever smaller scale, unless a new floor rises with it.
         fixed = self.prior.floor if self.checked else last.history.floor
         history = history.with_floor(fixed, last.history.floor, self.floor_share)
-        damping = history.damping()
+        damping, was_concave = history.damping(self.damping_left), FALSE
+        if self.checked:
+            history, total, was_concave = history.convexified(total, self.prior, damping)
+        return Update(history, total, damping, was_concave)
 
-        # The Newton step.
+    def _newton_line(self, last: Round, update: Update) -> tuple[Line, Factor]:
+        xp, damping = namespace(last.offset), update.damping
         prior_gradient = self.prior_gradient_at(last.offset) + damping * (last.offset - last.anchor)
-        gradient = rows * last.gradient + prior_gradient
-        step, factor = self._newton_step(hessian.shifted(damping), last.stretch * gradient, last)
+        gradient = self.position.rows * last.gradient + prior_gradient
+        matrix = update.total.shifted(damping)
+        step, factor = self._newton_step(matrix, last.stretch * gradient, last)
         # Where curvature has all but underflowed, the step's slope would overflow.
         longest = float(jnp.finfo(step.dtype).max) ** 0.4
         step = xp.clip(step, -longest, longest)
-
         line = Line(
             step=step,
             slope=inner(gradient, step),
             prior_slope=inner(prior_gradient, step),
             prior_curvature=inner(step, self.prior.operator.times(step) + damping * step),
         )
-        length, end = self._search(last, line)
+        return line, factor
 
-        # Another round, if the loss was no quadratic and there is still something to gain.
-        quadratic = xp.abs(end.slope) <= -_GRADIENT_LEFT * line.slope
-        quadratic &= length * last.stretch == 1
+    def _bending(
+        self, last: Round, update: Update, factor: Factor, line: Line, length: Scalar, end: Trial
+    ) -> tuple[Flag, Scalar]:
+        """Whether the loss was a quadratic along the step, and how much its curvature changed."""
+        move = length * line.step
         # The slope alone misses curvature that rises in one direction and falls in another.
-        squared_error, squared_change = history.misprediction(
+        squared_error, squared_change = update.history.misprediction(
             factor,
-            rows * (end.gradient - last.gradient),
-            lambda: hessian.times(length * step) - self.prior.operator.times(length * step),
+            self.position.rows * (end.gradient - last.gradient),
+            lambda: update.total.times(move) - self.prior.operator.times(move),
         )
-        quadratic &= squared_error <= -(_GRADIENT_LEFT**2) * line.slope
-        change = self._relative(squared_error, squared_change, line)
-        gains = (length > 0) & (-line.slope > rows * self._negligible(last.value, end.value))
-        # Along a history that is concave, more rounds would run away.
-        again = ~quadratic & gains & (line.prior_curvature >= 0)
-        steep = (end.slope < _STEEP_END * line.slope) & (length == 1)
-        return Round(
-            number=last.number + 1,
-            offset=moved(self.room, last.offset, length * step),
-            anchor=last.anchor,
-            value=end.value,
-            gradient=end.gradient,
-            history=history.shifted(factor.indefinite * factor.shift),
-            factor=factor,
-            stretch=xp.where(steep, 2 * last.stretch, 1),
-            length=length,
-            curvature_change=xp.maximum(last.curvature_change, change),
-            repaired=last.repaired | factor.repaired | factor.indefinite,
-            again=again & (last.number + 1 < self.max_rounds),
-        )
+        is_quadratic = abs(end.slope) <= -_GRADIENT_LEFT * line.slope
+        is_quadratic &= squared_error <= -(_GRADIENT_LEFT**2) * line.slope
+        is_quadratic &= length * last.stretch == 1
+        return is_quadratic, self._relative(squared_error, squared_change, line)
 
     def _newton_step(
         self, matrix: Dense | ByProducts, gradient: Vector, last: Round
@@ -201,6 +231,8 @@ class Posterior(NamedTuple):
             rise += length * (line.prior_slope + length * line.prior_curvature / 2)
             slope = rows * inner(gradient, line.step) + line.prior_slope
             slope += length * line.prior_curvature
+            if self.by_slopes:
+                rise = length * (line.slope + slope) / 2
             accepted = descends(rise, length, line.slope, slope, rounding)
             return accepted, Trial(value, gradient, slope)
 

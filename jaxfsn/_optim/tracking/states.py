@@ -1,13 +1,14 @@
 """The states of the two optimizers. Saved states must load, so their fields are fixed."""
 
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxfsn._core.backend import namespace, select
 from jaxfsn._core.display import show_fields
-from jaxfsn._core.types import Scalar, Vector
+from jaxfsn._core.types import OptState, Scalar, Vector
 from jaxfsn._optim.tracking.belief import Belief
 from jaxfsn._optim.tracking.history import History
 from jaxfsn._optim.tracking.innovations import Innovations
@@ -76,7 +77,7 @@ class AdaptiveNewtonState(NamedTuple):
     curvature_change: Array
     """In [0, 1]: how much the curvature still varies over the range in which μ may lie."""
     nonconvex: Array
-    """Whether any step's matrix has had to be shifted."""
+    """Whether any step's matrix has had to be mended, or has missed the gradient's change."""
     cheap_rows: Array
     """Those of `rows` that came after the last full step, and so are not in Λ."""
     start: Array
@@ -89,7 +90,8 @@ class AdaptiveNewtonState(NamedTuple):
     innovations: Innovations
     """The running sums behind the check."""
     gradient_noise: Array | None
-    """Σ m² f fᵀ, the middle of the sandwich. None if Hessian-free."""
+    """Σ m² f fᵀ, the middle of the sandwich; if `nonconvex`, recent batches stand for all. None
+    if Hessian-free."""
     step_length: Array
     """λ of the last line search, or 1 after a cheap step."""
     repaired: Array
@@ -146,3 +148,29 @@ def unless_skipped(step: Vector, new: State, old: State, rows: Scalar) -> tuple[
         step_length=xp.zeros_like(rows), repaired=xp.array(False), skipped=xp.array(True)
     )
     return xp.where(skipped, 0, step), select(skipped, unchanged, new)
+
+
+def filters_in(state: OptState) -> list[TrackingNewtonState | AdaptiveNewtonState]:
+    """The states of the two filters within an optax state."""
+
+    def is_filter(node: object) -> bool:
+        return isinstance(node, TrackingNewtonState | AdaptiveNewtonState)
+
+    return [_unwrapped(node) for node in jax.tree.leaves(state, is_filter) if is_filter(node)]
+
+
+def filter_in(state: OptState) -> TrackingNewtonState | AdaptiveNewtonState:
+    found = filters_in(state)
+    if len(found) != 1:
+        raise ValueError(
+            f"This state holds {len(found) or 'no'} tracking_newton or adaptive_newton; "
+            "it needs one."
+        )
+    return found[0]
+
+
+def _unwrapped(node: Any) -> Any:
+    """Without the variable in which Flax NNX wraps each array."""
+    if isinstance(node, tuple):
+        return type(node)(*map(_unwrapped, node))
+    return next(iter(jax.tree.leaves(node)), None)

@@ -10,7 +10,6 @@ import jaxfsn
 from benchmarks import problems, sweeps
 from benchmarks.harness import duration, race, table
 from jaxfsn._tracing import fallback
-from jaxfsn._tracing.hessian import dense_hessian
 
 _switched_off = mock.patch.object(fallback, "can_read_jaxprs", lambda: False)
 
@@ -27,13 +26,6 @@ def _new_penalty():
     return fit
 
 
-def _hessian():
-    problem = problems.correlated_logistic(1024, 99)
-    hessian = jax.jit(lambda point, rows: dense_hessian(lambda p: problem.loss(p, rows), point))
-    inputs = jax.device_put((np.zeros(100), problem.data))
-    return lambda: hessian(*inputs)
-
-
 def _sweep(size):
     inputs, sweep = sweeps.inputs(size), jax.jit(lambda *inputs: sweeps.sweep(*inputs))
     return lambda: sweep(*inputs)
@@ -42,7 +34,6 @@ def _sweep(size):
 def fast_paths():
     cases = {
         "lifted constants: a fit with a new penalty": _new_penalty,
-        "no products with I: a logistic Hessian, d = 100": _hessian,
         "entry by entry: a sweep, d = 2": lambda: _sweep(2),
     }
     rows = []

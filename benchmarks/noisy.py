@@ -193,3 +193,30 @@ def _hessian_free_row(coupling, steps):
 def noisy_hessian_free(steps=500):
     header = "coupling", "memory", "adaptive", "best Adam, equal draws", "best Adam, equal time"
     return table(header, [_hessian_free_row(coupling, steps) for coupling in (0.25, 0.49)])
+
+
+def noisy_costs(steps=2000, batch_size=64):
+    """What a logistic regression's step and compiling cost, in multiples of Adam's."""
+    rows = []
+    for size in 5, 20, 50, 200:
+        x = np.random.default_rng(0).normal(size=(20_000, size)) / np.sqrt(size)
+        signs = np.sign(x.sum(1) + np.random.default_rng(1).logistic(size=len(x)))
+        objective = objectives.Objective(
+            lambda p, row: jax.nn.softplus(-row[1] * (row[0] @ p)),
+            np.zeros(size),
+            (x, signs),
+            batch_size,
+        )
+        ours, adam = (
+            _compile_and_run_seconds(_runner(objective, optimizer_for, steps))
+            for optimizer_for in (lambda _: jaxfsn.adaptive_newton(), _adam(steps))
+        )
+        compiling, step = np.divide(ours, adam)
+        rows.append(
+            [
+                size,
+                f"{ours[1] / steps * 1e6:.0f} µs ({step:.2g}×)",
+                f"{duration(ours[0])} ({compiling:.1f}×)",
+            ]
+        )
+    return table(["parameters", "a step", "compiling"], rows)

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.special
 from jax import Array, lax
+from jax.ad_checkpoint import checkpoint_name
 from jax.custom_batching import custom_vmap
 from jax.typing import ArrayLike
 
@@ -141,8 +142,8 @@ def is_coarse(epsilon: float) -> bool:
 
 def must_compile(*inputs: PyTree) -> bool:
     """Whether the caller is under a JAX transformation, so that Python cannot drive its loops."""
-    # Under jit, even an operation on a constant is traced.
-    return is_traced(*inputs) or is_traced(jax.device_put(np.False_))
+    # Under jit, even an operation on a constant is traced. This one does not start a backend.
+    return is_traced(*inputs) or is_traced(checkpoint_name(np.False_, "probe"))
 
 
 def is_traced(*trees: PyTree) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfsn._core import pytrees
-from jaxfsn._core.backend import is_traced, namespace
+from jaxfsn._core.backend import constant, is_traced, namespace
 from jaxfsn._core.types import Bounds, Mask, Params, PyTree, Vector
 
 
@@ -33,11 +33,13 @@ class Box(NamedTuple):
         lowers = _for_each_leaf(bounds[0], params, "lower", -np.inf)
         uppers = _for_each_leaf(bounds[1], params, "upper", np.inf)
         xp = jnp if is_traced(bounds) else np
-        for name in lowers:
+        dtypes = _leaf_dtypes(params)
+        for name, leaf_dtype in zip(lowers, dtypes, strict=True):
             lower, upper = lowers[name], uppers[name]
+            lowers[name], uppers[name] = _narrowed(lower, upper, leaf_dtype)
             valid = (lower <= upper) & (lower < np.inf) & (upper > -np.inf)
             if is_traced(valid):
-                lowers[name] = jnp.where(valid, lower, jnp.nan)
+                lowers[name] = jnp.where(valid, lowers[name], jnp.nan)
             elif not valid.all():
                 k = np.argmin(valid)
                 raise ValueError(
@@ -113,6 +115,28 @@ def rounded_inwards(box: Box | None, params: Params, updates: Params) -> Params:
     return jax.tree.map(nudged, params, updates, unravel(box.lower), unravel(box.upper))
 
 
+def _leaf_dtypes(params: Params) -> list[np.dtype]:
+    leaves = (leaf for leaf in jax.tree.leaves(params) if not callable(leaf))
+    return [jnp.finfo(jnp.result_type(leaf)).dtype for leaf in leaves]
+
+
+def _narrowed(lower: Vector, upper: Vector, dtype: np.dtype) -> tuple[Vector, Vector]:
+    """Both in the dtype, and rounded inwards wherever a number lies between them."""
+    xp = namespace(lower, upper)
+    with np.errstate(over="ignore", under="ignore"):
+        low, high = lower.astype(dtype), upper.astype(dtype)
+
+        def next_after(values: Vector, limit: float) -> Vector:
+            fixed = constant(values)  # as `nextafter` has no derivative
+            fixed = xp.where(xp.isinf(fixed), xp.zeros_like(fixed), fixed)
+            return values + (xp.nextafter(fixed, xp.asarray(limit, dtype)) - fixed)
+
+        inner_low = xp.where(low < lower, next_after(low, np.inf), low)
+        inner_high = xp.where(high > upper, next_after(high, -np.inf), high)
+    has_room = inner_low <= inner_high
+    return xp.where(has_room, inner_low, low), xp.where(has_room, inner_high, high)
+
+
 def _for_each_leaf(
     bound: PyTree, params: Params, side: str, default: float, name: str = "params"
 ) -> dict[str, Vector]:
@@ -142,17 +166,33 @@ def _is_leaf(node: PyTree) -> bool:
 
 
 def _for_leaf(bound: PyTree, leaf: Array, what: str, default: float) -> Vector:
-    shape, dtype = np.shape(leaf), jnp.result_type(leaf)
+    shape = np.shape(leaf)
     xp = jnp if is_traced(bound) else np
     if jnp.iscomplexobj(leaf):
         if bound is not None:
             raise ValueError(f"{what} must be None, as complex numbers have no order.")
-        return xp.full(2 * np.size(leaf), default, jnp.finfo(dtype).dtype)
+        return xp.full(2 * np.size(leaf), default)
     # A tuple here is most likely one parameter's (lower, upper), as SciPy would take it.
     if not (bound is None or _is_leaf(bound) or isinstance(bound, list)):
         raise ValueError(f"{what} must be a scalar or an array; got a {type(bound).__name__}.")
-    values = xp.asarray(default if bound is None else bound, dtype)
+    values = xp.asarray(default if bound is None else bound, float)
     try:
         return xp.broadcast_to(values, shape).ravel()
     except ValueError:
         raise ValueError(f"{what} has shape {values.shape}, which does not fit {shape}.") from None
+
+
+def names_at_bounds(box: Box | None, params: Params, real_params: Params) -> list[str]:
+    """The entries of `params` whose real parts are at a bound, if that is known yet."""
+    if box is None or is_traced(box, real_params):
+        return []
+    at_bound = ~box.interior(pytrees.ravel(real_params, box.lower.dtype, np))
+    leaves = [
+        (path, leaf) for path, leaf in jax.tree.leaves_with_path(params) if not callable(leaf)
+    ]
+    parts = pytrees.split(at_bound, pytrees.Unravel.like(real_params).shapes)
+    return [
+        f"params{jax.tree_util.keystr(path)}{index.tolist() or ''}"
+        for (path, _), part in zip(leaves, parts, strict=True)
+        for index in np.argwhere(part)
+    ]

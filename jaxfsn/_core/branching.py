@@ -27,8 +27,8 @@ def only_if(
     """`fn(*arguments)` if `needed`. `fn` must not close over a traced value.
 
     Under vmap a `lax.cond` runs `fn` for all trials, and `when` does if any trial needs it. Among
-    hundreds, one nearly always does. This runs it for those trials alone, a group at a time, unless they
-    must stay `together`, as for a collective.
+    hundreds, one nearly always does. This runs it for those trials alone, a group at a time,
+    unless they must stay `together`, as for a collective.
     """
     if together:
         return when(needed, lambda _: fn(*arguments), otherwise)

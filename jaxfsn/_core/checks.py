@@ -28,6 +28,8 @@ def check_dense(size: int, dtype: DTypeLike, max_dense: int) -> None:
 
 def check_range(name: str, value: Any, allowed: Callable[[float], bool], expected: str) -> None:
     """Refuse a scalar setting outside its range, unless it is traced."""
+    if value is None or isinstance(value, str):
+        raise TypeError(f"{name} must be a number that is {expected}; got {value!r}.")
     if np.ndim(value) != 0:
         raise ValueError(
             f"{name} must be a scalar; got shape {np.shape(value)}. Use vmap to sweep."

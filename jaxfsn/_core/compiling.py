@@ -15,7 +15,6 @@ from jaxfsn._core.types import PyTree
 
 # Each holds megabytes and over a hundred memory mappings, of which a process may have 65,000.
 _CACHED_PROGRAMS = 64
-_CACHED_RUNS = 8  # these can also hold data, as constants
 
 
 @contextlib.contextmanager
@@ -51,14 +50,39 @@ def _options_for_chunks() -> dict[str, Any]:
     return options
 
 
-@functools.lru_cache(_CACHED_PROGRAMS)
-def _compiled(fn: Callable[..., PyTree], structure: Any, by_chunks: bool) -> Any:
-    @precise()
-    def call(*leaves: PyTree) -> PyTree:
-        return fn(*(a.value if isinstance(a, Static) else a for a in structure.unflatten(leaves)))
+@dataclasses.dataclass(frozen=True)
+class _Recipe:
+    """How to make some compiled code. It compares by its key."""
 
-    call.__name__ = fn.__name__
-    return jax.jit(call, compiler_options=_options_for_chunks() if by_chunks else None)
+    key: Hashable
+    make: Callable[[], Any] = dataclasses.field(compare=False)
+
+
+@functools.lru_cache(_CACHED_PROGRAMS)
+def _cached(recipe: _Recipe) -> Any:
+    return recipe.make()
+
+
+class _Jitted:
+    """A function of the leaves of pytrees that have one structure."""
+
+    def __init__(self, fn: Callable[..., PyTree], by_chunks: bool) -> None:
+        self.structure: Any = None
+
+        @precise()
+        def call(*leaves: PyTree) -> PyTree:
+            arguments = self.structure.unflatten(leaves)
+            return fn(*(a.value if isinstance(a, Static) else a for a in arguments))
+
+        call.__name__ = fn.__name__
+        self.call = jax.jit(call, compiler_options=_options_for_chunks() if by_chunks else None)
+
+
+def _jitted(fn: Callable[..., PyTree], structure: Any, by_chunks: bool) -> Any:
+    entry = _cached(_Recipe((fn, structure, by_chunks), lambda: _Jitted(fn, by_chunks)))
+    # An equal structure may hold another loss's rules. New shapes must be traced with this one's.
+    entry.structure = structure
+    return entry.call
 
 
 def compile_once(fn: Callable[..., PyTree], by_chunks: bool = False) -> Callable[..., PyTree]:
@@ -69,7 +93,7 @@ def compile_once(fn: Callable[..., PyTree], by_chunks: bool = False) -> Callable
 
     def call(*args: PyTree, compile_only: bool = False) -> PyTree:
         leaves, structure = jax.tree.flatten(args)
-        jitted = _compiled(fn, structure, by_chunks)
+        jitted = _jitted(fn, structure, by_chunks)
         return jitted.lower(*leaves).compile() if compile_only else jitted(*leaves)
 
     return call
@@ -81,28 +105,19 @@ def compiled_partial(fn: Callable[..., PyTree], *fixed: PyTree) -> Callable[...,
 
     @functools.cache
     def jitted(count: int) -> Callable[..., PyTree]:
-        return _compiled(fn, jax.tree.structure((*fixed, *range(count))), False)
+        return _jitted(fn, jax.tree.structure((*fixed, *range(count))), False)
 
     return lambda *arrays: jitted(len(arrays))(*leaves, *arrays)
 
 
 def fingerprint(lowered: jax.stages.Lowered) -> bytes | None:
-    """A digest of the code. None if it calls Python, as the code does not say which function."""
+    """A digest of the code. None if it calls Python or takes hoisted constants, unnamed in it."""
     text = lowered.as_text()
-    return None if "callback" in text else hashlib.sha256(text.encode()).digest()
-
-
-@dataclasses.dataclass(frozen=True)
-class _Lowered:
-    """Compares by the code that XLA would be given, and where it would run."""
-
-    key: Hashable
-    lowered: jax.stages.Lowered = dataclasses.field(compare=False)
-
-
-@functools.lru_cache(_CACHED_RUNS)
-def _executable(code: _Lowered) -> jax.stages.Compiled:
-    return code.lowered.compile()
+    return (
+        None
+        if "callback" in text or "jax.const" in text
+        else hashlib.sha256(text.encode()).digest()
+    )
 
 
 def call_compiled(fn: Callable[..., PyTree], *args: PyTree) -> PyTree:
@@ -125,7 +140,7 @@ def call_compiled(fn: Callable[..., PyTree], *args: PyTree) -> PyTree:
             places = tuple(getattr(leaf, "sharding", None) for leaf in jax.tree.leaves(inputs))
             types = tuple(map(jax.typeof, jax.tree.leaves(inputs))), tuple(closed.out_avals)
             key = code, places, types, len(closed.consts)
-            compiled = _executable(_Lowered(key, lowered))
+            compiled = _cached(_Recipe(key, lowered.compile))
     results = after_reading(closed.consts, compiled(*inputs))
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 

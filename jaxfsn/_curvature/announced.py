@@ -17,6 +17,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxfsn._core.types import Batch, LinearMap, Matrix, Params, PyTree, Scalar, Vector
+from jaxfsn._curvature.differences import true_curvature
 from jaxfsn._curvature.source import Autodiff, CurvatureSource, Summands
 from jaxfsn._tracing.fallback import trace_in_progress
 from jaxfsn._tracing.program import Program
@@ -134,7 +135,7 @@ def trace_with_curvature(
         for number, call in enumerate(calls)
     )
     if not calls:
-        return program, Autodiff()
+        return program, true_curvature(program, point, *row)
     if len(calls) == 1 and results[0] is calls[0].value:
         return program, parts[0]
     shifts = jax.ShapeDtypeStruct((len(calls),), point.dtype)

@@ -14,7 +14,6 @@ from jaxfsn._linalg.dense import Dense
 from jaxfsn._linalg.products import inner
 from jaxfsn._tracing.hessian import columns_of, dense_hessian
 from jaxfsn._tracing.program import Program
-from jaxfsn._tracing.roughness import Roughness
 
 
 class Summands(NamedTuple):
@@ -34,16 +33,14 @@ class Summands(NamedTuple):
 class CurvatureSource:
     """A stand-in Q for a loss's Hessian. A subclass is a pytree, and needs only `hessian_map`."""
 
+    is_exact = False  # whether Q is the Hessian itself
+
     def hessian_map(self, loss: Summands, point: Vector) -> LinearMap:
         """v ↦ Qv."""
         raise NotImplementedError
 
     def hessian(self, loss: Summands, point: Vector) -> Matrix:
         return columns_of(self.hessian_map(loss, point), point)
-
-    def roughness_of(self, loss: Program) -> Roughness:
-        """How far Q may be from the change of that loss's gradient."""
-        return Roughness.APPROXIMATED
 
     def along(self, loss: Summands, point: Vector, direction: Vector) -> Array:
         """Parts that add up to δᵀQδ: one for each row, if they are known."""
@@ -55,14 +52,13 @@ class CurvatureSource:
 class Autodiff(CurvatureSource):
     """`jax.hessian`."""
 
+    is_exact = True
+
     def hessian_map(self, loss: Summands, point: Vector) -> LinearMap:
         return jax.linearize(jax.grad(loss.total), point)[1]
 
     def hessian(self, loss: Summands, point: Vector) -> Matrix:
         return dense_hessian(loss.total, point)
-
-    def roughness_of(self, loss: Program) -> Roughness:
-        return loss.contents.roughness
 
     def along(self, loss: Summands, point: Vector, direction: Vector) -> PerRow:
         def slopes(at: Vector) -> PerRow:
@@ -85,6 +81,3 @@ class Given(CurvatureSource):
     def hessian(self, loss: Summands, point: Vector) -> Matrix:
         matrices = loss.each(functools.partial(self.matrix, point))
         return lax.pmean(jnp.sum(matrices, 0), self.replicas)
-
-    def roughness_of(self, loss: Program) -> Roughness:
-        return Roughness.SMOOTH

@@ -137,8 +137,8 @@ def _stratified_keys(key: Array, sample: Sample, start: Count, count: int) -> Ar
 
 
 def _block_size(contents: Contents) -> int:
-    if "pure_callback" in contents.operations or "io_callback" in contents.operations:
-        return 1  # it may have no rule for vmap
+    if contents.calls_back:
+        return 1
     most = max(1, _NUMBERS_AT_ONCE // contents.largest_array)
     return min(_BLOCK, 2 ** (most.bit_length() - 1))
 

@@ -81,7 +81,7 @@ def minimize_expectation(
     max_draws = _DEFAULT_DRAWS if max_draws is None else max_draws
     checks.check_range("tolerance", tolerance, lambda t: 0 < t < np.inf, "positive and finite")
     checks.check_range("max_draws", max_draws, lambda n: 1 <= n <= _MOST_DRAWS, "from 1 to 2³¹ − 1")
-    _check_key(key)
+    check_key(key)
     (size, dtype), unravel = pytrees.layout(params), pytrees.Unravel.like(params)
     is_dense = _is_dense(size, hessian_free)
     box = Box.of(bounds, params)
@@ -111,7 +111,7 @@ def minimize_expectation(
         return _solution(_run(search), unravel)
 
 
-def _check_key(key: Array) -> None:
+def check_key(key: Array) -> None:
     try:
         jax.eval_shape(lambda key: jax.random.fold_in(key, 0), key)
     except (TypeError, ValueError) as error:

@@ -6,14 +6,13 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxfsn._core.backend import all_finite, epsilon_of, loop_for, namespace, select, switch, when
+from jaxfsn._core.backend import all_finite, epsilon_of, namespace, select, when
 from jaxfsn._core.types import FALSE, TRUE, Count, Flag, Scalar, Vector
 from jaxfsn._data.source import Pass
 from jaxfsn._fit.damping import Damping, next_level
-from jaxfsn._fit.problem import Problem, Sums
+from jaxfsn._fit.problem import BEND_LIMIT, Problem, Sums
 from jaxfsn._fit.search import Curvature, Direction, Iterate, Search, Task
 from jaxfsn._fit.stepper import FlatDirections, Stepper
-from jaxfsn._fit.stopping import rounding_floor
 from jaxfsn._linalg.bounded_step import bounded_step
 from jaxfsn._linalg.dense import Dense
 from jaxfsn._linalg.factor import DenseFactor, DiagonalFactor, inflation, resolution
@@ -75,7 +74,7 @@ class ReusingNewton:
 
     def flat_directions(self, task: Task, search: Search) -> FlatDirections:
         xp, point = namespace(task.start), search.iterate.point
-        hessian = task.source.total(task.problem.hessian, point).restricted(search.iterate.free)
+        hessian = self._hessian_at(task, search.iterate).restricted(search.iterate.free)
         # Scaled by its own diagonal, a fading direction along an axis would look like any other.
         fading = search.curvature.fading & ~search.curvature.factor.repaired
         scale = select(fading, search.curvature.memory.damping.scale, hessian.diagonal())
@@ -88,6 +87,9 @@ class ReusingNewton:
             directions=xp.concatenate([ends, weights.astype(point.dtype) @ flat.T]) / root,
             point_along_them=flat @ ((point * root) @ flat) / root,
         )
+
+    def _hessian_at(self, task: Task, iterate: Iterate) -> Dense:
+        return task.source.total(task.problem.hessian, iterate.point)
 
     def solve(self, task: Task, point: Vector, diagonal: Vector, b: Vector) -> Vector:
         hessian = task.source.total(task.problem.hessian, point)
@@ -115,13 +117,21 @@ class FreshNewton(ReusingNewton):
         sums, curvature = super().blank(task)
         return sums._replace(hessian=Dense.identity(task.start)), curvature
 
+    def _hessian_at(self, task: Task, iterate: Iterate) -> Dense:
+        return iterate.sums.hessian
+
     def choose(self, task: Task, last: Search, iterate: Iterate, noise: Scalar) -> Plan:
         assert iterate.sums.hessian is not None
         hessian = iterate.sums.hessian.restricted(iterate.free)
         curvature, direction = _adopt(
             task, last, iterate, last.curvature, hessian, hessian.factor()
         )
-        stretch = _stretch_for_bending(last, iterate)
+        move = iterate.point - last.iterate.point
+        earlier, later = inner(move, last.iterate.sums.hessian.times(move)), iterate.sums.curvature
+        stretch = _stretch_for_bending(inner(move, iterate.gradient), earlier, later)
+        if not task.problem.has_rows:
+            bent = ~last.is_blank & (abs(later - earlier) > BEND_LIMIT * abs(later))
+            curvature = curvature._replace(bent=bent)
         # Near the end, only a full step settles every direction.
         far = direction.decrement > 1e-3 * iterate.sums.magnitude
         applies = far & ~last.is_blank & ~curvature.nonconvex & all_finite(stretch)
@@ -141,51 +151,54 @@ def _newton_direction(curvature: Curvature, iterate: Iterate) -> Direction:
     return Direction.along(step, decrement=-inner(step, iterate.gradient))
 
 
-def _stretch_for_bending(last: Search, iterate: Iterate) -> Scalar:
-    """Fit the next step to a curvature that goes on growing, or fading, as in the last step.
+def _stretch_for_bending(slope: Scalar, earlier: Scalar, later: Scalar) -> Scalar:
+    """Fit the next step to a curvature that goes on growing, or fading, as along the last move.
 
     If it grows by exp(k) over the Newton step, the slope is zero at log(1 + k) / k of that step.
     """
-    assert last.iterate.sums.hessian is not None
-    xp, move = namespace(iterate.point), iterate.point - last.iterate.point
-    earlier, later = inner(move, last.iterate.sums.hessian.times(move)), iterate.sums.curvature
-    onward = -inner(move, iterate.gradient) / later
-    growth = xp.maximum(onward * xp.log(later / earlier), -0.99)
+    xp = namespace(slope)
+    growth = xp.maximum(-slope / later * xp.log(later / earlier), -0.99)
     return xp.clip(xp.log1p(growth) / growth, 0.5, 2)
 
 
-class _Attempt(NamedTuple):
-    next_kind: Count
-    too_rough: Flag
+class _Factored(NamedTuple):
     hessian: Dense
     factor: Solver
+    passes: Count
 
 
 def _refreshed(task: Task, last: Search, iterate: Iterate, old: Curvature) -> Plan:
     """Factor the cheapest Hessian that will do: the filter's, a rough one, or the exact one."""
-    xp, problem, guess = namespace(task.start), task.problem, task.guess
-    kinds = [lambda: task.source.total(problem.hessian, iterate.point)]
-    if problem.has_rough_hessian:
-        kinds.insert(0, lambda: task.source.total(problem.rough_hessian, iterate.point))
-    if guess:
-        kinds.insert(0, lambda: guess.hessian.scaled(iterate.sums.rows))
+    xp, problem = namespace(task.start), task.problem
 
-    def attempt(previous: _Attempt) -> _Attempt:
-        hessian = switch(previous.next_kind, kinds)
+    def factored(hessian: Dense, passes: Count) -> _Factored:
         hessian = hessian.restricted(iterate.free) if task.box else hessian
-        factor, too_rough = hessian.factor(), FALSE
-        if problem.has_rough_hessian:
-            too_rough = xp.any(inflation(hessian.diagonal(), factor.whitener) > _ROUGH_INFLATION)
-            too_rough |= factor.repaired | ~all_finite(factor.whitener[-1])
-            too_rough &= previous.next_kind == len(kinds) - 2
-        return _Attempt(previous.next_kind + 1, too_rough, hessian, factor)
+        return _Factored(hessian, hessian.factor(), passes)
 
-    at_guess = (iterate.passes == 1) & (guess is not None)
-    first_kind = np.int32(guess is not None) * ~at_guess
-    blank = _Attempt(first_kind, TRUE, Dense(jax.tree.leaves(old.factor)[0]), old.factor)
-    end = loop_for(task.start)(lambda previous: previous.too_rough, attempt, blank)
-    old = old._replace(passes=old.passes + (end.next_kind - first_kind) * ~at_guess)
-    return _adopt(task, last, iterate, old, end.hessian, end.factor, exact=~at_guess)
+    def exact(before: _Factored) -> _Factored:
+        return factored(task.source.total(problem.hessian, iterate.point), before.passes + 1)
+
+    def from_all_rows(before: _Factored) -> _Factored:
+        if not problem.has_rough_hessian:
+            return exact(before)
+        rough = factored(task.source.total(problem.rough_hessian, iterate.point), before.passes + 1)
+        return when(_is_too_rough(rough), exact, rough)
+
+    blank = _Factored(Dense(jax.tree.leaves(old.factor)[0]), old.factor, xp.int32(0))
+    at_guess = (iterate.passes == 1) & (task.guess is not None)
+    found = when(~at_guess, from_all_rows, blank)
+    if guess := task.guess:
+        from_filter = guess.hessian.scaled(iterate.sums.rows)
+        found = when(at_guess, lambda _: factored(from_filter, xp.int32(0)), found)
+    old = old._replace(passes=old.passes + found.passes)
+    return _adopt(task, last, iterate, old, found.hessian, found.factor, exact=~at_guess)
+
+
+def _is_too_rough(rough: _Factored) -> Flag:
+    assert isinstance(rough.factor, DenseFactor)
+    whitener = rough.factor.whitener
+    ill_conditioned = (inflation(rough.hessian.diagonal(), whitener) > _ROUGH_INFLATION).any()
+    return ill_conditioned | rough.factor.repaired | ~all_finite(whitener[-1])
 
 
 def _adopt(
@@ -207,14 +220,7 @@ def _adopt(
         direction = direction._replace(step=step)
     if task.problem.convex:
         return new, direction
-    plan = _damped(task, last, iterate, _watched(new), hessian, direction)
-
-    # Autodiff can give NaN at one point of a smooth loss, as for abs(z) ** 2 at 0. The last
-    # Hessian, or at first the identity, then serves for one step.
-    fallback = _newton_direction(old, iterate)
-    at_rest = fallback.decrement <= rounding_floor(iterate.point, old.diagonal, task.start)
-    falls_back = ~all_finite(hessian) & (last.is_blank | old.exact)
-    return select(falls_back, (old._replace(exact=old.exact & at_rest), fallback), plan)
+    return _damped(task, last, iterate, _watched(new), hessian, direction)
 
 
 def _within_bounds(task: Task, iterate: Iterate, matrix: Dense, step: Vector) -> Vector:

@@ -9,6 +9,7 @@ from jaxfsn._core.backend import all_finite, loop_for, namespace, select
 from jaxfsn._core.bounds import moved
 from jaxfsn._core.types import FALSE, Count, Flag, Scalar, Vector
 from jaxfsn._fit import stopping
+from jaxfsn._fit.plateaus import leave_plateau
 from jaxfsn._fit.problem import Sums
 from jaxfsn._fit.result import Status, code_of
 from jaxfsn._fit.runaway import look_ahead
@@ -70,6 +71,8 @@ def descend(task: Task, settings: Settings, keep: Callable[[Vector], None]) -> R
         if not task.problem.convex:
             search = leave_saddle(task, settings, search)
         search = look_ahead(task, last, search)
+        if not task.problem.convex:
+            search = leave_plateau(task, search)
 
         return _shown(settings, search)
 
@@ -103,8 +106,18 @@ def _blank(task: Task, stepper: Stepper) -> Search:
         ),
         curvature=curvature,
         direction=Direction.along(step, decrement=number(np.inf if task.guess else 0)),
-        progress=Progress(status=xp.int32(RUNNING), steps=none, idle_steps=none, slow_steps=none),
-        escapes=Escapes(last_value=number(np.inf), has_restarted=xp.bool_(False)),
+        progress=Progress(
+            status=xp.int32(RUNNING),
+            steps=none,
+            idle_steps=none,
+            slow_steps=none,
+        ),
+        escapes=Escapes(
+            last_value=number(np.inf),
+            has_restarted=xp.bool_(False),
+            plateau=start,
+            plateau_value=number(np.inf),
+        ),
         ladder_passes=none,
     )
 

@@ -107,6 +107,10 @@ def _by_rows(loss_fn: LossFn, params: Params, source: Arrays, whole: WholeLoss) 
         problem = RowLoss.of(
             loss_fn, params, source.data, checked=is_coarse(whole.program.contents.epsilon)
         )
+        if not problem.can_vmap:
+            jax.eval_shape(
+                problem.losses, pytrees.ravel(params, pytrees.layout(params)[1]), source.data
+            )
     except Exception:  # the real call works, so only the split is at fault
         return None
     # With a weight or a parameter for each row, one row would only be broadcast against them all.

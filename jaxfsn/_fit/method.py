@@ -18,6 +18,7 @@ _STEPS, _CHEAP_STEPS = 200, 2000  # a curved valley can take a thousand
 _CHEAP_STEP = 10**7  # entries read, up to which a step takes milliseconds
 _CHEAP_PASS = 2**20  # entries of the data, up to which a pass takes about a millisecond
 _CHEAP_READING = 2**27  # entries in all such passes: well under a second
+_WHOLE_UP_TO = 2**22  # entries × parameters, below which chunks of rows save little
 
 
 class Method(NamedTuple):
@@ -28,7 +29,12 @@ class Method(NamedTuple):
 
 
 def choose(
-    forms: Forms, params: Params, hessian_free: bool | None, covariance: str | None, max_dense: int
+    forms: Forms,
+    params: Params,
+    hessian_free: bool | None,
+    covariance: str | None,
+    max_dense: int,
+    is_compiled: bool,
 ) -> Method:
     """Raises ValueError if a matrix would be too large, or the covariance cannot be had."""
     size, dtype = pytrees.layout(params)
@@ -39,6 +45,9 @@ def choose(
         return method._replace(error_bars=error_bars.of_squares(covariance, forms))
     if hessian_free is None:
         hessian_free = size > min(_HESSIAN_FREE_ABOVE, max_dense) and covariance is None
+    # Rows may turn out not to add up to the real call, so with them a second solver is compiled.
+    if is_compiled and not forms.must_be_a_mean and forms.entries * size <= _WHOLE_UP_TO:
+        forms = forms.only_one()
     method = _newton(forms, params, hessian_free, max_dense)
     return method._replace(error_bars=error_bars.of_any_loss(covariance, forms, hessian_free))
 

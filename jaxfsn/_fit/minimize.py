@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxfsn._core import checks, pytrees
 from jaxfsn._core.backend import is_traced, must_compile
-from jaxfsn._core.bounds import Box, confined
+from jaxfsn._core.bounds import Box, confined, names_at_bounds
 from jaxfsn._core.compiling import Static, compile_once, precise
 from jaxfsn._core.display import observer, progress_bar
 from jaxfsn._core.types import Batch, Bounds, Callback, Params, PyTree
@@ -113,12 +113,12 @@ def minimize(
         forms, batch = streamed(loss, real_params, stream), None
     else:
         forms, batch = in_memory(loss, real_params, data, covariance)
-    forms, stepper, default_steps, error_bars = method.choose(
-        forms, real_params, hessian_free, covariance, max_dense
-    )
     problems = [form.problem for form in (forms.rows, forms.whole) if form]
     traced = must_compile(problems, real_params, tolerance, box)
     refuse_if_traced(stream, traced)
+    forms, stepper, default_steps, error_bars = method.choose(
+        forms, real_params, hessian_free, covariance, max_dense, traced
+    )
     unravel = pytrees.Unravel.like(real_params)
     observe = observer(callback, lambda point: restore(jax.device_put(unravel(point))), traced)
     with (
@@ -136,4 +136,5 @@ def minimize(
     if not is_traced(solution.code) and solution.status == Status.NOT_A_MEAN:
         raise ValueError(solution.message)
     aux = call(solution.params, batch)[1] if has_aux and not stream else None
-    return dataclasses.replace(solution, params=restore(solution.params), aux=aux)
+    held = names_at_bounds(box, params, solution.params)
+    return dataclasses.replace(solution, params=restore(solution.params), aux=aux)._noting(held)

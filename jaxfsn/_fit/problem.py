@@ -55,6 +55,8 @@ class Problem:
     has_rows = True
     # Whether it has `resisting_rows`.
     knows_resistance = False
+    # Whether it can be evaluated at many points at once.
+    can_vmap = True
 
     @property
     def stops_gradients(self) -> bool:
@@ -115,7 +117,10 @@ class Problem:
         """The value at each length along each direction."""
 
         def along(direction: Vector) -> Array:
-            return jax.vmap(lambda length: self.value(point + length * direction, *rows))(lengths)
+            def at(length: Scalar) -> Scalar:
+                return self.value(point + length * direction, *rows)
+
+            return jax.vmap(at)(lengths) if self.can_vmap else lax.map(at, lengths)
 
         return lax.map(along, directions)
 
@@ -127,14 +132,16 @@ class Problem:
         loss = self.summands(chunk, live)
         values, pull_back = jax.vjp(loss.losses, point)
         (gradient,) = pull_back(jnp.ones_like(values))
-        slopes = jax.jvp(loss.losses, (point,), (direction,))[1]
+        slopes = (gradient @ direction)[None]
+        if self.has_rows:
+            slopes = jax.jvp(loss.losses, (point,), (direction,))[1]
         ends = jnp.stack([point - direction, point])
         earlier, curvatures = lax.map(lambda at: self.curvature.along(loss, at, direction), ends)
         # Products are about twice as fast as sums in XLA's CPU backend.
         ones, parts = live.astype(gradient.dtype), jnp.ones_like(curvatures)
         # Where curvatures take both signs, some row's is near zero by chance.
         scale = jnp.maximum(abs(curvatures), jnp.maximum(-curvatures, 0) @ parts / len(parts))
-        bent = (abs(curvatures - earlier) > BEND_LIMIT * scale) & (curvatures != 0)
+        bent = abs(curvatures - earlier) > BEND_LIMIT * scale
         return Sums(
             rows=ones.sum(),
             value=values @ ones,

@@ -2,11 +2,11 @@
 
 import dataclasses
 import enum
-from typing import Any, cast
+from typing import Any, Self, cast
 
 import numpy as np
 
-from jaxfsn._core.backend import is_traced
+from jaxfsn._core.backend import epsilon_of, is_coarse, is_traced
 from jaxfsn._core.display import brief
 from jaxfsn._core.saving import saveable
 from jaxfsn._core.types import Count, Matrix, Params, PyTree, Scalar
@@ -42,10 +42,7 @@ def code_of(status: Status) -> Count:
 
 _MESSAGES = {
     Status.CONVERGED: "Converged: the stopping rule holds on all rows.",
-    Status.OUT_OF_BUDGET: (
-        "Out of budget. Raise max_steps, or start again from these parameters. In float32, "
-        "nearly collinear columns can be the cause: centre them, or use float64."
-    ),
+    Status.OUT_OF_BUDGET: ("Out of budget. Raise max_steps, or start again from these parameters."),
     Status.NON_FINITE: (
         "The loss or a derivative is not finite. Check the data for NaN and infinity, start from "
         "parameters at which the loss is finite, and see that no bounds cross."
@@ -56,8 +53,8 @@ _MESSAGES = {
         "the columns that separate them."
     ),
     Status.STALLED: (
-        "Stalled before the stopping rule held. Use float64 or centre the columns, and check that "
-        "the loss is smooth."
+        "Stalled before the stopping rule held. Centre the columns, and check that the loss is "
+        "smooth."
     ),
     Status.ONE_PASS: (
         "The data was a one-shot iterator, so this is one filtered pass and was not checked on all "
@@ -79,6 +76,12 @@ _MESSAGES = {
     ),
     Status.STOPPED: "Stopped by the callback. These are the best parameters so far.",
 }
+_IN_FLOAT32 = {
+    Status.OUT_OF_BUDGET: "nearly collinear columns",
+    Status.STALLED: "nearly collinear columns",
+    Status.UNBOUNDED: "a penalty that is too small to see, or one extreme value,",
+}
+_MOST_NAMED = 10
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -129,6 +132,22 @@ class Solution(Outcome):
     """Of the parameters in `ravel_pytree` order, if asked for; NaN where they are unidentified."""
     aux: PyTree = None
     """With `has_aux`, the loss's second result at `params`; None for a stream."""
+
+    def _noting(self, at_bounds: list[str]) -> Self:
+        """With names for `message`. They are no field, as saved results have a fixed set."""
+        object.__setattr__(self, "_at_bounds", at_bounds)
+        return self
+
+    def _explain(self, status: Status) -> str:
+        message = status.message
+        if status in _IN_FLOAT32 and is_coarse(epsilon_of(self.value)):
+            message += f" In float32, {_IN_FLOAT32[status]} can be the cause: try float64."
+        if names := getattr(self, "_at_bounds", []):
+            more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
+            message += (
+                f" At a bound, and so with no variance: {', '.join(names[:_MOST_NAMED])}{more}."
+            )
+        return message
 
     def __repr__(self) -> str:
         fields = ", ".join(f"{n}={brief(getattr(self, n))}" for n in ("params", "value", "passes"))

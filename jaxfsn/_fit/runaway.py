@@ -13,11 +13,13 @@ from jaxfsn._linalg.products import inner
 
 # Slow steps before a look, which costs passes. Fewer do once there is almost nothing left to gain.
 _PATIENCE, _PATIENCE_WHEN_FLAT = 6, 3
+# A ladder sees a penalty of about the square of this. Known rows say for themselves what resists.
+_FLAT, _FLAT_IF_ROWS_ARE_KNOWN = 1e-10, 1e-8
 
 
-def _flatness(like: Scalar) -> float:
+def _flatness(like: Scalar, knows_resistance: bool = False) -> float:
     """The share of the loss under which a decrement counts as almost nothing."""
-    return max(1e-8, 100 * epsilon_of(like))
+    return max(_FLAT_IF_ROWS_ARE_KNOWN if knows_resistance else _FLAT, 100 * epsilon_of(like))
 
 
 def falls_without_end(ladder: Ladder, convex: Flag) -> Flag:
@@ -30,13 +32,13 @@ def falls_without_end(ladder: Ladder, convex: Flag) -> Flag:
     return ladder.falls().all() & ~regrows & (convex | still_falling | (last == -np.inf))
 
 
-def is_separated(ladder: Ladder, decrement: Scalar) -> Flag:
+def is_separated(ladder: Ladder, decrement: Scalar, knows_resistance: bool = False) -> Flag:
     """Whether a few rows are being fitted ever better, while all the others have settled.
 
     The rest of such a step is an error about as small as those rows' loss, and a long ladder
     would magnify it. So the loss need only keep from rising on the first rungs.
     """
-    flatness = _flatness(ladder.values)
+    flatness = _flatness(ladder.values, knows_resistance)
     too_far = ladder.lengths > 0.1 / flatness**0.5
     level = ladder.falls(allowance=decrement / 4)
     return (decrement <= flatness * ladder.base.magnitude) & (level | too_far).all()
@@ -61,7 +63,8 @@ def next_stretch(ladder: Ladder, decrement: Scalar) -> tuple[Scalar, Flag]:
 def look_ahead(task: Task, last: Search, search: Search) -> Search:
     """If the iterates seem to be running off, find out: end as unbounded, or jump ahead."""
     iterate, direction = search.iterate, search.direction
-    flat = direction.decrement <= _flatness(task.start) * iterate.sums.magnitude
+    flatness = _flatness(task.start, task.problem.knows_resistance)
+    flat = direction.decrement <= flatness * iterate.sums.magnitude
     slow = search.progress.slow_steps >= select(flat, _PATIENCE_WHEN_FLAT, _PATIENCE)
     slow = when(slow, lambda _: _still_slopes(last, search), slow)
     suspect = slow | (direction.stretch > 2) | search.ended_as(Status.STALLED)
@@ -78,20 +81,26 @@ def _still_slopes(last: Search, search: Search) -> Flag:
 def _look(task: Task, slow: Flag, flat: Flag, search: Search) -> Search:
     """Climb one ladder along the whole way so far and, if the steps are `slow`, along the next."""
     xp, iterate, direction = namespace(task.start), search.iterate, search.direction
-    directions = xp.stack([xp.where(slow, direction.step, 0), iterate.point - task.start])
+    travelled = iterate.point - task.start
+    endless = task.box.endless_part(travelled) if task.box else travelled
+    directions = xp.stack([xp.where(slow, direction.step, 0), endless])
     allowance = select(flat, direction.decrement / 4, 0)
     (ahead, onward), passes = climb(task, iterate, directions, allowance)
     stretch, distant = next_stretch(ahead, direction.decrement)
 
     # A search that has come to rest bends no row's curvature.
-    separated = is_separated(ahead, direction.decrement) & search.is_bent
+    separated = search.is_bent & is_separated(
+        ahead, direction.decrement, task.problem.knows_resistance
+    )
     if task.problem.knows_resistance:  # one row of tiny weight can hold it, unseen by the ladder
         passes += separated
         count = task.problem.resisting_rows, iterate.point, direction.step
         separated = when(separated, lambda _: task.source.total(*count) == 0, separated)
     convex = ~search.curvature.nonconvex
-    unbounded = falls_without_end(ahead, convex) | falls_without_end(onward, convex)
-    unbounded |= separated & convex & ~distant
+    # Beside a pole, steps are so short that a whole ladder does not leave the neighbourhood.
+    reaches_far = (abs(direction.step) > epsilon_of(task.start) * abs(travelled)).any()
+    unbounded = (reaches_far & falls_without_end(ahead, convex)) | falls_without_end(onward, convex)
+    unbounded |= separated & reaches_far & convex & ~distant
     if task.box:  # the loss also levels off beyond a bound
         endless_slope = inner(iterate.gradient, task.box.endless_part(direction.step))
         unbounded &= endless_slope < inner(iterate.gradient, direction.step) / 2

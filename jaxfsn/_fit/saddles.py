@@ -9,7 +9,7 @@ from jaxfsn._core.types import Count, Flag, Scalar, Vectors
 from jaxfsn._fit.damping import NO_CURVATURE
 from jaxfsn._fit.ladder import RUNGS, losses_along
 from jaxfsn._fit.result import Status, code_of
-from jaxfsn._fit.search import RUNNING, Direction, Escapes, Search, Task
+from jaxfsn._fit.search import RUNNING, Direction, Search, Task
 from jaxfsn._fit.stepper import Settings, Stepper
 from jaxfsn._linalg.products import inner
 
@@ -107,7 +107,7 @@ def leave_saddle(task: Task, settings: Settings, search: Search) -> Search:
                 status=select(exhausted, code_of(Status.OUT_OF_BUDGET), np.int32(RUNNING)),
                 idle_steps=xp.int32(0),
             ),
-            escapes=Escapes(
+            escapes=search.escapes._replace(
                 last_value=select(restarts, search.escapes.last_value, sums.value),
                 has_restarted=search.escapes.has_restarted | restarts,
             ),

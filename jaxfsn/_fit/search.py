@@ -107,10 +107,12 @@ class Progress(NamedTuple):
 
 
 class Escapes(NamedTuple):
-    """What `saddles.py` has tried."""
+    """What `saddles.py` and `plateaus.py` have tried."""
 
     last_value: Scalar  # of the loss at the last saddle or plateau that was left
     has_restarted: Flag
+    plateau: Vector  # where a second try was begun from
+    plateau_value: Scalar  # the loss there: ∞ before any, and −∞ once the search has gone back
 
 
 class Search(NamedTuple):

@@ -5,6 +5,8 @@ all rows, and no row's curvature has changed much along δ. The ratio is at most
 excess loss is at most `tolerance` times the data's own sampling error.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from jaxfsn._core.backend import all_finite, epsilon_of, is_coarse, namespace, select
@@ -15,7 +17,10 @@ from jaxfsn._linalg.products import inner
 
 _IDLE_LIMIT = 8  # four useless steps in a row; at a kink the search would go on for ever
 _HARMLESS = 1e-3  # of the noise: the most that rounding may leave and still count as converged
-_LONG_CRAWL = 200  # steps; see `_has_converged`
+_LONG_CRAWL = 200  # steps
+_CREEPING = 3  # slow steps in a row
+_NOISELESS, _NOISELESS_IF_SINGULAR = 1e4, 1e2  # times the rounding: the most noise that is none
+_FLAT_ZERO_DIGITS = 0.75  # of those in the dtype
 # Shares of the last decrement. Newton's method leaves under 0.45 at even the flattest minimum, so
 # more is no progress. It leaves 1/e on separated classes, and far less than 0.05 near a minimum.
 _PROGRESS, _QUICK = 0.7, 0.05
@@ -53,39 +58,103 @@ def _noise(task: Task, search: Search, dispersion: Scalar) -> Scalar:
     return namespace(task.start).maximum(measured, search.curvature.least_noise)
 
 
-def _has_converged(
-    task: Task, last: Search, search: Search, dispersion: Scalar, noise: Scalar
-) -> Flag:
-    """`search` has the new iterate and direction, but the progress from before them."""
-    iterate, curvature, decrement = search.iterate, search.curvature, search.direction.decrement
-    singular = curvature.factor.repaired
-    reliable = curvature.trusted & ~search.is_bent & ~search.is_blank
-    # On the way to an asymptote, one step can be too short to bend anything by chance.
-    reliable &= (last.progress.slow_steps < 3) | ~last.is_bent
-    converged = reliable & (decrement <= task.tolerance * noise)
+class _Evidence(NamedTuple):
+    """What the routes to CONVERGED look at. `search` has the progress from before this step."""
 
-    # Data without noise stops where the step is lost in the parameters' rounding. But along a
-    # direction too flat to resolve, parameters can grow until they round real noise away.
-    floor = rounding_floor(iterate.point, curvature.diagonal, task.start)
-    noiseless = dispersion * iterate.sums.rows <= select(singular, 1e2, 1e4) * floor
-    harmless = (decrement <= _HARMLESS * noise) & ~singular
-    converged |= curvature.exact & (decrement <= floor) & (noiseless | harmless)
+    task: Task
+    last: Search
+    search: Search
+    dispersion: Scalar
+    noise: Scalar
 
-    # Towards a flat minimum of zero, each step gains the same share of the loss for ever. It is
-    # over once the loss is that of an error far below the distance travelled.
-    error = epsilon_of(task.start) ** 0.75 * (iterate.point - task.start)
-    negligible = inner(abs(curvature.diagonal) / curvature.overstatement, error**2)
-    converged |= iterate.sums.magnitude + decrement < negligible
+    @property
+    def decrement(self) -> Scalar:
+        return self.search.direction.decrement
 
-    if is_coarse(epsilon_of(task.start)):
-        if task.problem.has_rows:
-            # Where like rows lie together, the rounding of their sum outweighs the tolerance.
-            stuck = search.progress.idle_steps >= _IDLE_LIMIT // 2
-            converged |= reliable & curvature.exact & stuck & harmless
-        # Redundant columns settle at once. A long crawl on a singular Hessian follows a direction
-        # that float32 cannot resolve, and a small decrement there is only chance.
-        converged &= ~(singular & (search.progress.steps >= _LONG_CRAWL))
-    return converged & ~curvature.factor.indefinite
+    @property
+    def is_singular(self) -> Flag:
+        return self.search.curvature.factor.repaired
+
+    @property
+    def is_reliable(self) -> Flag:
+        """Whether the Hessian in use holds here, so that the decrement is the gain that is left."""
+        holds = self.search.curvature.trusted & ~self.search.is_bent & ~self.search.is_blank
+        # On the way to an asymptote, one step can be too short to bend anything by chance.
+        return holds & ((self.last.progress.slow_steps < _CREEPING) | ~self.last.is_bent)
+
+    @property
+    def is_harmless(self) -> Flag:
+        return (self.decrement <= _HARMLESS * self.noise) & ~self.is_singular
+
+
+def _is_within_tolerance(seen: _Evidence) -> Flag:
+    """The rule itself. It is safe as the curvature did not change on the way here."""
+    return seen.is_reliable & (seen.decrement <= seen.task.tolerance * seen.noise)
+
+
+def _is_lost_in_rounding(seen: _Evidence) -> Flag:
+    """No step could change the parameters, and the data has no noise that this would hide.
+
+    Along a direction too flat to resolve, parameters can grow until they round real noise away.
+    The start gives a scale to a minimizer of 0, but not beside a pole, where the curvature changes.
+    """
+    iterate, curvature = seen.search.iterate, seen.search.curvature
+    scale = select(seen.search.is_bent, iterate.point, seen.task.start)
+    floor = rounding_floor(iterate.point, curvature.diagonal, scale)
+    margin = select(seen.is_singular, _NOISELESS_IF_SINGULAR, _NOISELESS)
+    is_noiseless = seen.dispersion * iterate.sums.rows <= margin * floor
+    return curvature.exact & (seen.decrement <= floor) & (is_noiseless | seen.is_harmless)
+
+
+def _is_at_a_flat_zero(seen: _Evidence) -> Flag:
+    """Towards a flat minimum of zero, each step gains the same share of the loss for ever.
+
+    It is over once the loss is that of an error far below the distance travelled. A bound can land
+    the search beside a pole, as of p log p, where any loss would pass but each step promises more
+    than the last. So with bounds it must have passed before too, and promise no more now.
+    """
+    start = seen.task.start
+    error = epsilon_of(start) ** _FLAT_ZERO_DIGITS * (seen.search.iterate.point - start)
+
+    def is_negligible(search: Search) -> Flag:
+        curvature = abs(search.curvature.diagonal) / search.curvature.overstatement
+        return search.iterate.sums.magnitude + search.direction.decrement < inner(
+            curvature, error**2
+        )
+
+    if seen.task.box is None:
+        return is_negligible(seen.search)
+    is_falling = seen.decrement <= seen.last.direction.decrement
+    return is_negligible(seen.search) & is_negligible(seen.last) & is_falling & ~seen.last.is_blank
+
+
+def _is_stuck_in_a_rough_sum(seen: _Evidence) -> Flag:
+    """In float32, where like rows lie together, the rounding of their sum outweighs the tolerance.
+
+    It is safe as steps have stopped helping, and a reliable decrement is far below the noise.
+    """
+    applies = is_coarse(epsilon_of(seen.task.start)) and seen.task.problem.has_rows
+    is_stuck = seen.search.progress.idle_steps >= _IDLE_LIMIT // 2
+    return applies & seen.is_reliable & seen.search.curvature.exact & is_stuck & seen.is_harmless
+
+
+def _has_crawled(seen: _Evidence) -> Flag:
+    """Along a direction that float32 cannot resolve, where a small decrement is only chance.
+
+    Redundant columns make the Hessian singular too, but they settle at once.
+    """
+    is_long = seen.search.progress.steps >= _LONG_CRAWL
+    return is_coarse(epsilon_of(seen.task.start)) & seen.is_singular & is_long
+
+
+def _has_converged(seen: _Evidence) -> Flag:
+    by_some_route = (
+        _is_within_tolerance(seen)
+        | _is_lost_in_rounding(seen)
+        | _is_at_a_flat_zero(seen)
+        | _is_stuck_in_a_rough_sum(seen)
+    )
+    return by_some_route & ~_has_crawled(seen) & ~seen.search.curvature.factor.indefinite
 
 
 def judge(task: Task, last: Search, search: Search, dispersion: Scalar, max_steps: int) -> Progress:
@@ -105,16 +174,17 @@ def judge(task: Task, last: Search, search: Search, dispersion: Scalar, max_step
     slow = (decrement > _QUICK * last_decrement) | negligible
     slow_steps = select(slow, before.slow_steps + search.is_bent, np.int32(0))
 
+    seen = _Evidence(task, last, search, dispersion, noise)
     outcomes = {  # the first that holds
         Status.UNBOUNDED: ~last.is_blank & (sums.value == -np.inf),
         Status.NON_FINITE: ~all_finite(sums.value, search.iterate.gradient, search.direction.step),
-        Status.CONVERGED: _has_converged(task, last, search, dispersion, noise),
+        Status.CONVERGED: _has_converged(seen),
         Status.STALLED: idle_steps >= _IDLE_LIMIT,
         Status.OUT_OF_BUDGET: before.steps >= max_steps,
     }
     status = xp.int32(RUNNING)
     for outcome, holds in reversed(outcomes.items()):
         status = select(holds, code_of(outcome), status)
-    return Progress(
+    return before._replace(
         status=status, steps=before.steps + 1, idle_steps=idle_steps, slow_steps=slow_steps
     )

@@ -11,15 +11,20 @@ from jax import Array
 from jaxfsn._core import checks, pytrees
 from jaxfsn._core.types import Batch, LossFn, Params, PerRow, Scalar, Vector
 from jaxfsn._curvature.announced import trace_with_curvature
+from jaxfsn._curvature.differences import Differences
 from jaxfsn._curvature.source import Autodiff, CurvatureSource
 from jaxfsn._data.arrays import to_device
 from jaxfsn._data.leaves import for_loss
 from jaxfsn._fit.problem import Problem, Sums
+from jaxfsn._linalg.products import inner
 from jaxfsn._tracing.program import Program
+from jaxfsn._tracing.roughness import Roughness
 
 _GROUP = 64  # rows on which the loss of a batch is compared with the mean over its rows
 _NOMINAL_ROWS = 1000  # a whole loss shows no sampling error, so it gets that of as many rows
 
+# Beyond so many equations, XLA can take twenty times as long over a Hessian as over the gradient.
+_LONG, _FEW = 1000, 16  # and up to so many parameters, differences cost less time than that
 
 Traced = tuple[Program, CurvatureSource]
 
@@ -35,6 +40,9 @@ def _trace(fn: Callable[..., Array], params: Params, *args: Batch) -> Traced:
     traced = trace_with_curvature(
         flat_loss, jax.ShapeDtypeStruct((size,), dtype), *args, dtype=dtype
     )
+    program, source = traced
+    if source.is_exact and program.contents.length > _LONG and size <= _FEW:
+        traced = program, Differences()
     moved: dict[int, Array] = {}  # the programs of one loss hold the same arrays
 
     def on_device(program: Program) -> Program:
@@ -71,11 +79,15 @@ class UserLoss(Problem):
         return self.source
 
     def exact(self) -> "UserLoss":
-        return dataclasses.replace(self, source=Autodiff())
+        return self if self.source.is_exact else dataclasses.replace(self, source=Autodiff())
 
     @property
     def stops_gradients(self) -> bool:
-        return "stop_gradient" in self.program.contents.operations
+        return self.program.contents.roughness == Roughness.SURROGATE
+
+    @property
+    def can_vmap(self) -> bool:  # type: ignore[override]
+        return not self.program.contents.calls_back
 
     def dependence(self, point: Vector, chunk: Batch, live: PerRow) -> Vector:
         """Positive for each parameter that gradients can reach at all: a NaN sent back shows it."""
@@ -153,6 +165,15 @@ class WholeLoss(UserLoss):
             Program.__call__, out_sharding=jax.NamedSharding(mesh, jax.P())
         )
         return call(self.program, point, self.sharded)[None]
+
+    def sums_and_hessian(
+        self, point: Vector, direction: Vector, chunk: Batch, live: PerRow
+    ) -> Sums:
+        """With only one row, the Hessian holds all that `sums` would find."""
+        value, gradient = self.value_and_gradient(point, chunk, live)
+        hessian, zero = self.hessian(point, chunk, live), jnp.zeros_like(value)
+        curvature = inner(direction, hessian.times(direction))
+        return Sums(zero + 1, value, abs(value), zero, curvature, zero, gradient, hessian)
 
     def dispersion(self, sums: Sums, curvature: Scalar) -> Scalar:
         return sums.magnitude

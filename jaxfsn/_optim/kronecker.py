@@ -211,7 +211,7 @@ def kronecker_newton(
     steps: int | None,
     learning_rate: optax.ScalarOrSchedule = 0.02,
     *,
-    weight_decay: float = 0.0,
+    weight_decay: optax.ScalarOrSchedule = 0.0,
     mask: PyTree | Callable[[Params], PyTree] = None,
 ) -> optax.GradientTransformationExtraArgs:
     """For networks: θ_t = θ_{t−1} − η_t Σ_t⁻¹ μ_t, with Σ diagonal in a Kronecker eigenbasis.
@@ -234,7 +234,7 @@ def kronecker_newton(
             this one. With None it is used as given.
         learning_rate: the peak rate or, if `steps` is None, a constant or a schedule.
         weight_decay: as in `optax.adamw`, each step also takes the rate times this share off the
-            parameters. `update` then needs `params`.
+            parameters. It may be a schedule. `update` then needs `params`.
         mask: which parameters decay: booleans in a prefix of their pytree, or a function of the
             parameters that gives those. By default all do.
 
@@ -250,9 +250,11 @@ def kronecker_newton(
         checks.check_range("steps", steps, lambda n: n >= 1, "at least 1, or None")
     if not callable(learning_rate):
         checks.check_range("learning_rate", learning_rate, lambda r: r >= 0, "at least 0")
-    checks.check_range("weight_decay", weight_decay, lambda d: d >= 0, "at least 0")
-    direction, decay = scale_by_kronecker_newton(), optax.add_decayed_weights(weight_decay, mask)
-    decays = is_traced(weight_decay) or weight_decay > 0
+    if not callable(weight_decay):
+        expected = "finite and at least 0, or a schedule"
+        checks.check_range("weight_decay", weight_decay, lambda d: 0 <= d < jnp.inf, expected)
+    direction = scale_by_kronecker_newton()
+    decays = callable(weight_decay) or is_traced(weight_decay) or weight_decay > 0
 
     def rate(count: Count) -> Any:
         peak = learning_rate(count) if callable(learning_rate) else learning_rate
@@ -265,11 +267,31 @@ def kronecker_newton(
     @lenient()
     def update(updates: Params, state: Any, params: Params = None, **_: Any) -> tuple[Params, Any]:
         factor = jnp.asarray(-rate(state.count))
+        share = weight_decay(state.count) if callable(weight_decay) else weight_decay
         updates, state = after_reading(updates, _compiled_step(updates, state, factor))
         if decays:  # it has no state to keep, so saved states are the same with it and without
+            decay = optax.add_decayed_weights(share, _checked_mask(mask, params))
             shrinkage, _ = decay.update(optax.tree.zeros_like(updates), decay.init(params), params)
             decayed = optax.tree.add_scale(updates, factor, shrinkage)
             updates = select(state.skipped, updates, optax.tree.cast_like(decayed, updates))
         return updates, state
 
     return optax.GradientTransformationExtraArgs(direction.init, update)
+
+
+def _checked_mask(mask: PyTree | Callable[[Params], PyTree], params: Params) -> PyTree:
+    if mask is None or params is None:
+        return None
+    is_function = callable(mask) and all(map(callable, jax.tree.leaves(mask)))
+    flags = mask(params) if is_function else mask
+    for path, flag in jax.tree.leaves_with_path(flags):
+        if isinstance(flag, str) or jnp.ndim(flag):
+            raise TypeError(
+                f"mask{jax.tree_util.keystr(path)} must be True or False, for a whole array or "
+                f"subtree; got {flag!r}."
+            )
+    try:
+        jax.tree.structure(flags).flatten_up_to(params)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"mask is no prefix of the parameters' pytree: {error}") from None
+    return lambda _: flags

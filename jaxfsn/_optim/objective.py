@@ -32,10 +32,7 @@ class TracedLoss:
 
     program: Program
     curvature: CurvatureSource
-
-    @property
-    def roughness(self) -> Roughness:
-        return self.curvature.roughness_of(self.program)
+    roughness: Roughness = dataclasses.field(metadata={"static": True})
 
     def value(self, point: Vector) -> Scalar:
         return self.program(point).astype(point.dtype)

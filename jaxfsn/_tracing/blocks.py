@@ -13,11 +13,15 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive, get_opaque_trace_state
 
-from jaxfsn._tracing.fallback import UnknownConstruct
+from jaxfsn._tracing.contents import is_widened
 
 Value: TypeAlias = Any  # an array, or whatever a rule keeps in place of one
 Aval: TypeAlias = Any  # JAX's record of a value's shape and dtype
 Settings: TypeAlias = dict[str, Any]  # the parameters of an equation
+
+
+class UnknownConstruct(Exception):
+    """A jaxpr holds something that a fast path was not written for."""
 
 
 class Name(NamedTuple):
@@ -154,6 +158,8 @@ def _array_types(atoms: Sequence[Any]) -> tuple[Aval, ...]:
     for aval in types:
         if type(aval) is not jax.core.ShapedArray or not all(type(n) is int for n in aval.shape):
             raise UnknownConstruct(f"a value of type {aval}")
+        if is_widened(aval):
+            raise UnknownConstruct("a precision that the function has switched on for itself")
     return types
 
 
@@ -214,8 +220,16 @@ def replay(
 
 def bind(instruction: Instruction, *inputs: Value) -> list[Array]:
     primitive = instruction.primitive
+    if primitive.name.startswith("custom_"):  # its rule is Python, and sees which floats are weak
+        inputs = tuple(map(_as_weak_as, inputs, instruction.input_types))
     results = primitive.bind(*inputs, **primitive.get_bind_params(instruction.settings))
     return list(results) if primitive.multiple_results else [results]
+
+
+def _as_weak_as(value: Value, aval: Aval) -> Value:
+    if not aval.weak_type or jax.typeof(value).weak_type:
+        return value
+    return lax.full_like(np.zeros((), aval.dtype).item(), value, shape=aval.shape)
 
 
 def scan(

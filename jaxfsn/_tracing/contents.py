@@ -12,6 +12,17 @@ from jaxfsn._tracing.roughness import Roughness, roughness
 Traced: TypeAlias = Any  # a jaxpr, or one of its equations
 
 PRINTS = frozenset({"debug_print", "debug_callback"})
+# These round nothing. An array that only passes through them is stored, and not computed with.
+_EXACT = frozenset(
+    """broadcast_in_dim concatenate copy device_put dynamic_slice gather jit pad reshape rev
+    select_n slice split squeeze stop_gradient transpose""".split()  # noqa: SIM905
+)
+
+
+def is_widened(aval: Any) -> bool:
+    """Whether it has a 64-bit type although those are switched off here."""
+    is_plain = isinstance(aval.dtype, np.dtype) and aval.dtype.kind in "fciu"
+    return is_plain and jax.dtypes.canonicalize_dtype(aval.dtype) != aval.dtype
 
 
 def _equations(value: Traced) -> Iterator[Traced]:
@@ -23,10 +34,18 @@ def _equations(value: Traced) -> Iterator[Traced]:
         yield from _equations(list(equation.params.values()))
 
 
+def _coarsest(equations: Iterator[Traced]) -> float:
+    dtypes = {getattr(var.aval, "dtype", np.float64) for eq in equations for var in eq.outvars}
+    floats = (dtype for dtype in dtypes if jnp.issubdtype(dtype, jnp.floating))
+    return max(float(jnp.finfo(dtype).eps) for dtype in (*floats, np.float64))
+
+
 class Contents(NamedTuple):
     operations: frozenset[str]
     types: frozenset[jax.core.ShapedArray]  # of the arrays that it closes over or computes
     summed_axes: frozenset[str]  # the named axes of any `psum` or `pmean`
+    epsilon: float  # the rounding error of the coarsest type that it computes in
+    length: int  # its equations
     roughness: Roughness  # in its first argument
 
     @classmethod
@@ -39,14 +58,10 @@ class Contents(NamedTuple):
             operations=frozenset(equation.primitive.name for equation in equations),
             types=frozenset(aval for aval in types if isinstance(aval, jax.core.ShapedArray)),
             summed_axes=frozenset(axis for equation in sums for axis in equation.params["axes"]),
+            epsilon=_coarsest(e for e in equations if e.primitive.name not in _EXACT),
+            length=len(equations),
             roughness=roughness(closed),
         )
-
-    @property
-    def epsilon(self) -> float:
-        """The rounding error of the coarsest type that it computes in."""
-        floats = {t.dtype for t in self.types if jnp.issubdtype(t.dtype, jnp.floating)}
-        return max(float(jnp.finfo(dtype).eps) for dtype in (*floats, np.float64))
 
     @property
     def largest_array(self) -> int:
@@ -56,6 +71,11 @@ class Contents(NamedTuple):
     def has_axis(self, length: int) -> bool:
         """Whether any of its arrays has an axis of that length."""
         return any(length in array.shape for array in self.types)
+
+    @property
+    def calls_back(self) -> bool:
+        """Whether it gets values from Python, which may have no rule for vmap."""
+        return bool(self.operations & {"pure_callback", "io_callback"})
 
     @property
     def prints(self) -> bool:

@@ -114,7 +114,8 @@ def _on_entries(instruction: Instruction, inputs: list[Value]) -> list[Value] | 
     kind, dtype = primitive.name, instruction.output_types[0].dtype
     if kind in numpy_rules.MOVES and numpy_rules.is_known(kind, settings):
         return numpy_rules.MOVES[kind](*map(_split, inputs), **settings)
-    if kind in _ELEMENTWISE:
+    # Sums and products are simplified, which a setting such as another dtype would forbid.
+    if kind in _ELEMENTWISE and (kind not in ("add", "mul") or settings == _defaults(kind)):
         return [_each(primitive, settings, *map(_split, inputs))]
     # XLA adds up narrow floats in a wider type.
     wide = dtype.itemsize >= 4 or dtype.kind == "b"
@@ -171,13 +172,20 @@ def _scan(instruction: Instruction, inputs: list[Value], run_body: RunBody) -> l
 _CONTROL_FLOW = {"cond": _cond, "while": _while, "scan": _scan}
 
 
+def _checked(entries: Value, aval: Aval) -> Value:
+    """In the right shape. A wrong dtype would otherwise fail only when it is too late."""
+    if any(entry.dtype != aval.dtype for entry in np.ravel(entries)):
+        raise blocks.UnknownConstruct("an operation that changes the dtype")
+    return entries.reshape(aval.shape)
+
+
 def _rule(instruction: Instruction, inputs: list[Value], run_body: RunBody) -> list[Value]:
     types = instruction.output_types
     if instruction.bodies:
         return _CONTROL_FLOW[instruction.primitive.name](instruction, inputs, run_body)
     small = types and all(map(_is_small, instruction.input_types + types))
     if small and (found := _on_entries(instruction, inputs)):
-        return [x.reshape(aval.shape) for x, aval in zip(found, types, strict=True)]
+        return [_checked(x, aval) for x, aval in zip(found, types, strict=True)]
     return blocks.bind(instruction, *map(_whole, inputs))
 
 

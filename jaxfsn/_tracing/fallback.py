@@ -4,6 +4,7 @@ The fast paths lean on parts of JAX that change between versions. `blocks` alone
 is itself imported only when needed, so a JAX that has moved them still runs the library, plainly.
 """
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import TypeVar
@@ -13,10 +14,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 T = TypeVar("T")
-
-
-class UnknownConstruct(Exception):
-    """A jaxpr holds something that a fast path was not written for."""
 
 
 def _probe(x: Array) -> Array:
@@ -41,12 +38,10 @@ def can_read_jaxprs() -> bool:
 
 
 def fast_or_plain(fast: Callable[[], T], plain: Callable[[], T]) -> T:
-    """`fast()`, unless it meets something that it does not know."""
+    """`fast()`, unless it fails. If the fault is not its own, `plain()` raises it again."""
     if can_read_jaxprs():
-        try:
+        with contextlib.suppress(Exception):
             return fast()
-        except UnknownConstruct:
-            pass
     return plain()
 
 

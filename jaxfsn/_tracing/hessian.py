@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxfsn._core.types import LinearMap, Matrix, Scalar, Vector
-from jaxfsn._tracing.fallback import fast_or_plain
 
 _COLUMNS_AT_ONCE = 128  # each needs its own copy of the loss's temporaries
 
@@ -15,8 +14,7 @@ _COLUMNS_AT_ONCE = 128  # each needs its own copy of the loss's temporaries
 def dense_hessian(fn: Callable[[Vector], Scalar], point: Vector) -> Matrix:
     """`jax.hessian`, a block of columns at a time so that its temporaries stay small."""
     if len(point) <= _COLUMNS_AT_ONCE:
-        hessian = jax.hessian(fn)
-        return fast_or_plain(lambda: _simplified(hessian, point), lambda: hessian(point))
+        return jax.hessian(fn)(point)
     return columns_of(jax.linearize(jax.grad(fn), point)[1], point)
 
 
@@ -30,11 +28,3 @@ def columns_of(times: LinearMap, like: Vector) -> Matrix:
         jnp.arange(blocks * width).reshape(blocks, width),
     )
     return columns.reshape(-1, size)[:size]
-
-
-def _simplified(hessian: Callable[[Vector], Matrix], point: Vector) -> Matrix:
-    from jaxfsn._tracing import blocks
-    from jaxfsn._tracing.identity_products import without_identity_products
-
-    block = blocks.read(jax.make_jaxpr(hessian)(point))
-    return jnp.asarray(blocks.run(block, [point], without_identity_products)[0])

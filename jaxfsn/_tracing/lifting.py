@@ -18,9 +18,8 @@ from jaxfsn._core.backend import is_traced
 from jaxfsn._core.pytrees import zero_tangent
 from jaxfsn._core.types import PyTree
 from jaxfsn._tracing import blocks
-from jaxfsn._tracing.blocks import Aval, Block, Instruction, Name, RunBody, Value
+from jaxfsn._tracing.blocks import Aval, Block, Instruction, Name, RunBody, UnknownConstruct, Value
 from jaxfsn._tracing.contents import PRINTS, Traced
-from jaxfsn._tracing.fallback import UnknownConstruct
 
 _RULE_DEPTH = 2  # a rule may call a function that has a rule of its own, and Hessians use both
 _RULES = {"custom_jvp_call": "jvp_jaxpr_fun", "custom_vjp_call": "fwd_jaxpr_thunk"}

@@ -58,7 +58,7 @@ FOLDS: dict[str, Callable[..., Any]] = {
     "convert_element_type": lambda x, new_dtype, **_: x.astype(new_dtype),
     "eq": np.equal,
 }
-"""Enough arithmetic to know the identity matrix that `jax.hessian` starts from."""
+"""Enough arithmetic to know the zeros and ones that `jax.hessian` starts from."""
 
 
 def is_known(kind: str, settings: dict[str, object]) -> bool:

@@ -8,17 +8,17 @@ from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxfsn._core.compiling import lenient
+from jaxfsn._core.differences import central_difference
 from jaxfsn._core.pytrees import Moved, moving, restricted
 from jaxfsn._core.types import PyTree, Vector
 from jaxfsn._tracing.contents import Contents
+from jaxfsn._tracing.roughness import Roughness
 
 _FEW_COORDINATES = 8  # up to which one Jacobian is cheaper than differences along each tangent
-_STRAIGHT = 0.1  # the most that slopes around a point may differ, relatively
 
 
 def by_own_gradient(loss: Callable[..., Array]) -> Callable[..., Array]:
@@ -77,10 +77,14 @@ def _is_sound(push_forward: Callable[..., PyTree], *inputs: Array) -> bool:
     """
     like = (jax.ShapeDtypeStruct(jnp.shape(x), jnp.result_type(x)) for x in inputs)
     try:
-        operations = Contents.of(jax.make_jaxpr(push_forward)(*like)).operations
+        traced = jax.make_jaxpr(push_forward)(*like)
     except Exception:  # as for a while loop or a callback
         return False
-    return "while" not in operations and ("scan" not in operations or "stop_gradient" in operations)
+    contents = Contents.of(traced)
+    stops_gradients = contents.roughness == Roughness.SURROGATE
+    return "while" not in contents.operations and (
+        "scan" not in contents.operations or stops_gradients
+    )
 
 
 def _by_differences(
@@ -94,33 +98,10 @@ def _by_differences(
         return ravel_pytree(fn(unravel(point)))[0]
 
     if set(at) == {0} and len(point) > _FEW_COORDINATES:
-        return unravel_results(_slope(flat, point, centre, tangent))
+        return unravel_results(central_difference(flat, point, tangent))
     # A product with the Jacobian is linear in the tangent, so JAX can transpose it for `grad`.
     jacobian = lax.map(
-        lambda k: _slope(flat, point, centre, jax.nn.one_hot(k, len(point), dtype=point.dtype)),
+        lambda k: central_difference(flat, point, jax.nn.one_hot(k, len(point), dtype=point.dtype)),
         jnp.arange(len(point)),
     )
     return unravel_results((tangent @ jacobian).astype(centre.dtype))
-
-
-def _slope(
-    fn: Callable[[Vector], Vector], point: Vector, centre: Vector, direction: Vector
-) -> Vector:
-    """The central difference along a direction.
-
-    A parameter near zero shows no scale. It is moved as if its scale were 1, unless the function
-    then bends, and otherwise in proportion to itself.
-    """
-    share = float(jnp.finfo(point.dtype).eps) ** (1 / 3)  # which balances rounding and bending
-    scales = abs(point) + np.array([[1], [share**2]], point.dtype)
-    speeds = lax.stop_gradient(jnp.max(abs(direction) / scales, axis=1))
-    widths = share / jnp.where(speeds > 0, speeds, 1)
-    # An odd function has equal slopes on both sides however it bends, so also look half way.
-    lengths = jnp.concatenate([widths, -widths, widths[:1] / 2])
-    values = lax.map(lambda length: fn(point + length * direction), lengths)
-    ahead, narrowly_ahead, behind, narrowly_behind, half_way = (values - centre) / lengths[:, None]
-    wide, narrow = (ahead + behind) / 2, (narrowly_ahead + narrowly_behind) / 2
-    bend = jnp.maximum(abs(ahead - behind), abs(ahead - half_way))
-    # The first result is the loss, whose slope changes sign at a minimum however straight.
-    straight = bend[1:].max() <= _STRAIGHT * abs(wide[1:]).max()
-    return jnp.where(straight, wide, narrow).astype(centre.dtype)

@@ -5,6 +5,7 @@ global that it reads. A `Program` is a pytree: its structure is the computation,
 the numbers that the function closed over.
 """
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Hashable, Sequence
@@ -17,12 +18,15 @@ from jaxfsn._core.backend import must_compile
 from jaxfsn._core.compiling import fingerprint
 from jaxfsn._core.pytrees import zero_tangent
 from jaxfsn._core.types import PyTree
-from jaxfsn._tracing.contents import Contents, Traced
+from jaxfsn._tracing.contents import Contents, Traced, is_widened
 from jaxfsn._tracing.fallback import fast_or_plain
 from jaxfsn._tracing.own_gradient import by_own_gradient
 
 # evaluate(arrays, floats, arguments, silent) gives the function's one result, in a list.
 Evaluate = Callable[[Sequence[Array], dict[str, Array], Sequence[Array], bool], list[Array]]
+
+_MOST_TRIALS = 256
+_trials: dict[Hashable, bool] = {}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,10 +63,15 @@ class Program:
             from jaxfsn._tracing import lifting
 
             block, arrays, floats, key = lifting.lift(closed)
-            return cls(arrays, floats, code(key, functools.partial(lifting.run, block)))  # type: ignore[arg-type]
+            program = cls(arrays, floats, code(key, functools.partial(lifting.run, block)))  # type: ignore[arg-type]
+            # A failure in the midst of a fit would leave no way back.
+            if not program.passes(_replays, *args):
+                raise RuntimeError("The function cannot be replayed.")
+            return program
 
         def plain() -> Program:
-            evaluate = functools.partial(_evaluate, closed.jaxpr)
+            widens = any(map(is_widened, contents.types))
+            evaluate = functools.partial(_evaluate, closed.jaxpr, widens)
             return cls(list(closed.consts), {}, code(_plain_key(closed), evaluate))
 
         return fast_or_plain(lifted, plain)
@@ -88,6 +97,15 @@ class Program:
 
         return by_own_gradient(loss)(*leaves)
 
+    def passes(self, trial: Callable[..., PyTree], *like: PyTree) -> bool:
+        """Whether `trial(self, *like)` can be traced. Each computation is tried only once."""
+        key = trial, self.code.key
+        if key not in _trials:
+            if len(_trials) > _MOST_TRIALS:
+                _trials.clear()
+            _trials[key] = _can_trace(functools.partial(trial, self), like)
+        return _trials[key]
+
     def as_written(self) -> "Program":
         """The function with only the derivatives that JAX gives it."""
         return dataclasses.replace(self, code=dataclasses.replace(self.code, by_own_gradient=False))
@@ -103,10 +121,28 @@ class Program:
         return dataclasses.replace(self, floats={}, code=code)
 
 
+def _replays(program: Program, *args: Array) -> Array:
+    return program.as_written()(*args)
+
+
+def _can_trace(fn: Callable[..., PyTree], like: Sequence[PyTree]) -> bool:
+    try:
+        jax.make_jaxpr(fn)(*like)
+    except Exception:
+        return False
+    return True
+
+
 def _evaluate(
-    jaxpr: Traced, constants: Sequence[Array], _: object, arguments: Sequence[Array], silent: bool
+    jaxpr: Traced,
+    widens: bool,
+    constants: Sequence[Array],
+    _: object,
+    arguments: Sequence[Array],
+    silent: bool,
 ) -> list[Array]:
-    return jax.core.eval_jaxpr(jaxpr, constants, *arguments)
+    with jax.enable_x64() if widens else contextlib.nullcontext():
+        return jax.core.eval_jaxpr(jaxpr, constants, *arguments)
 
 
 def _plain_key(closed: Traced) -> Hashable:

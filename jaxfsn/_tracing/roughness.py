@@ -21,7 +21,7 @@ _RULES_WITH_KINKS = frozenset({"relu", "relu6"})  # JAX's other rules are for sm
 
 class Roughness(enum.IntEnum):
     SMOOTH = 0
-    APPROXIMATED = 1  # smooth, but with a stand-in for its Hessian
+    APPROXIMATED = 1  # not found here: it is for a loss whose Hessian has a stand-in
     KINKED = 2
     SURROGATE = 3  # its value may mean nothing either
 
@@ -31,7 +31,8 @@ class _Origin(enum.IntEnum):
 
     CONSTANT = 0
     MAXIMUM = 1  # of values that depend on the parameters
-    PARAMETERS = 2
+    POSITIVE = 2  # a sum of their exponentials, whose absolute value has no kink
+    PARAMETERS = 3
 
 
 def roughness(closed: Any) -> Roughness:
@@ -41,13 +42,6 @@ def roughness(closed: Any) -> Roughness:
     if _Origin.MAXIMUM in _follow(closed, inputs[: len(closed.in_avals)], found):
         found.append(Roughness.KINKED)
     return max(found)
-
-
-def stops_a_gradient(closed: Any) -> bool:
-    """Whether the user's own `stop_gradient` acts on anything that depends on an argument."""
-    found = [Roughness.SMOOTH]
-    _follow(closed, [_Origin.PARAMETERS] * len(closed.in_avals), found)
-    return Roughness.SURROGATE in found
 
 
 def _follow(traced: Any, inputs: Sequence[_Origin], found: list[Roughness]) -> list[_Origin]:
@@ -74,8 +68,12 @@ def _through(equation: Any, given: list[_Origin], found: list[Roughness]) -> lis
     elif kind == "stop_gradient":
         if given != [_Origin.MAXIMUM]:
             found.append(Roughness.SURROGATE)
+    elif given == [_Origin.POSITIVE] and kind in ("abs", "reduce_sum", "sign"):
+        origin = _Origin.POSITIVE
     elif kind in _KINKS or _Origin.MAXIMUM in given:
         found.append(Roughness.KINKED)
+    elif kind == "exp":
+        origin = _Origin.POSITIVE
     elif kind == "custom_jvp_call":
         if _names_in(equation.params["call_jaxpr"]) & _RULES_WITH_KINKS:
             found.append(Roughness.KINKED)
@@ -106,6 +104,7 @@ def _follow_body(kind: str, body: Any, given: list[_Origin], found: list[Roughne
         )
         return
     # What a scan carries may come to depend on the parameters. Its other inputs do not.
-    carried = [aval in body.out_avals and "float" in str(aval.dtype) for aval in body.in_avals]
+    results = {(aval.shape, aval.dtype) for aval in body.out_avals if "float" in str(aval.dtype)}
+    carried = [(aval.shape, aval.dtype) in results for aval in body.in_avals]
     inputs = [_Origin.PARAMETERS if c else origin for c, origin in zip(carried, given, strict=True)]
     _follow(body, inputs, found)

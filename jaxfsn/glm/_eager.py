@@ -30,6 +30,7 @@ from jaxfsn.glm._start import at_the_level_means, at_the_mean
 from jaxfsn.glm._statistics import describe
 
 _MAX_COVARIANCE = 1024  # terms; with more, the largest factor's block is left diagonal
+_TINY = 2**13  # entries
 _CHEAP_COLUMNS, _CHEAP_TERMS = 12, 200  # up to which a Hessian of numbers and factors adds little
 _SERIAL_TERMS = 2048  # up to which NumPy's and SciPy's BLAS threads only spin against each other
 
@@ -53,7 +54,9 @@ def fit_eager(inputs: Inputs, l2: float, options: Options) -> tuple[Inputs, Esti
     # Fit them.
     source = chunks_of(inputs.table, rows, layout, classes)
     is_small = classes * layout.corner <= _SERIAL_TERMS
-    with threads.serial_blas() if is_small else contextlib.nullcontext():
+    # Finding BLAS takes longer than a tiny fit, for which it starts no threads anyway.
+    is_tiny = source.size * classes * layout.corner <= _TINY
+    with threads.serial_blas() if is_small and not is_tiny else contextlib.nullcontext():
         problem, result = _minimize(inputs, rows, layout, source, l2, options)
         change = problem.for_each_class(layout.change)
         estimate = describe(problem, source, result, change, options, clusters)

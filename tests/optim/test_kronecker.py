@@ -205,3 +205,30 @@ def test_meta_gradients_are_finite_where_a_layer_has_had_no_gradient(float32):
         return path.info.loss[-1]
 
     assert np.isfinite(jax.grad(outer)(0.05))
+
+
+def _first_decay(**settings):
+    optimizer, params = jaxfsn.kronecker_newton(None, 0.5, **settings), {"a": 2.0, "b": 4.0}
+    return optimizer.update(optax.tree.zeros_like(params), optimizer.init(params), params)[0]
+
+
+def test_weight_decay_may_be_a_schedule():
+    updates = _first_decay(
+        weight_decay=optax.linear_schedule(0.1, 0, 9), mask={"a": True, "b": False}
+    )
+    assert_allclose([updates["a"], updates["b"]], [-0.1, 0], rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        ("weight_decay", None),
+        ("weight_decay", np.inf),
+        ("mask", {"a": True}),
+        ("mask", {"a": "yes", "b": "no"}),
+        ("mask", lambda params: {"a": np.ones(2, bool), "b": True}),
+    ],
+)
+def test_a_bad_decay_is_named(name, value):
+    with pytest.raises((TypeError, ValueError), match=name):
+        _first_decay(**{"weight_decay": 0.1, name: value})

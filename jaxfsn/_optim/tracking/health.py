@@ -26,7 +26,7 @@ from jaxfsn._optim.tracking.states import (
 _FEWEST_BATCHES = 20  # a check on fewer has no power
 _LEAST_MEMORY = 0.05  # of all batches; the error is as many times the limit as has been forgotten
 _FEWEST_SOURCES = 5  # batches, effectively, that the curvature must come from
-_FEWEST_IN_ANY = 10  # the same for every coordinate, if the loss is not convex
+_FEWEST_IN_ANY = 7  # the same for every coordinate, if the loss is not convex
 _SCORE_FOR_EACH, _SCORE_BY_CHANCE = 2.5, 12  # a right filter scores 1 for each parameter
 _MOST_DISPERSION = 50  # a likelihood has 1, and one step is a noisy guide
 _STEADY = 0.5  # of `curvature_change`

@@ -68,8 +68,13 @@ class History:
         """The part of Λ that can be factored."""
         raise NotImplementedError
 
-    def convexified(self, total: Any, prior: Self, damping: Vector) -> tuple[Self, Any, Flag]:
-        """The results of `prior.plus`, without negative curvature, and whether there was some."""
+    def convexified(
+        self, total: Any, prior: Self, damping: Vector, units: Vector
+    ) -> tuple[Self, Any, Flag]:
+        """The results of `prior.plus`, without negative curvature, and whether there was some.
+
+        `units` is a diagonal that gives the scales while the prior is flat, and is zero later.
+        """
         raise NotImplementedError
 
     def misprediction(
@@ -183,7 +188,9 @@ class DenseHistory(History):
     def stored(self) -> Dense:
         return self.operator
 
-    def convexified(self, total: Dense, prior: Self, damping: Vector) -> tuple[Self, Dense, Flag]:
+    def convexified(
+        self, total: Dense, prior: Self, damping: Vector, units: Vector
+    ) -> tuple[Self, Dense, Flag]:
         """Where a batch would take away over half of the curvature, it adds as much instead.
 
         A shift of the diagonal would also hold back every other direction.
@@ -191,11 +198,14 @@ class DenseHistory(History):
         before, after = prior.operator.shifted(damping), total.shifted(damping)
 
         def reflect(total: Dense) -> Dense:
-            whitener = before.cholesky().whitener
-            ratios, axes = eigh(congruence(whitener, after.array))
-            root = before.times(product(whitener.T, axes))
+            metric = before.shifted(units)
+            whitener = metric.cholesky().whitener
+            ratios, axes = eigh(congruence(whitener, after.shifted(units).array))
+            root = metric.times(product(whitener.T, axes))
             raised = product(
-                root * (jnp.where(ratios < _LEAST_KEPT, 2 - ratios, ratios) - ratios), root.T
+                root
+                * (jnp.where(ratios < jnp.where(units.any(), 1, _LEAST_KEPT), 2 - 2 * ratios, 0)),
+                root.T,
             )
             return total.plus(Dense(jnp.where(all_finite(raised), raised, 0)))
 
@@ -228,7 +238,7 @@ class DenseHistory(History):
         early = xp.maximum(_DENSE_DAMPING / batches**2 * total, self.floor / batches)
         # Stay above Λ's rounding errors, which can be negative along redundant columns.
         rounding = 8 * epsilon * xp.sqrt(len(batches) * batches) * total
-        return xp.maximum(xp.where(total > 0, left, 1) * early, rounding)
+        return xp.maximum(xp.where(total > 0, left * early, early), rounding)
 
 
 @jax.tree_util.register_dataclass
@@ -251,7 +261,7 @@ class SketchedHistory(History):
         return Diagonal(self.operator.entries)
 
     def convexified(
-        self, total: ByProducts, prior: Self, damping: Vector
+        self, total: ByProducts, prior: Self, damping: Vector, units: Vector
     ) -> tuple[Self, ByProducts, Flag]:
         """A sketch is positive, and conjugate gradients stop at negative curvature."""
         return self, total, FALSE

@@ -17,7 +17,6 @@ from jaxfsn._optim.objective import Objective
 from jaxfsn._optim.tracking.history import History
 from jaxfsn._optim.tracking.secants import secants_along
 
-_NEGLIGIBLE = 1e-6  # of that variance over h, in every coordinate
 _VANISHED = 0.01  # of the remembered curvature per row, in every coordinate
 _WIDTH = 0.25  # of a row's own noise: about a fifth of the rows have a kink within it
 _AGREEMENT = 4  # the ratio within which two noisy curvatures count as the same
@@ -25,7 +24,7 @@ _MAX_WIDENINGS = 24  # each by a factor of up to 4
 
 
 class FromGradientNoise(NamedTuple):
-    """`Curved`: the batch's Hessian or, if that is about zero, the rows' gradient variance over h.
+    """`Curved`: the batch's Hessian or, if that is zero, the rows' gradient variance over h.
 
     It is rough, but costs no call of the loss. That suits a filter whose check corrects it.
     """
@@ -38,8 +37,7 @@ class FromGradientNoise(NamedTuple):
         hessian, value = self.objective.loss.hessian(point), abs(self.objective.value)
         weight = (self.rows / jnp.where(value > 0, value, jnp.inf)).astype(point.dtype)
         variance = jnp.outer(weight * self.gradient, self.gradient)
-        vanishes = (abs(diagonal(hessian)) <= _NEGLIGIBLE * diagonal(variance)).all()
-        return jnp.where(vanishes, variance, hessian)
+        return jnp.where(hessian.any(), hessian, variance)
 
     def hessian_map(self, point: Vector) -> LinearMap:
         return self.objective.loss.hessian_map(point)

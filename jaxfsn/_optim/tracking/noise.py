@@ -20,7 +20,9 @@ _BATCHES_FOR_EACH = 8  # parameter, at least, from which V is estimated
 _SOURCES_FOR_EACH = (
     4  # parameter; where fewer batches hold the curvature, tails are too heavy for V
 )
-_QUIET = 0.7  # a direction with less than this share of the typical noise has too much curvature
+# A direction with less than this share of the typical noise has too much curvature. Some losses
+# just are quieter in some directions, so the bar is low unless the curvature is seen to change.
+_VERY_QUIET, _QUIET_FOR_CHANGE, _QUIET = 0.2, 3, 0.7
 _GAIN = 1.2  # that it is then given, as too little costs far more than too much
 _DEEPEST_CUT = 1 / 4  # in one step
 
@@ -51,7 +53,8 @@ def capping_curvature(state: AdaptiveNewtonState, rows: Scalar) -> AdaptiveNewto
         # Few batches scatter the eigenvalues by themselves, down to Marchenko and Pastur's edge.
         edge = (1 - jnp.sqrt(size / (2 * _window(state, batches)))) ** 2
         shares = ratios / (edge * ratios[size // 2])
-        kept = jnp.where(shares < _QUIET, jnp.maximum(shares / _GAIN, _DEEPEST_CUT), 1)
+        quiet = jnp.minimum(_VERY_QUIET + _QUIET_FOR_CHANGE * state.curvature_change, _QUIET)
+        kept = jnp.where(shares < quiet, jnp.maximum(shares / _GAIN, _DEEPEST_CUT), 1)
         root = product(precision, product(whitener.T, axes))
         lowered = precision - product(root * (1 - kept), root.T)
         return jnp.where(all_finite(lowered), lowered, precision)

@@ -19,9 +19,11 @@ from jaxfsn._linalg.products import inner
 from jaxfsn._optim.linesearch import backtrack, descends
 from jaxfsn._optim.objective import Objective
 from jaxfsn._optim.tracking.history import BatchPosition, History
+from jaxfsn._tracing.roughness import Roughness
 
 _GRADIENT_LEFT = 0.04  # a step that leaves more of the gradient than this was not on a quadratic
 _STEEP_END = 0.3  # on an exponential, a Newton step leaves 1/e of the slope however far it goes
+_GROWN = 3  # times its square, beyond which a gradient is running away
 _YOUNG = 8  # batches remembered, up to which a concave batch may have more rounds
 
 
@@ -159,10 +161,13 @@ class Posterior(NamedTuple):
     def _is_on_its_way(self, last: Round, end: Trial, factor: Factor) -> Flag:
         """Whether a concave batch is an early one on the way down from a far start.
 
-        Its gradient then shrinks. Where the batch has no minimum of its own, it grows.
+        Where the batch has no minimum of its own, its gradient grows instead. Differences
+        are too noisy to tell.
         """
         before, after = ((factor.whiten(g) ** 2).sum() for g in (last.gradient, end.gradient))
-        return (self.position.earlier_rows <= _YOUNG * self.position.rows) & (after < before)
+        is_young = self.position.earlier_rows <= _YOUNG * self.position.rows
+        is_smooth = self.objective.loss.roughness < Roughness.KINKED
+        return is_young & is_smooth & (after < _GROWN * before)
 
     def _update(self, last: Round) -> Update:
         """Λ + mQ, with Q at the point reached, and its damping."""
@@ -172,8 +177,16 @@ class Posterior(NamedTuple):
         history = history.with_floor(fixed, last.history.floor, self.floor_share)
         damping, was_concave = history.damping(self.damping_left), FALSE
         if self.checked:
-            history, total, was_concave = history.convexified(total, self.prior, damping)
+            history, total, was_concave = history.convexified(
+                total, self.prior, damping, self._units_of_a_flat_prior(last)
+            )
         return Update(history, total, damping, was_concave)
+
+    def _units_of_a_flat_prior(self, last: Round) -> Vector:
+        """A first Q can be all but zero in some coordinate, whose slope still shows its units."""
+        xp, size = namespace(last.offset), abs(last.value)
+        is_flat = (self.position.earlier_rows == 0) & (size > 0) & (not self.by_slopes)
+        return xp.where(is_flat, last.gradient**2 / xp.where(is_flat, size, 1), 0)
 
     def _newton_line(self, last: Round, update: Update) -> tuple[Line, Factor]:
         xp, damping = namespace(last.offset), update.damping

@@ -1,0 +1,170 @@
+"""No wrong CONVERGED or UNBOUNDED, any loss that has a gradient, and what the message says."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+import scipy.stats
+from jax.scipy.special import gammainc
+from numpy.testing import assert_allclose
+
+from benchmarks.problems import binomial_loss
+from jaxfsn import Status, minimize
+
+pytestmark = pytest.mark.quick
+
+
+@pytest.mark.parametrize("constant", [0, 1e-6])
+@pytest.mark.parametrize(("x64", "lower"), [(False, 1e-8), (False, 1e-16), (True, 1e-100)])
+def test_a_pole_beside_a_bound_is_no_minimum(x64, lower, constant):
+    with jax.enable_x64(x64):
+        end = minimize(lambda p: p * jnp.log(p) + 2 * p + constant, 0.9, bounds=(lower, None))
+        assert end.converged
+        assert_allclose(end.params, np.exp(-3), rtol=1e-2)
+
+
+SHAPES = [
+    lambda z: z * jnp.log(z),
+    lambda z: (z - 1) ** 4,
+    lambda z: jnp.log1p((z - 2) ** 2),
+    lambda z: z - jnp.sqrt(z),
+    lambda z: jnp.exp(-z) + z / 50,
+    lambda z: 1 / z + jnp.sin(3 * z),
+]
+
+
+def generated(point, shape, units, offset, coupling):
+    z = point / units
+    parts = jnp.stack([fn(z) for fn in SHAPES])[shape, np.arange(3)]
+    return offset + parts.sum() + coupling * jnp.sum(jnp.diff(z) ** 2)
+
+
+@pytest.mark.parametrize("hessian_free", [False, True])
+def test_scipy_finds_nothing_lower_near_any_converged_end(hessian_free):
+    both, converged = jax.jit(jax.value_and_grad(generated)), 0
+    for seed in range(60):
+        rng = np.random.default_rng(seed)
+        shape, units = rng.integers(len(SHAPES), size=3), 10 ** rng.uniform(-4, 4, 3)
+        offset, coupling = rng.choice([0.0, 1, -1e4]), rng.choice([0, 1e-3, 1])
+        lower, upper = 10 ** rng.uniform(-16, -0.5, 3), rng.uniform(0.5, 30, 3)
+        given = shape, units, offset, coupling
+        end = minimize(
+            lambda p, given=given: generated(p, *given),
+            units * rng.uniform(lower, upper),
+            bounds=(units * lower, units * upper),
+            hessian_free=hessian_free,
+        )
+        z = np.asarray(end.params) / units
+        near = np.column_stack([np.maximum(z - 0.05, lower), np.minimum(z + 0.05, upper)])
+        plain = shape, np.ones(3), 0.0, coupling
+        best = scipy.optimize.minimize(both, z, plain, "L-BFGS-B", True, bounds=near).fun
+        assert not end.converged or both(z, *plain)[0] < best + 1e-6, seed
+        converged += end.converged
+    assert converged >= 54
+
+
+def test_a_gaussian_process_is_not_left_on_the_plateau_of_pure_noise():
+    def loss(p, t, y):
+        signal = jnp.exp(2 * p[0] - ((t[:, None] - t) / jnp.exp(p[1])) ** 2 / 2)
+        kernel = signal + jnp.exp(2 * p[2]) * jnp.eye(len(t))
+        return -jax.scipy.stats.multivariate_normal.logpdf(y, jnp.zeros(len(t)), kernel)
+
+    rng = np.random.default_rng(11)
+    t = np.sort(rng.uniform(0, 10, 20))
+    y = (np.cos(1.5 * t) * np.exp(-t / 10) + rng.normal(size=20) / 20) / 1e4
+    best = scipy.optimize.minimize(jax.jit(loss), [-10, 0, -12], (t, y), "Nelder-Mead").fun
+    assert minimize(lambda p: loss(p, t, y), np.zeros(3)).value < best + 1e-3
+
+
+def separated_rows():
+    rng, group = np.random.default_rng(0), np.arange(200) < 10
+    x = np.column_stack([np.ones(200), rng.normal(size=200), group])
+    return x, 1.0 * (rng.random(200) < 0.5) * ~group
+
+
+@pytest.mark.parametrize("penalty", [1e-15, 1e-12, 1e-9, 1e-6])
+def test_a_tiny_penalty_bounds_a_separated_group(penalty):
+    end = minimize(
+        lambda p, b: binomial_loss(p, b) + penalty * p @ p, np.zeros(3), separated_rows()
+    )
+    assert end.converged
+    odds = separated_rows()[0][:10] @ end.params
+    assert_allclose(jax.nn.sigmoid(odds).sum() / 200, -2 * penalty * end.params[2], rtol=0.3)
+
+
+@pytest.mark.parametrize("size", [1e5, 1e8, 1e11])
+def test_one_far_value_is_not_separation(size):
+    x, y = (a[10:] for a in separated_rows())
+    x, y = x[:, :2].copy(), np.where(np.arange(190) % 3, x[:, 1] > 0, y)
+    x[0, 1], y[0] = size, 1
+    end = minimize(binomial_loss, np.zeros(2), (x, y))
+    assert end.converged
+    assert_allclose(end.params, minimize(binomial_loss, np.zeros(2), (x[1:], y[1:])).params, 1e-3)
+
+
+@pytest.mark.parametrize("hessian_free", [False, True])
+def test_a_loss_that_jax_differentiates_only_once(hessian_free):
+    edges = np.array([1.0, 2, 3, 5, 8])
+    shares = np.diff(scipy.stats.gamma.cdf(edges, 2.5, scale=1.5), prepend=0, append=1)
+
+    def loss(p):
+        below = gammainc(jnp.exp(p[0]), edges / jnp.exp(p[1]))
+        return -shares @ jnp.log(jnp.diff(below, prepend=0, append=1))
+
+    end = minimize(loss, np.zeros(2), hessian_free=hessian_free, covariance="laplace")
+    assert end.converged and (np.linalg.eigvalsh(end.covariance) > 0).all()
+    assert_allclose(np.exp(end.params), [2.5, 1.5], rtol=1e-4)
+
+
+@pytest.mark.parametrize("transform", [lambda fn: fn, jax.jit], ids=["eager", "jit"])
+def test_a_power_of_zero_in_one_row(transform):
+    doses = np.linspace(0, 4, 9)
+
+    def loss(p, rows):
+        return jnp.mean(((rows[0] / p[0]) ** p[1] - rows[1]) ** 2)
+
+    end = transform(lambda y: minimize(loss, np.array([1.8, 1.7]), (doses, y)))((doses / 2) ** 1.4)
+    assert end.converged
+    assert_allclose(end.params, [2, 1.4], rtol=1e-6)
+
+
+def test_a_long_loss_compiles_no_second_derivative():
+    exp = jax.custom_jvp(jnp.exp)
+    once = jax.custom_jvp(jnp.exp)
+    exp.defjvp(lambda x, t: (exp(*x), once(*x) * t[0]))
+    once.defjvp(lambda x, t: (once(*x), 1e9 * t[0]))  # a Hessian would be far off
+
+    def loss(p):
+        return exp(p) + sum((p - k / 400) ** 2 / 400 for k in range(400))
+
+    end = minimize(loss, 3.0)
+    assert end.converged and end.passes < 15
+    assert_allclose(np.exp(end.params) + 2 * end.params, 399 / 400)
+
+
+def test_a_callback_with_no_rule_for_vmap():
+    cosh = jax.custom_jvp(lambda x: jax.pure_callback(np.cosh, x, x))
+    cosh.defjvp(lambda x, t: (cosh(*x), jnp.sinh(*x) * t[0]))
+    end = minimize(lambda p, y: cosh(p[0] + p[1] - y).mean(), np.zeros(2), np.array([1.0, 3]))
+    assert end.converged
+    assert_allclose(end.params.sum(), 2)
+
+
+def test_bounds_round_inwards_and_are_named(float32):
+    start = {"a": np.full(2, 0.5), "b": 0.0, "c": 0.0}
+    lower, upper = {"a": 0.1, "b": None, "c": 0.3}, {"a": 1 - 1e-9, "b": None, "c": 0.3}
+
+    def loss(p):
+        return (p["a"][0] + 1) ** 2 + (p["a"][1] - 2) ** 2 + (p["b"] - p["c"]) ** 2
+
+    end = minimize(loss, start, bounds=(lower, upper))
+    assert float(end.params["a"][0]) >= 0.1 and float(end.params["a"][1]) <= 1 - 1e-9
+    assert end.message.endswith("no variance: params['a'][0], params['a'][1], params['c'].")
+
+
+@pytest.mark.parametrize("x64", [False, True])
+def test_float32_is_blamed_only_in_float32(x64):
+    with jax.enable_x64(x64):
+        end = minimize(jnp.cosh, 5.0, max_steps=1)
+    assert end.status is Status.OUT_OF_BUDGET and ("float32" in end.message) != x64

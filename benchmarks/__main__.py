@@ -12,6 +12,7 @@ import psutil
 
 from benchmarks import (
     DOCS,
+    compiling,
     coverage,
     cutest,
     expectations,
@@ -25,6 +26,8 @@ from benchmarks import (
     noisy,
     one_pass,
     pinns,
+    population,
+    response,
     scale,
     sweeps,
     training,
@@ -52,7 +55,9 @@ SECTIONS = {
     section.__name__: section
     for section in (
         machine,
+        population.population,
         noisy.noisy_standard,
+        noisy.noisy_costs,
         noisy.noisy_harsh,
         noisy.noisy_held_out,
         noisy.noisy_against_adam,
@@ -63,6 +68,7 @@ SECTIONS = {
         expectations.stratified,
         guides.guides_tuned,
         guides.guides_unseen,
+        response.linear_response,
         one_pass.comparison,
         one_pass.batch_sizes,
         one_pass.hessian_free,
@@ -74,6 +80,7 @@ SECTIONS = {
         factors.factors,
         factors.factor_growth,
         scale.first_calls,
+        compiling.minimize_compiling,
         fits.minimize,
         large_fits.large_fits,
         cutest.cutest_small,

@@ -58,59 +58,51 @@ def ratings(x, student, lecturer, scores):
     numpyro.sample("scores", dist.Normal(fitted, noise).to_event(), obs=scores)
 
 
-def negative_elbo(model, guide, data):
-    """The loss of one draw, its unconstrained start, and the map back to NumPyro's parameters."""
-    svi = SVI(model, guide, optax.identity(), Trace_ELBO())  # only to set up the parameters
-    start = svi.optim.get_params(svi.init(jax.random.key(0), *data).optim_state)
-
-    def loss_fn(params, key):
-        return svi.loss.loss(key, svi.constrain_fn(params), model, guide, *data)
-
-    return loss_fn, start, svi.constrain_fn
-
-
 def fit(model, guide, data, tolerance=0.05):
-    """The solution, and 1,000 posterior draws."""
-    loss_fn, start, constrain = negative_elbo(model, guide, data)
-    solution = jaxfsn.minimize_expectation(loss_fn, start, jax.random.key(1), tolerance)
-    params = constrain(solution.params)
-    return solution, guide.sample_posterior(jax.random.key(2), params, sample_shape=(1000,))
+    """The result, and 1,000 posterior draws."""
+    result = jaxfsn.numpyro.fit(model, guide, jax.random.key(1), *data, tolerance=tolerance)
+    return result, guide.sample_posterior(jax.random.key(2), result.params, sample_shape=(1000,))
 
 
-def by_jaxfsn(loss_fn, start):
-    """The solution, and (seconds, params) on the way to it."""
+def by_jaxfsn(model, guide, data):
+    """The result, and (seconds, params) on the way to it."""
     began, history = time.perf_counter(), []
 
     def record(params, value):
         history.append((time.perf_counter() - began, params))
 
-    solution = jaxfsn.minimize_expectation(loss_fn, start, jax.random.key(1), 0.5, callback=record)
-    record(solution.params, solution.value)
-    return solution, history
+    key = jax.random.key(1)
+    result = jaxfsn.numpyro.fit(model, guide, key, *data, tolerance=0.5, callback=record)
+    record(result.params, result.value)
+    return result, history
 
 
-def by_adam(loss_fn, start, rate, steps):
-    """(seconds, params) at 20 points of a run with one draw for each step, and cosine decay."""
+def by_adam(model, guide, data, rate, steps):
+    """(seconds, params) at 20 points of a run of SVI, with cosine decay."""
     began, history = time.perf_counter(), []
-    optimizer = optax.adam(optax.cosine_decay_schedule(rate, steps))
+    svi = SVI(model, guide, optax.adam(optax.cosine_decay_schedule(rate, steps)), Trace_ELBO())
+    state = svi.init(jax.random.key(1), *data)
 
-    def step(carry, key):
-        updates, state = optimizer.update(jax.grad(loss_fn)(carry[0], key), carry[1])
-        return (optax.apply_updates(carry[0], updates), state), None
+    @jax.jit
+    def advance(state):
+        return jax.lax.scan(lambda s, _: svi.update(s, *data), state, length=steps // 20)[0]
 
-    advance = jax.jit(lambda carry, keys: jax.lax.scan(step, carry, keys)[0])
-    carry = start, optimizer.init(start)
-    for keys in jax.random.split(jax.random.key(1), (20, steps // 20)):
-        carry = jax.block_until_ready(advance(carry, keys))
-        history.append((time.perf_counter() - began, carry[0]))
+    for _ in range(20):
+        state = jax.block_until_ready(advance(state))
+        history.append((time.perf_counter() - began, svi.get_params(state)))
     return history
 
 
 def race(model, data, steps=10_000, rates=(0.003, 0.02, 0.1)):
-    """The solution, and each method's (seconds, ELBO), with compiling included."""
-    loss_fn, start, _ = negative_elbo(model, AutoNormal(model), data)
-    histories = {f"Adam at {rate}": by_adam(loss_fn, start, rate, steps) for rate in rates}
-    solution, histories["minimize_expectation"] = by_jaxfsn(loss_fn, start)
+    """The result, and each method's (seconds, ELBO), with compiling included."""
+    guide = AutoNormal(model)
+    # Whoever came first would pay for NumPyro's own setting up, which all of them need.
+    SVI(model, guide, optax.identity(), Trace_ELBO()).init(jax.random.key(1), *data)
+    histories = {f"Adam at {rate}": by_adam(model, guide, data, rate, steps) for rate in rates}
+    solution, histories["jaxfsn.numpyro.fit"] = by_jaxfsn(model, guide, data)
+
+    def loss_fn(params, key):
+        return Trace_ELBO().loss(key, params, model, guide, *data)
 
     @jax.jit
     def elbo(params):  # on the same draws for every point, so that differences are precise
@@ -144,3 +136,6 @@ if __name__ == "__main__":
 
     solution, draws = fit(seizures, AutoNormal(seizures), seizure_data())
     print(f"seizures: {solution.status}, with a spread of {draws['spread'].mean():.2f}")
+    mended = jnp.sqrt(jnp.diag(solution.linear_response("slopes")))
+    print("deviations of the slopes under the guide:", draws["slopes"].std(0).round(2))
+    print("and by linear response:", mended.round(2))

@@ -1,6 +1,6 @@
 """Stochastic Newton optimization with Bayesian filtering, in JAX."""
 
-from jaxfsn import _moved, diagnostics, dkf, glm, plot  # noqa: F401
+from jaxfsn import _moved, diagnostics, dkf, glm, numpyro, plot  # noqa: F401
 from jaxfsn._curvature.squares import squares
 from jaxfsn._data.batches import draw_batches, index_batches
 from jaxfsn._data.stream import SourceError
@@ -21,6 +21,7 @@ from jaxfsn._optim.tracking.optimizers import (
     tracking_newton,
 )
 
+# `numpyro` is left out, as a star import would hide the user's own module of that name.
 __all__ = [
     "Path",
     "Solution",

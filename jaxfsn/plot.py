@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxfsn.diagnostics import momentum_radius
 
-__all__ = ["convergence", "momentum", "paths"]
+__all__ = ["convergence", "history", "momentum", "paths"]
 
 
 def _axes(ax: Any) -> Any:
@@ -49,6 +49,26 @@ def convergence(
     (line,) = ax.plot(steps, middle, **style)
     ax.fill_between(steps, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
     ax.set_xlabel("step")
+    return ax
+
+
+def history(values: Any, *, seconds: Any = None, ax: Any = None, **style: Any) -> Any:
+    """The losses that a `callback` has kept, on an axis that is finest near the last one.
+
+    Args:
+        values: one loss for each call, or the `(params, value)` pairs that the callback was given.
+        seconds: the time of each call. Without it, the calls are numbered.
+    """
+    losses = np.array([v[-1] if isinstance(v, tuple | list) else v for v in values], float)
+    if losses.ndim != 1 or not np.isfinite(losses).any():
+        raise ValueError("values must hold one loss for each call, and some must be finite.")
+    last = losses[np.isfinite(losses)][-1]
+    gaps = abs(losses - last)
+    finest = np.min(gaps, where=gaps > 0, initial=np.inf)
+    ax, calls = _axes(ax), np.arange(1, len(losses) + 1)
+    ax.plot(calls if seconds is None else seconds, losses - last, **{"marker": ".", **style})
+    ax.set_yscale("symlog", linthresh=finest if np.isfinite(finest) else 1)
+    ax.set(xlabel="call" if seconds is None else "seconds", ylabel="loss above the last")
     return ax
 
 

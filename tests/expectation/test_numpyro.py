@@ -1,5 +1,7 @@
 """NumPyro's guides through `minimize_expectation`."""
 
+import functools
+
 import jax
 import numpy as np
 import numpyro
@@ -46,7 +48,7 @@ def test_the_example_races_adam_on_crossed_effects(float32, tmp_path):
     data = x, student, np.unique(lecturer, return_inverse=True)[1], scores
     solution, curves = example.race(example.ratings, data, steps=2000, rates=[0.1])
     assert solution.converged
-    assert curves["minimize_expectation"][-1, 1] > curves["Adam at 0.1"][-1, 1] - 0.5
+    assert curves["jaxfsn.numpyro.fit"][-1, 1] > curves["Adam at 0.1"][-1, 1] - 0.5
     example.plot(curves, tmp_path)
     assert (tmp_path / "numpyro_guides.png").stat().st_size > 0
 
@@ -55,7 +57,8 @@ def test_the_example_races_adam_on_crossed_effects(float32, tmp_path):
 def test_no_scale_collapses_while_the_loss_is_still_huge(float32):
     x, student, lecturer, scores = (column[:1500] for column in example.rating_data())
     data = x, student, np.unique(lecturer, return_inverse=True)[1], 30 * scores
-    loss_fn, start, _ = example.negative_elbo(example.ratings, AutoNormal(example.ratings), data)
+    model = functools.partial(example.ratings, *data)
+    loss_fn, start = models.negative_elbo(model, AutoNormal(model))
     lowest = []
 
     def watch(params, value):

@@ -1,0 +1,157 @@
+"""`jaxfsn.numpyro`, against posteriors that are known in closed form."""
+
+import pickle
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import matplotlib.pyplot as plt
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from numpy.testing import assert_allclose
+from numpyro import infer
+from numpyro.contrib.module import flax_module
+from numpyro.infer.autoguide import AutoNormal
+
+import jaxfsn
+from jaxfsn.numpyro import _response, fit
+from tests.support import python
+
+KEY = jax.random.key(0)
+
+
+def regression(x, y=None):
+    b = numpyro.sample("b", dist.Normal(0, 10).expand([2]).to_event())
+    numpyro.deterministic("at_twenty", b[0] + 20 * b[1])
+    with numpyro.plate("rows", len(x)):
+        numpyro.sample("y", dist.Normal(x @ b, 1), obs=y)
+
+
+def rows(seed):
+    """With a column that is not centred, and the exact posterior."""
+    rng = np.random.default_rng(seed)
+    x = np.column_stack([np.ones(40), rng.uniform(10, 14, 40)])
+    y, covariance = x @ [2, 0.5] + rng.normal(size=40), np.linalg.inv(x.T @ x + np.eye(2) / 100)
+    return x, y, covariance @ x.T @ y, covariance
+
+
+@pytest.mark.parametrize("loss", ["Trace_ELBO", "TraceMeanField_ELBO", "TraceGraph_ELBO"])
+def test_linear_response_is_exact_for_a_gaussian_posterior(loss, float32):
+    (x, y, mean, covariance), guide = rows(0), AutoNormal(regression)
+    result = fit(regression, guide, KEY, x, y=y, tolerance=1e-3, loss=getattr(infer, loss)())
+    assert result.converged and result.params["b_auto_scale"][0] ** 2 < covariance[0, 0] / 50
+    assert_allclose(guide.median(result.params)["b"], mean, atol=0.1)
+    assert_allclose(result.linear_response("b"), covariance, rtol=0.03)
+    assert_allclose(result.linear_response("at_twenty"), [[[1, 20] @ covariance @ [1, 20]]], 0.03)
+
+
+def test_the_result_goes_where_svis_goes_and_a_refit_compiles_nothing(compilations, monkeypatch):
+    (x, y, *_), guide, seen = rows(0), AutoNormal(regression), []
+
+    def refit(x, y, callback=lambda *pair: seen.append(pair)):
+        return fit(regression, guide, KEY, x, y, tolerance=0.01, callback=callback)
+
+    result = refit(x, y)
+    draws = infer.Predictive(regression, guide=guide, params=result.params, num_samples=3)(KEY, x)
+    assert draws["y"].shape == (3, 40) and (seen[-1][0]["b_auto_scale"] > 0).all()
+    line = jaxfsn.plot.history(seen, ax=plt.Figure().subplots()).lines[0]
+    assert_allclose(line.get_ydata(), [value - seen[-1][1] for _, value in seen])
+    compilations.clear()
+    assert refit(*rows(1)[:2]).converged and not compilations
+
+    loaded = pickle.loads(pickle.dumps(result))
+    assert loaded.converged and loaded.draws == result.draws
+    with pytest.raises(ValueError, match="no model"):
+        loaded.linear_response("b")
+    with pytest.raises(ValueError, match="Choose from"):
+        result.linear_response("y")
+    with pytest.warns(RuntimeWarning, match="STOPPED"):
+        refit(x, y, callback=lambda *_: True).linear_response("b")
+    monkeypatch.setattr(_response, "_CG_STEPS", 1)
+    with pytest.warns(RuntimeWarning, match="not accurate"):
+        result.linear_response("b")
+
+
+def test_a_hand_written_guide_for_a_constrained_site_with_subsampling():
+    counts = np.random.default_rng(0).poisson(3, 200)
+
+    def model(counts):
+        rate = numpyro.sample("rate", dist.Gamma(2, 1))
+        with numpyro.plate("rows", len(counts), subsample_size=50):
+            numpyro.sample("y", dist.Poisson(rate), obs=numpyro.subsample(counts, 0))
+
+    def guide(counts):
+        width = numpyro.param("width", 0.1, constraint=dist.constraints.positive)
+        numpyro.sample("rate", dist.LogNormal(numpyro.param("centre", 0.0), width))
+
+    result, shape = fit(model, guide, KEY, jnp.asarray(counts), tolerance=0.01), 2 + counts.sum()
+    assert result.converged
+    assert_allclose(np.exp(result.params["centre"]), shape / 201, rtol=0.01)
+    assert_allclose(result.linear_response("rate"), [[shape / 201**2]], rtol=0.1)
+
+
+def coin():
+    numpyro.sample("y", dist.Normal(numpyro.sample("heads", dist.Bernoulli(0.5)), 1), obs=1.5)
+
+
+def coin_guide():
+    numpyro.sample("heads", dist.Bernoulli(logits=numpyro.param("odds", 0.0)))
+
+
+def test_a_discrete_site_needs_score_functions():
+    with pytest.warns(UserWarning, match="discrete"), pytest.raises(ValueError, match="TraceGraph"):
+        fit(coin, coin_guide, KEY, tolerance=1e-3)
+    result = fit(coin, coin_guide, KEY, tolerance=1e-3, loss=infer.TraceGraph_ELBO())
+    assert result.converged and abs(result.params["odds"] - 1) < 0.1
+    with pytest.raises(ValueError, match="differentiated"):
+        result.linear_response("heads")
+
+
+def test_batch_statistics_are_those_of_the_data(float32):
+    x = np.random.default_rng(0).normal(50, 9, (30, 1)).astype("f")
+
+    def model():
+        layer = nn.BatchNorm(use_running_average=False)
+        net = flax_module("n", layer, input_shape=(30, 1), mutable=["batch_stats"])
+        numpyro.sample("y", dist.Normal(net(x), 1).to_event(), obs=x / 3)
+
+    result = fit(model, lambda: None, KEY, tolerance=1e-3)
+    assert result.converged
+    assert_allclose(result.params["n$params"]["scale"], x.std() / 3, rtol=1e-2)
+    assert_allclose(result.mutable_state["n$state"]["batch_stats"]["mean"], x.mean(), rtol=1e-3)
+
+
+def test_state_that_never_settles_is_not_converged():
+    def model():
+        clock = numpyro.primitives.mutable("clock", {"time": 0.0})
+        clock["time"] += 0.01
+        numpyro.sample("y", dist.Normal(numpyro.param("mean", 0.0), 1), obs=clock["time"])
+
+    with pytest.warns(RuntimeWarning, match="not settled"):
+        assert not fit(model, lambda: None, KEY, tolerance=0.01).converged
+
+
+def test_what_it_cannot_do_is_named():
+    x, y, *_ = rows(0)
+    guide = AutoNormal(regression)
+    for message, call in {
+        "nothing|Neither": lambda: fit(lambda: None, lambda: None, KEY, tolerance=1),
+        "instance of an ELBO": lambda: fit(
+            coin, coin_guide, KEY, tolerance=1, loss=infer.Trace_ELBO
+        ),
+        "instance of a guide": lambda: fit(regression, AutoNormal, KEY, x, y, tolerance=1),
+        "PRNG key": lambda: fit(regression, guide, x, y, tolerance=1),
+        "under jit": lambda: jax.jit(lambda y: fit(regression, guide, KEY, x, y, tolerance=1))(y),
+        "jaxfsn.numpyro.fit instead": lambda: infer.SVI(
+            regression, guide, jaxfsn.adaptive_newton(), infer.Trace_ELBO()
+        ).run(KEY, 2, x, y, progress_bar=False),
+    }.items():
+        with pytest.raises((TypeError, ValueError), match=message):
+            call()
+
+
+def test_importing_jaxfsn_does_not_import_numpyro():
+    script = "import sys; from jaxfsn import *; print('numpyro' in sys.modules, 'numpyro' in dir())"
+    assert python("-c", script) == "False False\n"

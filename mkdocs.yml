@@ -19,10 +19,19 @@ nav:
   - gallery.md
   - ecosystem.md
   - expectations.md
+  - numpyro.md
+  - recipes.md
   - fitting.md
+  - least_squares.md
   - glm.md
   - scaling.md
-  - method.md
+  - Methods:
+      - method.md
+      - methods/paper.md
+      - methods/tracking.md
+      - methods/kronecker.md
+      - methods/exact.md
+      - methods/internals.md
   - benchmarks.md
   - faq.md
   - upgrading.md

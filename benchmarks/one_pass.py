@@ -60,7 +60,7 @@ def comparison():
             steps = np.unique(np.geomspace(1, paths.shape[1], 16).round().astype(int))
             excess = [[min(problem.excess(path[t - 1]), 1e9) for t in steps] for path in paths]
             jaxfsn.plot.convergence(excess, band="range", steps=steps, ax=ax, label=label)
-        ax.set(xscale="log", yscale="log", title=name, ylabel="excess", ylim=(1e-4, 1e6))
+        ax.set(xscale="log", yscale="log", title=name, ylabel="inefficiency", ylim=(1e-4, 1e6))
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=6)
     figure.savefig(IMAGES / "one_pass.png", dpi=85)
     return table(["problem", "start", *runs], rows)

@@ -1,6 +1,6 @@
 """Solve u″ = f on [0, 1] with a physics-informed network, beside Adam. Needs flax.
 
-Usage: python examples/pinn.py [steps]
+Usage: python examples/pinn.py [seconds for each]
 """
 
 import sys
@@ -9,13 +9,13 @@ import time
 import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
+import numpy as np
 import optax
 from flax import nnx
 
 import jaxfsn
 
-REPORTS = 20
-GRID = jnp.linspace(0, 1, 201)
+POINTS, GRID = np.linspace(0, 1, 100), np.linspace(0, 1, 201)
 
 
 def exact(x):
@@ -23,62 +23,75 @@ def exact(x):
 
 
 def second_derivative(u):
-    return jax.vmap(jax.jacfwd(jax.jacfwd(u)))
+    return jax.jacfwd(jax.jacfwd(u))
 
 
 class Network(nnx.Module):
     def __init__(self, rngs):
-        self.first = nnx.Linear(1, 32, rngs=rngs)
-        self.second = nnx.Linear(32, 32, rngs=rngs)
-        self.last = nnx.Linear(32, 1, rngs=rngs)
+        sizes = (1, 24), (24, 24), (24, 1)
+        layers = (nnx.Linear(*size, param_dtype=float, rngs=rngs) for size in sizes)
+        self.first, self.second, self.last = layers
 
     def __call__(self, x):
         hidden = jnp.tanh(self.second(jnp.tanh(self.first(2 * x[None] - 1))))
         return 4 * x * (1 - x) * self.last(hidden)[0]  # zero at both ends
 
 
-def residual(model, x):
-    return jnp.mean((second_derivative(model)(x) - second_derivative(exact)(x)) ** 2)
+def by_minimize(loss_fn, params, seconds, steps):
+    """(seconds, params) after each step."""
+    began, history = time.perf_counter(), []
+
+    def record(params, value):
+        history.append((time.perf_counter() - began, params))
+        return history[-1][0] > seconds
+
+    jaxfsn.minimize(loss_fn, params, POINTS, max_steps=steps, callback=record)
+    return history
 
 
-@nnx.jit
-def train(model, optimizer, batches):
-    @nnx.scan(in_axes=(nnx.Carry, 0), out_axes=nnx.Carry)
-    def step(carry, x):
-        model, optimizer = carry
-        optimizer.update(model, nnx.grad(residual)(model, x))
-        return carry
+def by_adam(loss_fn, params, seconds, steps):
+    """The same after every 200 steps, at a rate that falls with the time that is left."""
+    began, history, optimizer = time.perf_counter(), [], optax.scale_by_adam()
 
-    step((model, optimizer), batches)
-    return jnp.linalg.norm(jax.vmap(model)(GRID) - exact(GRID)) / jnp.linalg.norm(exact(GRID))
+    @jax.jit
+    def advance(carry, rate):
+        def step(carry, _):
+            updates, state = optimizer.update(jax.grad(loss_fn)(carry[0], POINTS), carry[1])
+            return (optax.tree.add_scale(carry[0], -rate, updates), state), None
 
+        return jax.lax.scan(step, carry, length=200)[0]
 
-def history(transformation, steps):
-    """Seconds so far and the relative error, at each report. Compiling is not counted."""
-    model = Network(nnx.Rngs(0))
-    optimizer = nnx.Optimizer(model, transformation, wrt=nnx.Param)
-    parts = jax.random.uniform(jax.random.key(0), (REPORTS, steps // REPORTS, 128))
-    train(*nnx.clone((model, optimizer)), parts[0]).block_until_ready()
-    start = time.perf_counter()
-    errors = (float(train(model, optimizer, part)) for part in parts)
-    return [(time.perf_counter() - start, error) for error in errors]
+    carry = params, optimizer.init(params)
+    while (left := 1 - (time.perf_counter() - began) / seconds) > 0 and len(history) < steps / 10:
+        carry = jax.block_until_ready(advance(carry, 0.01 * left**2))
+        history.append((time.perf_counter() - began, carry[0]))
+    return history
 
 
-def main(steps=4000):
-    longer = 3 * steps // 2  # Adam's steps are cheaper
-    adam = optax.adam(optax.warmup_cosine_decay_schedule(0, 0.01, longer // 20, longer))
-    curves = {
-        "kronecker_newton": history(jaxfsn.kronecker_newton(steps), steps),
-        "Adam": history(adam, longer),
-    }
+def main(seconds=8, steps=10**6):
+    graph, start = nnx.split(Network(nnx.Rngs(0)))
+
+    def residual(params, x):
+        return second_derivative(nnx.merge(graph, params))(x) - second_derivative(exact)(x)
+
+    @jax.jit
+    def error(params):
+        gap = jax.vmap(nnx.merge(graph, params))(GRID) - exact(GRID)
+        return jnp.linalg.norm(gap) / jnp.linalg.norm(exact(GRID))
+
+    curves, loss_fn = {}, jaxfsn.squares(residual)
     figure, ax = plt.subplots(figsize=(6, 3.5), layout="constrained")
-    for name, curve in curves.items():
-        ax.semilogy(*zip(*curve, strict=True), label=name)
-        print(f"{name}: error {curve[-1][1]:.1e} after {curve[-1][0]:.1f} s")
-    ax.set(xlabel="seconds", ylabel="relative error")
+    for name, method in {"minimize on squares": by_minimize, "Adam": by_adam}.items():
+        curves[name] = [
+            (t, float(error(params))) for t, params in method(loss_fn, start, seconds, steps)
+        ]
+        ax.semilogy(*zip(*curves[name], strict=True), label=name)
+        print(f"{name}: error {curves[name][-1][1]:.1e} after {curves[name][-1][0]:.1f} s")
+    ax.set(xlabel="seconds, with compiling", ylabel="relative error", xlim=(0, None))
     ax.legend()
     return figure, curves
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))[0].savefig("pinn.png", dpi=100)
+    jax.config.update("jax_enable_x64", True)
+    main(*map(float, sys.argv[1:]))[0].savefig("pinn.png", dpi=100)

@@ -69,7 +69,7 @@ def scorer():
 
 
 def runner(optimizer_for, steps):
-    """A compiled run as a function of the rate, which gives its seconds and its last iterate."""
+    """A run as a function of the rate, which gives its seconds, with compiling, and its end."""
 
     def last(rate):
         def on_key(params, key):
@@ -78,12 +78,14 @@ def runner(optimizer_for, steps):
         keys = jax.random.split(jax.random.key(0), (steps, 1))
         return jaxfsn.run(optimizer_for(rate), on_key, START, keys, keep="last").params
 
+    began = time.perf_counter()
     compiled = jax.jit(last).lower(1.0).compile()
+    compiling = time.perf_counter() - began
 
     def run(rate=1.0):
         began = time.perf_counter()
         params = compiled(rate).block_until_ready()
-        return time.perf_counter() - began, params
+        return compiling + time.perf_counter() - began, params
 
     return run
 
@@ -105,7 +107,7 @@ def plot(curves, folder):
     for name, points in curves.items():
         ax.loglog(*np.transpose(points), "o-" if "newton" in name else ".--", label=name)
     ax.axhline(1, color="gray", linewidth=1, label="the statistical limit")
-    ax.set(xlabel="seconds, without compiling", ylabel="inefficiency")
+    ax.set(xlabel="seconds, with compiling", ylabel="inefficiency")
     figure.legend(loc="outside right upper")
     figure.savefig(pathlib.Path(folder) / "variational.png", dpi=100)
 

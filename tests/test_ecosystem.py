@@ -127,10 +127,11 @@ def test_flax_example(float32):
     assert_allclose(example("flax_nnx")["model"].kernel[...].ravel(), [1, 0.02, 300], rtol=1e-3)
 
 
-def test_pinn_example(float32):
-    _, curves = example("pinn")["main"](600)
+@pytest.mark.optimized
+def test_pinn_example():
+    _, curves = example("pinn")["main"](seconds=1e4, steps=150)
     plt.close()
-    assert curves["kronecker_newton"][-1][1] < min(curves["Adam"][-1][1], 0.01)
+    assert curves["minimize on squares"][-1][1] < min(curves["Adam"][-1][1] / 10, 1e-4)
 
 
 def test_penalty_example(float32):

@@ -164,3 +164,21 @@ def test_expectation_solution_of_format_3():
         flax.serialization.from_state_dict(blank, packed["solution"]), solution
     )
     assert solution.converged and solution.draws > 0 and abs(solution.params - 3) < 0.05
+
+
+FOURTH = ROOT / "tests" / "states" / "format4"
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning:orbax")
+def test_results_and_state_of_format_4(tmp_path, float32):
+    import orbax.checkpoint as ocp
+
+    saved = pickle.loads((FOURTH / "all.pickle").read_bytes())
+    blank = jax.tree.map(np.zeros_like, saved) | {"state": VARIANTS["adaptive"]().init(0.0)}
+    flaxed = flax.serialization.from_bytes(blank, (FOURTH / "all.msgpack").read_bytes())
+    shutil.unpack_archive(FOURTH / "orbax.zip", tmp_path)
+    with ocp.StandardCheckpointer() as checkpointer:
+        chex.assert_trees_all_equal(saved, flaxed, checkpointer.restore(tmp_path, blank))
+    assert saved["health"].settled and jaxfsn.tracked_health(flaxed["state"]).settled
+    assert saved["guide"].converged and abs(saved["guide"].params["mean"] - 3) < 0.1
+    assert_allclose(saved["squares"].covariance, [[1 / 3]], rtol=1e-5)

@@ -83,7 +83,7 @@ class _Residuals:
         return jnp.concatenate([r.real, r.imag]) if jnp.iscomplexobj(r) else r
 
     def rows_in(self, *data: Batch) -> int:
-        return count_rows(*data, name=f"data{self.path}") if data else 1
+        return count_rows(data[0], name=f"data{self.path}") if data else 1
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

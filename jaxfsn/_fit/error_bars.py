@@ -7,6 +7,7 @@ from jax.tree_util import Partial
 
 from jaxfsn._core.backend import namespace
 from jaxfsn._core.bounds import masked
+from jaxfsn._core.threads import add_up
 from jaxfsn._core.types import Batch, Mask, Matrix, PerRow, Scalar, Vector
 from jaxfsn._curvature.gauss_newton import Moments
 from jaxfsn._fit.covariance import BY_ROWS, Information, covariance
@@ -62,7 +63,7 @@ def _from_residuals(forms: Forms, result: Result, free: Mask | None) -> Matrix:
     """σ²(JᵀJ)⁻¹, or with several terms a sandwich in which each has a variance of its own."""
     form, xp = forms.first, namespace(result.point)
     terms = form.source.total(Partial(_moments, form.problem), result.point)
-    gram = Dense(sum(term.gram for term in terms)).restricted(free)
+    gram = Dense(add_up(term.gram for term in terms)).restricted(free)
     information = Information(gram.factor(), gram.diagonal())
     inverse = information.factor.inverse()
 
@@ -72,7 +73,7 @@ def _from_residuals(forms: Forms, result: Result, free: Mask | None) -> Matrix:
 
     if len(terms) == 1:  # this form loses fewer digits
         return variance(terms[0]) * covariance(information)[0]
-    noise = Dense(sum(variance(term) * term.gram for term in terms)).restricted(free)
+    noise = Dense(add_up(variance(term) * term.gram for term in terms)).restricted(free)
     return covariance(information._replace(score_products=noise))[0]
 
 

@@ -258,6 +258,7 @@ def _attempt(
     velocity = stepper.velocity(factor, iterate)
     decrement = -inner(gradient, velocity)
     if task.box:
+        assert iterate.free is not None
         room = task.box.around(iterate.point)
         velocity = bounded_step(damped, gradient, velocity, iterate.free, room)
     promise = -inner(velocity, gradient + gram.times(velocity) / 2)

@@ -58,8 +58,8 @@ def minimize(
 
     Args:
         loss_fn: `loss_fn(params, data)`, or `loss_fn(params)` if there is no data: any smooth
-            scalar. A stream, and a "model" or "sandwich" covariance, need a mean over the rows,
-            plus any penalty.
+            scalar, or one from `squares`. A stream, and a "model" or "sandwich" covariance, need a
+            mean over the rows, plus any penalty.
         params: where to start, any pytree. Its dtype sets the precision. Leaves may be complex.
             Those that are functions, as in an Equinox module, stay as they are.
         data: a pytree of arrays, data frames or sparse matrices, which may be sharded or memory
@@ -68,15 +68,16 @@ def minimize(
             never called outside them, and a start outside is moved inside. Equal bounds fix a
             parameter. They may be traced.
         has_aux: the loss returns `(loss, aux)`. For data in memory, `aux` is kept in the result.
-        covariance: "model" for H⁻¹/n, right if the loss is a negative log-likelihood;
+        covariance: "model" for H⁻¹/n, right if the loss is a negative log-likelihood, and for
+            `squares` times the residuals' variance;
             "sandwich" for H⁻¹VH⁻¹/n, right for any mean over rows; "laplace" for the inverse
             Hessian of the loss as written, as of a negative log-posterior; or None. A parameter
             at a bound has no variance.
-        tolerance: a bound on the excess loss, in units of the sampling error tr(H⁻¹V)/2n. In
-            float32 it is at least 1.2e-5, or 0.001 where rounding allows no better.
+        tolerance: a bound on the loss above its minimum, in units of the sampling error
+            tr(H⁻¹V)/2n. In float32 it is at least 1.2e-5, or 0.001 where rounding allows no better.
         max_steps: the most steps on all rows: by default 200, or 2,000 where they are cheap.
         hessian_free: use only Hessian-vector products. By default, above 1,000 parameters unless
-            a covariance is asked for.
+            a covariance is asked for. `squares` is dense wherever `max_dense` allows.
         max_dense: the most parameters for which a d × d matrix is allowed.
         state: for a stream, the `state` of a `SourceError` or an earlier solution, to go on from.
         callback: `callback(params, value)`, called after each step. A true result ends the fit

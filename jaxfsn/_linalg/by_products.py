@@ -1,6 +1,6 @@
 """A matrix that is known by its products, beside a sketch of it that preconditions them."""
 
-from typing import NamedTuple, Protocol, Self
+from typing import Any, NamedTuple, Protocol, Self
 
 from jax.typing import ArrayLike
 
@@ -41,7 +41,8 @@ class ByProducts(NamedTuple):
     def restricted(self, free: Mask) -> "ByProducts":
         return ByProducts(restricted_map(self.times, free), self.sketch.restricted(free))
 
-    def stored(self) -> Sketch:
+    def stored(self) -> Any:
+        """The sketch, for a filter that can remember its kind."""
         return self.sketch
 
     def whitened(self, factor: Factor) -> "ByProducts":

@@ -291,7 +291,7 @@ def _checked_mask(mask: PyTree | Callable[[Params], PyTree], params: Params) -> 
                 f"subtree; got {flag!r}."
             )
     try:
-        jax.tree.structure(flags).flatten_up_to(params)
+        jax.tree.broadcast(flags, params)
     except (TypeError, ValueError) as error:
         raise ValueError(f"mask is no prefix of the parameters' pytree: {error}") from None
     return lambda _: flags

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -72,7 +73,7 @@ class Response:
         return loss, true_curvature(loss, self._point, self.key)
 
     def _hessian(self, first: int, draws: int) -> LinearMap:
-        def times(v: Vector) -> Vector:
+        def times(v: Vector) -> Any:
             inputs = self._point, v.astype(self._point.dtype), self.key
             blocks = np.int32(first // _BLOCK), np.int32(draws // _BLOCK)
             return np.asarray(_mean_product(*self._loss, *inputs, *blocks), float)
@@ -80,16 +81,17 @@ class Response:
         return times
 
     @functools.cached_property
-    def _units(self) -> Vector:
+    def _units(self) -> Any:
         """A diagonal in whose units each row of H has a length of about 1."""
-        times, units = self._hessian(0, _BLOCK), np.ones(len(self._point))
+        times = self._hessian(0, _BLOCK)
+        units: Any = np.ones(len(self._point))
         for seed in range(_EQUILIBRATIONS):
             probes = random_signs(seed, _PROBES, units) / np.sqrt(units)
             lengths = np.sqrt(np.mean([times(probe) ** 2 for probe in probes], 0))
             units = positive_scale(np.nan_to_num(lengths * np.sqrt(units)))
         return units
 
-    def _slopes_of_mean(self, site: str) -> Vectors:
+    def _slopes_of_mean(self, site: str) -> Any:
         draw = self._of_flat(lambda params, key: _value_of(site, *self.elbo.traces(params, key)))
         return np.asarray(_mean_jacobian(draw, self._point, self.key), float)
 

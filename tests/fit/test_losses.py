@@ -156,7 +156,7 @@ def test_a_sum_of_squares_with_a_minimizer_is_never_unbounded():
         assert solution.status is not Status.UNBOUNDED, start
         assert not solution.converged or solution.value < 1e-4, start
         converged += solution.converged
-    assert converged >= 16  # the others stall where the exponential fits the first point alone
+    assert converged >= 18  # the others stall where the exponential fits the first point alone
 
 
 def test_no_data_and_auxiliary_output():

@@ -168,3 +168,8 @@ def test_float32_is_blamed_only_in_float32(x64):
     with jax.enable_x64(x64):
         end = minimize(jnp.cosh, 5.0, max_steps=1)
     assert end.status is Status.OUT_OF_BUDGET and ("float32" in end.message) != x64
+
+
+def test_under_jit_a_loss_that_is_no_mean_has_a_status_of_its_own():
+    fit = jax.jit(lambda y: minimize(lambda p, y: ((p - y) ** 2).sum(), 0.0, y, covariance="model"))
+    assert fit(np.arange(9.0)).status is Status.NOT_A_MEAN

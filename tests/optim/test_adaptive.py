@@ -39,8 +39,6 @@ def inefficiencies(objective, seeds, steps=1000):
 def test_it_nears_the_statistical_limit_from_a_far_start(name):
     scores = inefficiencies(getattr(objectives, name)(), seeds=60)
     assert np.median(scores) < 4 and np.quantile(scores, 0.9) < 30
-    if name == "weibull" and max(scores) >= 1000:
-        pytest.xfail("A known limit: on two rows a batch, a rare seed still blows up.")
     assert max(scores) < 1000
 
 
@@ -84,7 +82,7 @@ def test_one_draw_a_step_in_an_eager_loop(float32):
 
 
 def test_hessian_free_goes_on_where_the_unchecked_filter_freezes():
-    loss, start, excess, _ = noisy.chain_of_gaussians(500, 0.25)
+    loss, start, excess, noise = noisy.chain_of_gaussians(500, 0.25)
     keys = jax.random.split(jax.random.key(0), (600, 1))
 
     def final(optimizer):
@@ -92,6 +90,7 @@ def test_hessian_free_goes_on_where_the_unchecked_filter_freezes():
         return excess(path.params)
 
     checked = final(jaxfsn.adaptive_newton(hessian_free=True))
+    assert checked < 10 * noise / (2 * 600)
     assert checked < final(jaxfsn.tracking_newton(hessian_free=True)) / 5
 
 

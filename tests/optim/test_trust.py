@@ -202,3 +202,23 @@ def test_a_misnamed_keyword_gets_its_own_advice():
             value_fn=lambda p, rows: 0.0,
             batch=1,
         )
+
+
+def _message(optimizer, loss_fn, start, stream):
+    final = jax.jit(lambda stream: jaxfsn.run(optimizer, loss_fn, start, stream, keep="last").state)
+    return tracked_health(final(stream)).message
+
+
+def test_each_finding_has_its_own_advice():
+    noise, tracking = np.random.default_rng(0).normal(size=(1000, 8)), jaxfsn.tracking_newton()
+    steps = np.arange(1000)[:, None]
+    assert "one way" in _message(ADAPTIVE, distance, 0.0, noise + steps)
+    assert "forgotten" in _message(
+        ADAPTIVE, distance, 0.0, noise + 9 * (steps // 30 % 2) * (steps < 950)
+    )
+    assert "redundant" in _message(ADAPTIVE, lambda p, b: distance(p.sum(), b), jnp.zeros(2), noise)
+    assert "far longer" in _message(tracking, distance, 0.0, 100 * noise)
+    heavy = noise, np.where(steps[:, 0] == 990, 1e3, 1)
+    assert "A few batches" in _message(
+        ADAPTIVE, lambda p, b: b[1] * distance(p, 0 * b[0]), 0.0, heavy
+    )

@@ -118,6 +118,7 @@ def _full_update(batch: Batch, state: AdaptiveNewtonState) -> tuple[Vector, Adap
     state = noise.capping_curvature(state, batch.rows)
     step = full_step(DenseHistory, functools.partial(_curvature, batch, state), batch, state)
     new, box = _skipped_unless_finite(step), batch.objective.box
+    assert state.gradient_noise is not None
     discounted = state._replace(gradient_noise=step.retention**2 * state.gradient_noise)
     return step.last.offset, new._replace(
         whitener=masked(box and box.interior(new.mean), new.rows**0.5 * step.last.factor.whitener),

@@ -74,7 +74,8 @@ def adaptive_newton(
     curvature and cost little more than their gradient.
 
     Pass `batch_size=m` to `update` if you know it, and always if batches differ in size; `run`
-    does so. The state's `rows`, `alarms` and `full_steps` show what the filter is doing.
+    does so. `tracked_health` says whether it has settled. The loss may have kinks or be a
+    surrogate, if its samples are drawn inside `value_fn`.
 
     Examples:
         >>> import jax.numpy as jnp, jaxfsn

@@ -1,17 +1,23 @@
 """When a fast path may run.
 
 The fast paths lean on parts of JAX that change between versions. `blocks` alone imports those, and
-is itself imported only when needed, so a JAX that has moved them still runs the library, plainly.
+nothing relies on that import, so a JAX that has moved them still runs the library, plainly.
 """
 
 import contextlib
 import functools
+import importlib
 from collections.abc import Callable
 from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+
+# Importing those parts adds to JAX's settings. In the midst of a user's jit, that would have it
+# compile a second time.
+with contextlib.suppress(Exception):
+    importlib.import_module("jaxfsn._tracing.blocks")
 
 T = TypeVar("T")
 

@@ -23,6 +23,7 @@ _SOURCES_FOR_EACH = (
 # A direction with less than this share of the typical noise has too much curvature. Some losses
 # just are quieter in some directions, so the bar is low unless the curvature is seen to change.
 _VERY_QUIET, _QUIET_FOR_CHANGE, _QUIET = 0.2, 3, 0.7
+_MOST_PARAMETERS = 48  # no more get enough sources, as cheap steps take no curvature
 _GAIN = 1.2  # that it is then given, as too little costs far more than too much
 _DEEPEST_CUT = 1 / 4  # in one step
 
@@ -45,6 +46,8 @@ def including(state: AdaptiveNewtonState, f: Vector, rows: Scalar) -> Matrix:
 def capping_curvature(state: AdaptiveNewtonState, rows: Scalar) -> AdaptiveNewtonState:
     """Lower Λ in each direction in which V is far smaller beside it than in the others."""
     size, batches = len(state.mean), state.rows / rows
+    if size > _MOST_PARAMETERS:
+        return state
 
     def capped(precision: Matrix) -> Matrix:
         assert state.gradient_noise is not None

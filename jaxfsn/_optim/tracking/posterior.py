@@ -176,7 +176,8 @@ class Posterior(NamedTuple):
         fixed = self.prior.floor if self.checked else last.history.floor
         history = history.with_floor(fixed, last.history.floor, self.floor_share)
         damping, was_concave = history.damping(self.damping_left), FALSE
-        if self.checked:
+        # A stand-in for the Hessian, such as JᵀJ, is chosen to be positive.
+        if self.checked and self.objective.loss.roughness != Roughness.APPROXIMATED:
             history, total, was_concave = history.convexified(
                 total, self.prior, damping, self._units_of_a_flat_prior(last)
             )

@@ -23,7 +23,7 @@ from jaxfsn._linalg.products import inner, product
 from jaxfsn._optim.objective import Objective
 from jaxfsn._optim.tracking import noise
 from jaxfsn._optim.tracking.belief import Belief, incremented
-from jaxfsn._optim.tracking.full_step import Batch, FullStep, full_step
+from jaxfsn._optim.tracking.full_step import Batch, FullStep, full_step, is_large_sum_of_squares
 from jaxfsn._optim.tracking.history import DenseHistory, SketchedHistory
 from jaxfsn._optim.tracking.kinks import FromGradientNoise
 from jaxfsn._optim.tracking.secants import HessianOrSecants, Secants
@@ -57,6 +57,7 @@ def dense_step(
     if box := objective.box:  # the stored curvature knows nothing of bounds
         surprise |= ~(box.interior(state.mean) & box.interior(cheap.mean)).all()
     due = (batches < _SETTLED) | (state.cheap_rows >= _CHEAP_SHARE * state.rows)
+    due |= is_large_sum_of_squares(objective)
     # A Hessian taken on schedule is a fair sample of those that the cheap steps left out.
     represented = jnp.where(due & ~surprise, state.cheap_rows, 0)
     step, new = only_if(

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from jaxfsn._core.bounds import masked
-from jaxfsn._core.types import Count, Flag, Scalar, Vector
+from jaxfsn._core.types import Flag, Scalar, Vector
 from jaxfsn._linalg.operator import Curved
 from jaxfsn._optim.objective import Objective
 from jaxfsn._optim.tracking.belief import Belief, incremented
@@ -23,6 +23,7 @@ _STAND_IN_CHANGE, _ROUGH_CHANGE = 2, 0.2
 _DAMPED_ROWS, _DAMPING_FADE = 20, 4
 _FORGOTTEN_WEIGHT = 0.1  # of a batch that an alarm has dropped, in that count
 _MANY = 64  # parameters, beyond which a new batch costs no more than a second round
+_DAMPING_FOR_LOSS = 300  # over the square of a parameter's size, or 1
 _YOUNGEST = 50  # batches; forgetting any faster would leave too few to fit
 _CAUTION = 3  # a surrogate's step is shortened by so many standard errors of its curvature
 
@@ -63,7 +64,7 @@ def full_step(
     posterior = prior.posterior(objective, curvature(prior), f - used, rows + represented)
     posterior = posterior._replace(checked=True, damping_left=_damping_left(prior, state, rows))
     start = jnp.where(state.count > 0, state.start, objective.point)
-    last = _minimized(posterior, start, represented > 0, state.alarms)
+    last = _minimized(posterior, start, represented > 0)
 
     nonconvex, change = _curvature_change(objective, state, last)
     belief = prior.updated(posterior, last._replace(curvature_change=change))
@@ -89,16 +90,22 @@ def full_step(
     return FullStep(new, last, retention)
 
 
-def _minimized(posterior: Posterior, start: Vector, one_round: Flag, alarms: Count) -> Round:
-    roughness = posterior.objective.loss.roughness
-    if roughness == Roughness.SURROGATE:
+def is_large_sum_of_squares(objective: Objective) -> bool:
+    """As of a network, whose weak directions are too curved for a step with no line search."""
+    return objective.loss.roughness == Roughness.APPROXIMATED and len(objective.point) > _MANY
+
+
+def _minimized(posterior: Posterior, start: Vector, one_round: Flag) -> Round:
+    if posterior.objective.loss.roughness == Roughness.SURROGATE:
         caution = 1 / (1 + _CAUTION / jnp.sqrt(posterior.prior.batches().min()))
         first = posterior.first_round()._replace(stretch=caution)
         return posterior._replace(max_rounds=1, by_slopes=True).minimize(first)
-    if roughness == Roughness.APPROXIMATED and len(start) > _MANY:
-        # A network fits its residuals ever better, along ever weaker directions. As in Levenberg
-        # and Marquardt's method, the damping falls for as long as there is more to gain.
-        left = posterior.damping_left * _KEPT_ON_ALARM ** alarms.astype(start.dtype)
+    if is_large_sum_of_squares(posterior.objective):
+        # A network fits its residuals ever better, along ever weaker directions. A damping in
+        # proportion to the loss lets it, and comes back as soon as a step overfits its batch.
+        objective, sizes = posterior.objective, jnp.maximum(abs(start), 1)
+        wanted = _DAMPING_FOR_LOSS * posterior.position.rows * abs(objective.value) / sizes**2
+        left = jnp.minimum(wanted.astype(start.dtype) / posterior.prior.damping(), 1)
         posterior = posterior._replace(max_rounds=1, damping_left=left)
         return posterior.minimize(posterior.first_round())
     # One batch is no guide to how the curvature of many changes.

@@ -18,6 +18,7 @@ from jaxfsn._tracing.roughness import Roughness
 _KEPT_ON_ALARM = 0.7  # with less, a few rows decide each step; with more, stale curvature lingers
 # A curved valley turns its weak direction, which the change along one step hardly shows.
 _NONCONVEX_CHANGE = 16
+# The same weight, where Q is JᵀJ and where the loss is rough; see `_curvature_change`.
 _STAND_IN_CHANGE, _ROUGH_CHANGE = 2, 0.2
 # The early damping holds for so many rows for each parameter, and then falls by e for so many more.
 _DAMPED_ROWS, _DAMPING_FADE = 20, 4

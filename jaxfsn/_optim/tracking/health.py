@@ -30,6 +30,7 @@ _FEWEST_IN_ANY = 7  # the same for every coordinate, if the loss is not convex
 _SCORE_FOR_EACH, _SCORE_BY_CHANCE = 2.5, 12  # a right filter scores 1 for each parameter
 _MOST_DISPERSION = 50  # a likelihood has 1, and one step is a noisy guide
 _STEADY = 0.5  # of `curvature_change`
+_STEADY_MEMORY = 0.1  # of all batches; `tracking_newton` forgets only where curvature changes
 _SHORTEST_JUDGED = 100  # steps, for a warning: a shorter run may well be on its way
 _CONTRADICTED = 0.25  # of the later steps, whose curvature had to be mended
 _FAR_OFF = 1e6  # times the start's size, or 1
@@ -238,7 +239,7 @@ def _of_tracking(state: TrackingNewtonState, history: History) -> dict[Finding, 
         Finding.STRIDING: dispersion > _MOST_DISPERSION,
         Finding.UNSTEADY: (state.curvature_change > _STEADY)
         | state.repaired
-        | (batches < 0.1 * state.count),
+        | (batches < _STEADY_MEMORY * state.count),
     }
 
 

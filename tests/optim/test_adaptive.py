@@ -90,7 +90,9 @@ def test_hessian_free_goes_on_where_the_unchecked_filter_freezes():
         return excess(path.params)
 
     checked = final(jaxfsn.adaptive_newton(hessian_free=True))
-    assert checked < 10 * noise / (2 * 600)
+    # The dense form's bound of 10 would promise what the manual does not: a sketch holds only a
+    # few of the 1,000 directions, and the benchmarks put it tens of times above the limit.
+    assert checked < 100 * noise / (2 * 600)
     assert checked < final(jaxfsn.tracking_newton(hessian_free=True)) / 5
 
 

@@ -62,8 +62,8 @@ def test_steps_are_full_at_first_and_then_mostly_cheap_even_with_heavy_tails():
 
 def test_a_filter_that_remembers_little_can_still_raise_an_alarm():
     innovations, batches = Innovations.none(np.zeros(1)), 2.0
-    for _ in range(8):
-        innovations = innovations.including(np.ones(1), batches)
+    for steps in range(1000, 1008):
+        innovations = innovations.including(np.ones(1), batches, steps)
     assert innovations.point_one_way(batches)
 
 

@@ -214,11 +214,11 @@ def test_each_finding_has_its_own_advice():
     steps = np.arange(1000)[:, None]
     assert "one way" in _message(ADAPTIVE, distance, 0.0, noise + steps)
     assert "forgotten" in _message(
-        ADAPTIVE, distance, 0.0, noise + 9 * (steps // 30 % 2) * (steps < 950)
+        ADAPTIVE, distance, 0.0, noise + 9 * (steps // 30 % 2) * (steps < 965)
     )
     assert "redundant" in _message(ADAPTIVE, lambda p, b: distance(p.sum(), b), jnp.zeros(2), noise)
     assert "far longer" in _message(tracking, distance, 0.0, 100 * noise)
-    heavy = noise, np.where(steps[:, 0] == 990, 1e3, 1)
+    heavy = noise[:60], np.where(np.arange(60) == 55, 1e3, 1)  # early, when every step is full
     assert "A few batches" in _message(
         ADAPTIVE, lambda p, b: b[1] * distance(p, 0 * b[0]), 0.0, heavy
     )

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfsn._core.backend import all_finite, is_traced, namespace, to_host
+from jaxfsn._core.bounds import masked
 from jaxfsn._core.compiling import compile_once
 from jaxfsn._core.saving import saveable
 from jaxfsn._core.types import Count, Flag, Mask, OptState, Scalar
@@ -224,7 +225,7 @@ def _fewest_sources(state: AdaptiveNewtonState) -> Scalar:
 def _lags_in_some_direction(state: AdaptiveNewtonState, batches: Scalar) -> Flag:
     """The score test. Whitened by V, it also sees a direction in which Λ is far too large."""
     assert state.whitener is not None and state.gradient_noise is not None
-    total, size = state.innovations.total, len(state.mean)
+    total, size = masked(free_in(state), state.innovations.total), len(state.mean)
     shape = Dense(congruence(state.whitener, state.gradient_noise))
     shape = shape.scaled(state.innovations.noise_of_total(batches) / shape.diagonal().sum())
     statistic = total @ shape.shifted(size / batches * shape.diagonal()).factor().solve(total)

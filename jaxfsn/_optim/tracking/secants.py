@@ -28,7 +28,7 @@ _PROBES_AT_ONCE = 64  # each needs its own copy of the loss's temporaries
 def secants_along(loss: FlatLoss, point: Vector, axes: Vectors, width: Scalar) -> Matrix:
     """The curvature in the coordinates of these axes, by central differences."""
     ends = point + width * jnp.concatenate([axes, -axes])
-    groups = -(-len(ends) // _PROBES_AT_ONCE)
+    groups = max(2, -(-len(ends) // _PROBES_AT_ONCE))  # so that none is larger than a Hessian
     padded = jnp.resize(ends, (groups, -(-len(ends) // groups), len(point)))
     gradients = lax.map(jax.vmap(lambda end: loss.value_and_gradient(end)[1]), padded)
     ahead, behind = jnp.split(gradients.reshape(-1, len(point))[: len(ends)], 2)

@@ -53,7 +53,9 @@ def scale_by_filtered_newton(
     """
     checks.check_range("alpha", alpha, lambda a: 0 < a < 1, "strictly between 0 and 1")
     checks.check_range("beta", beta, lambda b: 0 < b < jnp.inf, "positive and finite")
-    kind: type[Stored] = Diagonal if hessian_free else Dense
+    kind: type[Stored] = Dense
+    if hessian_free:
+        kind = Diagonal
 
     def init(size: int, dtype: np.dtype) -> FilteredNewtonState:
         if not hessian_free:

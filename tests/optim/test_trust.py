@@ -218,7 +218,7 @@ def test_each_finding_has_its_own_advice():
     )
     assert "redundant" in _message(ADAPTIVE, lambda p, b: distance(p.sum(), b), jnp.zeros(2), noise)
     assert "far longer" in _message(tracking, distance, 0.0, 100 * noise)
-    heavy = noise[:60], np.where(np.arange(60) == 55, 1e3, 1)  # early, when every step is full
+    heavy = noise[:24], np.where(np.arange(24) == 20, 100, 1)  # early, when every step is full
     assert "A few batches" in _message(
         ADAPTIVE, lambda p, b: b[1] * distance(p, 0 * b[0]), 0.0, heavy
     )

@@ -137,5 +137,5 @@ if __name__ == "__main__":
     solution, draws = fit(seizures, AutoNormal(seizures), seizure_data())
     print(f"seizures: {solution.status}, with a spread of {draws['spread'].mean():.2f}")
     mended = jnp.sqrt(jnp.diag(solution.linear_response("slopes")))
-    print("deviations of the slopes under the guide:", draws["slopes"].std(0).round(2))
-    print("and by linear response:", mended.round(2))
+    print("deviations of the slopes under the guide:", np.float64(draws["slopes"].std(0)).round(2))
+    print("and by linear response:", np.float64(mended).round(2))

@@ -85,24 +85,18 @@ def masked(free: Mask | None, vectors: Array) -> Array:
 
 
 def confined(box: Box | None, params: Params) -> Params:
-    """What to call a loss with, so that no probe can take it outside."""
+    """What to call a loss with, so that no probe can take it outside.
+
+    Unlike `clip`, this has a slope of 1 on a bound, so the loss keeps its gradient there.
+    """
     if box is None:
         return params
+
+    def confine(leaf: Array, lower: Array, upper: Array) -> Array:
+        return jnp.where(leaf < lower, lower, jnp.where(leaf > upper, upper, leaf))
+
     unravel = pytrees.Unravel.like(params)
-    return jax.tree.map(_confine, params, unravel(box.lower), unravel(box.upper))
-
-
-@jax.custom_jvp
-def _confine(leaf: Array, lower: Array, upper: Array) -> Array:
-    return jnp.where(leaf < lower, lower, jnp.where(leaf > upper, upper, leaf))
-
-
-@_confine.defjvp
-def _with_unit_slope(
-    primals: tuple[Array, ...], tangents: tuple[Array, ...]
-) -> tuple[Array, Array]:
-    """Unlike `clip`, this keeps the gradient on a bound, and adds no kink for a probe beyond it."""
-    return _confine(*primals), tangents[0]
+    return jax.tree.map(confine, params, unravel(box.lower), unravel(box.upper))
 
 
 def rounded_inwards(box: Box | None, params: Params, updates: Params) -> Params:

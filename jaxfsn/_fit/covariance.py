@@ -75,7 +75,8 @@ def variances(information: Information, change: Any) -> tuple[Any, Any, Any]:
     lift = scipy.sparse.vstack([change, -factor.quotient], "csr")  # U
     own = np.concatenate([np.zeros(size), factor.reciprocals])
     result, untouched = own + _row_squares(lift, whitener), ~(information.diagonal > 0)
-    unidentified, rank = untouched, len(own) - untouched[size:].sum()
+    unidentified = untouched
+    rank: Any = len(own) - untouched[size:].sum()
     if factor.repaired:
         shifted = whitener * np.sqrt(factor.shift[:size])
         rank = np.round(rank - (shifted**2).sum())

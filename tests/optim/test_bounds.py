@@ -64,3 +64,19 @@ def test_bad_bounds_are_refused_or_if_traced_skip_the_batch():
     update = jax.jit(lambda low: step(jaxfsn.adaptive_newton(bounds=(low, 0)), jnp.cosh, 1.0))
     updates, state = update(1.0)
     assert_array_equal([updates, state[0].skipped], [0, True])
+
+
+def test_a_small_rate_beside_its_bound_has_honest_errors(float32):
+    optimizer = jaxfsn.adaptive_newton(bounds=(1e-8, None))
+
+    @jax.jit
+    def fitted(stream):
+        loss = lambda p, y: jnp.mean(p - y * jnp.log(p))  # noqa: E731
+        path = jaxfsn.run(optimizer, loss, 1.0, stream, keep="last")
+        return path.params, jaxfsn.tracked_covariance(path.state)[0, 0]
+
+    streams = np.float32(np.random.default_rng(0).poisson(0.02, (9, 1000, 32)))
+    rates, variances = np.array([fitted(stream) for stream in streams]).T
+    errors = abs(rates - streams.mean((1, 2)))
+    assert np.median(errors) < 0.001 and np.nanmax(errors / variances**0.5) < 3
+    assert 0.5 < np.nanmedian(variances) / (0.02 / 32_000) < 2

@@ -105,6 +105,13 @@ class HessianOrSecants(Secants):
         missed = all_finite(found.whitened) & (
             diagonal(found.whitened) > _AGREEMENT * abs(diagonal(own))
         )
+        if self.objective.box:  # a bound is a kink too, and would set the first batch's units
+            missed &= self.is_known.any() | ~self._explains_the_slope(hessian)
         return hessian + found.unwhitened(
             jnp.where(missed | missed[:, None], found.whitened - own, 0)
         )
+
+    def _explains_the_slope(self, hessian: Matrix) -> Mask:
+        """For each coordinate, whether Newton's step would gain no more than about the value."""
+        most = _AGREEMENT * abs(self.objective.value) * diagonal(hessian)
+        return self.objective.gradient() ** 2 < most

@@ -165,3 +165,12 @@ def test_a_hundred_thousand_parameters(float32):
     end = minimize_expectation(loss, np.zeros(100_000), random.key(0), 5.0)
     excess = curvatures @ (end.params - 1) ** 2 / 2
     assert end.converged and excess < 5 and 1 / 3 < end.excess / excess < 3
+
+
+@pytest.mark.optimized
+def test_a_hundred_thousand_coupled_parameters(float32):
+    problem = expectations.vi_chain(50_000)
+    end = minimize_expectation(problem.draw, problem.start, random.key(0), 200.0)
+    with jax.enable_x64():
+        excess = problem.excess(np.float64(end.params)[None])[0]
+    assert end.converged and excess < 200 and 1 / 3 < float(end.excess) / excess < 3

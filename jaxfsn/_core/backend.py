@@ -7,7 +7,7 @@ it would take seconds, and a stream cannot be read from compiled code.
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from types import ModuleType
 from typing import Any, TypeVar
 
@@ -74,11 +74,6 @@ def map_rows(fn: Callable[[Any], T], rows: PyTree) -> T:
         return lax.map(fn, rows)
     results = [fn(jax.tree.unflatten(structure, row)) for row in zip(*leaves, strict=True)]
     return jax.tree.map(lambda *parts: np.stack(parts), *results)
-
-
-def switch(index: Count, branches: Sequence[Callable[[], T]]) -> T:
-    """`lax.switch`, or Python's indexing."""
-    return lax.switch(index, branches) if namespace(index) is jnp else branches[int(index)]()
 
 
 @custom_vmap

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxfsn._core.backend import is_traced
-from jaxfsn._core.types import Callback, Params, PyTree, Scalar, Vector
+from jaxfsn._core.types import Callback, Count, Params, PyTree, Scalar, Vector
 
 # Takes the work done, the loss, and whether that is the end.
 Report = Callable[..., None]
@@ -36,6 +36,14 @@ def show_fields(record: Any) -> str:
     """A `__repr__` for a NamedTuple."""
     fields = ", ".join(f"{name}={brief(value)}" for name, value in record._asdict().items())
     return f"{type(record).__name__}({fields})"
+
+
+def explained(codes: Count, explain: Callable[[int], str]) -> str:
+    """The message for one code or, for an array of them, each with its count."""
+    if np.ndim(codes) == 0:
+        return explain(int(codes))
+    counted = zip(*np.unique(np.asarray(codes), return_counts=True), strict=True)
+    return " ".join(f"{count} of {codes.size}: {explain(code)}" for code, count in counted)
 
 
 def observer(

@@ -85,17 +85,15 @@ class Combined(CurvatureSource):
     parts: tuple[CurvatureSource, ...]
     rest: Program  # of (point, shifts, *row): the loss, with each call a constant plus its shift
 
+    def _unshifted(self, fn: Callable[..., Array], point: Vector) -> Callable[..., Array]:
+        return functools.partial(fn, point, jnp.zeros(len(self.parts), point.dtype))
+
     def _weights(self, loss: Summands, point: Vector) -> Array:
-        shifts = jnp.zeros(len(self.parts), point.dtype)
-        slopes = loss.each(functools.partial(jax.grad(self.rest, 1), point, shifts))
+        slopes = loss.each(self._unshifted(jax.grad(self.rest, 1), point))
         return slopes.sum(0) / loss.each(lambda *_: jnp.ones((), point.dtype)).sum()
 
     def _rest(self, loss: Summands) -> Summands:
-        def total(point: Vector) -> Scalar:
-            shifts = jnp.zeros(len(self.parts), point.dtype)
-            return loss.each(functools.partial(self.rest, point, shifts)).sum()
-
-        return Summands.whole(total)
+        return Summands.whole(lambda point: loss.each(self._unshifted(self.rest, point)).sum())
 
     def hessian_map(self, loss: Summands, point: Vector) -> LinearMap:
         weights, maps = self._weights(loss, point), [p.hessian_map(loss, point) for p in self.parts]

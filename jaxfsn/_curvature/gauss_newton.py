@@ -140,7 +140,8 @@ def _gram_map(
 ) -> LinearMap:
     if has_forward_mode:
         _, push_forward = jax.linearize(residuals, point)
-        return lambda v: jax.linear_transpose(push_forward, point)(push_forward(v))[0]
+        transposed = jax.linear_transpose(push_forward, point)
+        return lambda v: transposed(push_forward(v))[0]
     r, pull_back = jax.vjp(residuals, point)
     _, transposed = jax.vjp(pull_back, jnp.zeros_like(r))
     return lambda v: pull_back(transposed((v,))[0])[0]

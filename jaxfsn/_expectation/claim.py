@@ -7,7 +7,7 @@ from jaxfsn._core.bounds import Box, moved
 from jaxfsn._core.types import Flag, Scalar, Vector
 from jaxfsn._expectation.draws import Draws, Sample
 from jaxfsn._expectation.evidence import anchor_excess
-from jaxfsn._expectation.model import Model, Place, stride
+from jaxfsn._expectation.model import Place, SampleModel, stride
 from jaxfsn._expectation.survey import Survey
 from jaxfsn._linalg.products import inner
 
@@ -19,8 +19,8 @@ _FARTHEST = 4  # such differences, beyond which the minimum is not extrapolated
 class Claim(NamedTuple):
     """What is kept of the last stage, so that it can be inspected."""
 
-    model: Model
-    rival: Model
+    model: SampleModel
+    rival: SampleModel
     survey: Sample
     is_tilted: Flag
     ran_away: Flag  # if so, the claim is that there is no minimum
@@ -35,7 +35,7 @@ class Claim(NamedTuple):
     def blank(cls, draws: Draws, box: Box | None, point: Vector) -> Self:
         xp, zero = namespace(point), point.dtype.type(0)
         sample, place = Sample.whole(xp.int32(0), xp.int32(0)), Place(point, zero, point)
-        model = Model(draws, box, sample, point, point)
+        model = SampleModel(draws, box, sample, point, point)
         no = xp.zeros((), bool)
         return cls(model, model, sample, no, no, place, place, place, zero, zero, zero)
 

@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol, Self
 from jaxfsn._core.backend import all_finite, loop_for, map_rows, namespace, select
 from jaxfsn._core.bounds import masked, moved
 from jaxfsn._core.types import Count, Flag, Mask, Matrix, Scalar, Vector, Vectors
-from jaxfsn._expectation.model import Model, Place, reach, stride
+from jaxfsn._expectation.model import Place, SampleModel, reach, stride
 from jaxfsn._linalg.dense import Dense
 from jaxfsn._linalg.factor import eigh, resolution
 from jaxfsn._linalg.lanczos import ritz_pairs
@@ -48,14 +48,14 @@ class Preconditioner(Protocol):
         """What Newton's step promises, if no part of it goes beyond the reach."""
 
     def measured(
-        self, model: Model, here: Place, rise: Scalar, flattest: Scalar, seed: Count
+        self, model: SampleModel, here: Place, rise: Scalar, flattest: Scalar, seed: Count
     ) -> tuple[Self, Vector]:
         """Anew, by differences along which the loss should `rise`; and the factors of change."""
 
     def outdates_pairs(self, earlier: Self) -> Flag:
         """Whether L-BFGS should forget what it learnt on top of the `earlier` one."""
 
-    def doubtful_directions(self, model: Model, here: Place, tolerance: Scalar) -> Vectors:
+    def doubtful_directions(self, model: SampleModel, here: Place, tolerance: Scalar) -> Vectors:
         """Along which a minimum must be seen to rise, each with a curvature of about 1."""
 
 
@@ -65,7 +65,12 @@ def first_guess(kind: type[Preconditioner], here: Place) -> Preconditioner:
 
 
 def renewed(
-    known: Preconditioner, model: Model, here: Place, tolerance: Scalar, seed: Count, needed: Flag
+    known: Preconditioner,
+    model: SampleModel,
+    here: Place,
+    tolerance: Scalar,
+    seed: Count,
+    needed: Flag,
 ) -> Preconditioner:
     """Measure again, until the differences have had about the right width."""
     xp, gradient = namespace(here.point), model.free_gradient(here)
@@ -83,11 +88,11 @@ def renewed(
     return loop_for(gradient)(lambda last: last[1], measure, (known, needed, xp.int32(0)))[0]
 
 
-def _narrowest(model: Model, point: Vector) -> Vector:
+def _narrowest(model: SampleModel, point: Vector) -> Vector:
     return _NARROWEST * model.draws.epsilon * abs(point)
 
 
-def hessian_times(model: Model, point: Vector, direction: Vector, length: Scalar) -> Vector:
+def hessian_times(model: SampleModel, point: Vector, direction: Vector, length: Scalar) -> Vector:
     """By a central difference that goes about `length` times `direction` to each side."""
     xp, centre = namespace(point), point
     least = inner(abs(direction), _narrowest(model, point)) / inner(direction, direction)
@@ -139,7 +144,7 @@ class DensePreconditioner(NamedTuple):
         return _gain_within(self.whitener @ gradient, 1 / stride(point, self.whitener))
 
     def measured(
-        self, model: Model, here: Place, rise: Scalar, flattest: Scalar, seed: Count
+        self, model: SampleModel, here: Place, rise: Scalar, flattest: Scalar, seed: Count
     ) -> tuple[Self, Vector]:
         xp, point, free = namespace(here.point), here.point, model.free(here)
         known = Dense(self.matrix).restricted(free)
@@ -160,7 +165,7 @@ class DensePreconditioner(NamedTuple):
     def outdates_pairs(self, earlier: Self) -> Flag:
         return namespace(self.matrix).ones((), bool)
 
-    def doubtful_directions(self, model: Model, here: Place, tolerance: Scalar) -> Vectors:
+    def doubtful_directions(self, model: SampleModel, here: Place, tolerance: Scalar) -> Vectors:
         """Eigenvectors with like values are any mixture of the parameters, so also the axes."""
         xp = namespace(self.matrix)
         return xp.concatenate([self.principal, xp.diag(self.diagonal() ** -0.5)])
@@ -202,7 +207,7 @@ class DiagonalPreconditioner(NamedTuple):
         return _gain_within(gradient / roots, roots * reach(point))
 
     def measured(
-        self, model: Model, here: Place, rise: Scalar, flattest: Scalar, seed: Count
+        self, model: SampleModel, here: Place, rise: Scalar, flattest: Scalar, seed: Count
     ) -> tuple[Self, Vector]:
         xp, point = namespace(here.point), here.point
         widths = xp.sqrt(2 * rise / self.entries)
@@ -225,7 +230,7 @@ class DiagonalPreconditioner(NamedTuple):
         """When a typical entry has changed tenfold, most of the loss has gone."""
         return abs(namespace(self.entries).log10(self.entries / earlier.entries)).mean() > 1
 
-    def doubtful_directions(self, model: Model, here: Place, tolerance: Scalar) -> Vectors:
+    def doubtful_directions(self, model: SampleModel, here: Place, tolerance: Scalar) -> Vectors:
         """Towards the lowest curvature, at random, and along the flattest or most concave axes."""
         xp, point, free = namespace(here.point), here.point, model.free(here)
         units = self.entries**-0.5

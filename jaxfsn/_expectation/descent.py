@@ -6,7 +6,7 @@ from jaxfsn._expectation.curvature import renewed
 from jaxfsn._expectation.iterations import Course, Spring, iterate
 from jaxfsn._expectation.judgement import judge_round
 from jaxfsn._expectation.model import NEAR, reach, stride
-from jaxfsn._expectation.records import Descent, Memory, Task
+from jaxfsn._expectation.records import Descent, Memory, StageTask
 from jaxfsn._fit.lbfgs import InverseHessian
 
 _FIRST_ROUND, _LONGEST_ROUND = 8, 32  # iterations
@@ -31,7 +31,7 @@ def runaway_limit(start: Vector) -> Vector:
     return _RUNAWAY * reach(start)
 
 
-def descend(task: Task, memory: Memory, needed: Flag) -> Descent:
+def descend(task: StageTask, memory: Memory, needed: Flag) -> Descent:
     xp, zero = namespace(task.start.point), task.start.point.dtype.type(0)
     no = xp.zeros((), bool)
     start = Descent(
@@ -54,7 +54,7 @@ def descend(task: Task, memory: Memory, needed: Flag) -> Descent:
     return loop_for(task.start.point)(lambda d: d.going, lambda d: _round(task, d), start)
 
 
-def _noise(task: Task, descent: Descent) -> Scalar:
+def _noise(task: StageTask, descent: Descent) -> Scalar:
     """The gain that the noise of the model's slope explains."""
     preconditioner = descent.memory.preconditioner
     discord = task.discord(preconditioner, descent.here, descent.seen)
@@ -62,7 +62,7 @@ def _noise(task: Task, descent: Descent) -> Scalar:
     return namespace(descent.gain).where(task.is_tilted, by_survey.mean, _LASTING * discord)
 
 
-def _round(task: Task, last: Descent) -> Descent:
+def _round(task: StageTask, last: Descent) -> Descent:
     xp, start = namespace(last.here.point), last.here
     # Gains far below the noise are not worth having. Before any gain, the noise is a guess.
     resolution = xp.maximum(task.tolerance, xp.fmin(_noise(task, last), last.gain))
@@ -116,7 +116,7 @@ def _round(task: Task, last: Descent) -> Descent:
     )
 
 
-def _refreshed(task: Task, last: Descent) -> Memory:
+def _refreshed(task: StageTask, last: Descent) -> Memory:
     """With the preconditioner measured again."""
     memory, earlier = last.memory, last.memory.preconditioner
     seed = task.model.sample.first + memory.iterations
@@ -128,7 +128,7 @@ def _refreshed(task: Task, last: Descent) -> Memory:
     return memory._replace(preconditioner=found, inverse=inverse)
 
 
-def _run(task: Task, last: Descent, memory: Memory, negligible: Scalar) -> Course:
+def _run(task: StageTask, last: Descent, memory: Memory, negligible: Scalar) -> Course:
     """One round's iterations, under Levenberg's damping.
 
     While most of the loss is still there, a parameter of little weight could go anywhere unnoticed:

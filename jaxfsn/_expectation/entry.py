@@ -17,7 +17,7 @@ from jaxfsn._core.types import Bounds, Callback, Params, Scalar, Vector
 from jaxfsn._expectation.curvature import DensePreconditioner, DiagonalPreconditioner
 from jaxfsn._expectation.draws import Draws
 from jaxfsn._expectation.solution import ExpectationSolution
-from jaxfsn._expectation.stages import Search, Standing, run_search
+from jaxfsn._expectation.stages import Request, Standing, run_search
 
 _DEFAULT_DRAWS = 10_000_000
 _MOST_DRAWS = 2**31 - 1  # draws are numbered in int32
@@ -96,7 +96,7 @@ def minimize_expectation(
     xp = np if draws.is_hosted else jnp
     with progress_bar(progress, "draw", shown="excess") as report:
         start = pytrees.ravel(params, dtype, xp)
-        search = Search(
+        request = Request(
             draws=draws,
             kind=DensePreconditioner if is_dense else DiagonalPreconditioner,
             groups=_DENSE_GROUPS if is_dense else _HESSIAN_FREE_GROUPS,
@@ -108,7 +108,7 @@ def minimize_expectation(
             callback=observe,
             report=report,
         )
-        return _solution(_run(search), unravel)
+        return _solution(_run(request), unravel)
 
 
 def check_key(key: Array) -> None:
@@ -131,12 +131,12 @@ def _is_dense(size: int, hessian_free: bool | None) -> bool:
     return not hessian_free
 
 
-def _run(search: Search) -> Standing:
-    if search.draws.is_hosted:
+def _run(request: Request) -> Standing:
+    if request.draws.is_hosted:
         with np.errstate(all="ignore"), serial_blas():
-            return run_search(search)
+            return run_search(request)
     with precise():
-        return run_search(search)
+        return run_search(request)
 
 
 def _solution(end: Standing, unravel: pytrees.Unravel) -> ExpectationSolution:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from jaxfsn._core.backend import namespace
 from jaxfsn._core.types import Flag, Scalar
-from jaxfsn._expectation.records import Descent, Task
+from jaxfsn._expectation.records import Descent, StageTask
 from jaxfsn._expectation.survey import Noise
 from jaxfsn._linalg.products import inner
 
@@ -28,7 +28,7 @@ class Evidence(NamedTuple):
     is_within: Flag  # whether that point is within the tolerance, if there is a minimum here
 
 
-def weigh(task: Task, descent: Descent, expected_excess: Scalar) -> Evidence:
+def weigh(task: StageTask, descent: Descent, expected_excess: Scalar) -> Evidence:
     """`expected_excess` is the anchor's, from the last stage, or infinite."""
     xp, memory = namespace(descent.gain), descent.memory
     # A tilted rival has the same slope at the anchor, so its slope here is the model's error.

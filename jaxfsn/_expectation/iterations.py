@@ -10,7 +10,7 @@ from jaxfsn._core.backend import all_finite, loop_for, namespace, select
 from jaxfsn._core.bounds import masked, moved
 from jaxfsn._core.types import Count, Flag, Scalar, Vector
 from jaxfsn._expectation.curvature import Preconditioner
-from jaxfsn._expectation.model import Model, Place, stride
+from jaxfsn._expectation.model import Place, SampleModel, stride
 from jaxfsn._fit.lbfgs import InverseHessian, projected_direction
 from jaxfsn._linalg.products import inner
 from jaxfsn._optim.linesearch import backtrack
@@ -52,7 +52,11 @@ class Course(NamedTuple):
 
 
 def iterate(
-    model: Model, spring: Spring, preconditioner: Preconditioner, start: Course, negligible: Scalar
+    model: SampleModel,
+    spring: Spring,
+    preconditioner: Preconditioner,
+    start: Course,
+    negligible: Scalar,
 ) -> Course:
     """From the spring's centre, until the iterations are used or a step promises too little."""
     xp, solve = namespace(spring.centre), preconditioner.solve
@@ -82,7 +86,9 @@ def iterate(
     )
 
 
-def _line_search(model: Model, spring: Spring, last: Course, step: Vector, needed: Flag) -> Course:
+def _line_search(
+    model: SampleModel, spring: Spring, last: Course, step: Vector, needed: Flag
+) -> Course:
     """Shorten `step` until it lowers the damped model. If none does, stay."""
     xp, here = namespace(step), last.here
     step, rounding = step / xp.maximum(stride(here.point, step), 1), model.rounding(here)

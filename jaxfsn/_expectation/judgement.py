@@ -7,7 +7,7 @@ from jaxfsn._core.bounds import Box
 from jaxfsn._core.types import Flag, Mask, Scalar
 from jaxfsn._expectation.iterations import WINDFALL, Course
 from jaxfsn._expectation.model import NEAR, Place, evaluate, reach
-from jaxfsn._expectation.records import Descent, Task
+from jaxfsn._expectation.records import Descent, StageTask
 
 _LINEAR = 0.25  # the most that a gradient may bend, over its change, and count as linear
 _PARTED = 1  # times their gain: the most by which a tilted model and its rival may disagree
@@ -22,7 +22,7 @@ class Judgement(NamedTuple):
     going: Flag
 
 
-def judge_round(task: Task, last: Descent, course: Course, resolution: Scalar) -> Judgement:
+def judge_round(task: StageTask, last: Descent, course: Course, resolution: Scalar) -> Judgement:
     """If the tilt has failed for some parameters, they are pulled back, and that is judged."""
     xp, start, anchor = namespace(last.here.point), last.here.point, task.start.point
     drop = last.here.value - course.here.value

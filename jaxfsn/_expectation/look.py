@@ -11,7 +11,7 @@ from jaxfsn._core.bounds import moved
 from jaxfsn._core.types import Flag, Scalar, Vector
 from jaxfsn._expectation.claim import Claim
 from jaxfsn._expectation.curvature import Preconditioner
-from jaxfsn._expectation.model import NEAR, Model, Place, evaluate, stride
+from jaxfsn._expectation.model import NEAR, Place, SampleModel, evaluate, stride
 from jaxfsn._linalg.products import inner
 
 _CLEAR = 2  # times the tolerance, which is more than the noise in the slope can feign
@@ -107,7 +107,9 @@ def _explore(claim: Claim, direction: Vector, tolerance: Scalar, needed: Flag) -
     return loop_for(step)(lambda last: last[2], walk, (nothing, no, needed & step.any()))[0]
 
 
-def _onward(model: Model, rival: Model, start: Vector, tolerance: Scalar, last: _Walk) -> _Walk:
+def _onward(
+    model: SampleModel, rival: SampleModel, start: Vector, tolerance: Scalar, last: _Walk
+) -> _Walk:
     xp, point = namespace(start), moved(model.box, last.here.point, last.step)
     here, seen = evaluate((model.only_if(last.going), point), (rival.only_if(last.going), point))
     move, distance = point - last.here.point, stride(start, point - start)

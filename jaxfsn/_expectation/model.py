@@ -33,7 +33,7 @@ class Place(NamedTuple):
         return inner(namespace(move).where(move != 0, self.gradient, 0), move)
 
 
-class Model(NamedTuple):
+class SampleModel(NamedTuple):
     draws: Draws
     box: Box | None
     sample: Sample
@@ -45,7 +45,7 @@ class Model(NamedTuple):
         value = mean.value + inner(self.tilt, point - self.anchor)
         return Place(point, value, mean.gradient + self.tilt)
 
-    def only_if(self, needed: Flag) -> "Model":
+    def only_if(self, needed: Flag) -> "SampleModel":
         """The model, or one with no draws, which costs nothing and means nothing."""
         return self._replace(sample=self.sample.only_if(needed))
 
@@ -60,7 +60,7 @@ class Model(NamedTuple):
         return _ROUNDING * self.draws.epsilon * abs(here.value)
 
 
-def evaluate(*requests: tuple[Model, Vector]) -> list[Place]:
+def evaluate(*requests: tuple[SampleModel, Vector]) -> list[Place]:
     """Each model at its point. They share an anchor, and under jit one copy of the loss."""
     first, xp = requests[0][0], namespace(requests[0][1])
     if xp is np:  # where a model with no draws need not be called

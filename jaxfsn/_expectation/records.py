@@ -7,7 +7,7 @@ from jaxfsn._core.bounds import masked
 from jaxfsn._core.display import Observer
 from jaxfsn._core.types import Count, Flag, Mask, Scalar, Vector
 from jaxfsn._expectation.curvature import Preconditioner
-from jaxfsn._expectation.model import Model, Place
+from jaxfsn._expectation.model import Place, SampleModel
 from jaxfsn._expectation.survey import Survey
 from jaxfsn._fit.lbfgs import InverseHessian
 from jaxfsn._linalg.products import inner
@@ -57,9 +57,9 @@ class Descent(NamedTuple):
     going: Flag
 
 
-class Task(NamedTuple):
-    model: Model
-    rival: Model
+class StageTask(NamedTuple):
+    model: SampleModel
+    rival: SampleModel
     start: Place  # the anchor, on the model
     rival_start: Place
     is_tilted: Flag

@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 from jaxfsn._core.backend import namespace, select
 from jaxfsn._core.types import Count, Flag, Scalar, Vector
 from jaxfsn._expectation.evidence import Evidence
-from jaxfsn._expectation.records import Descent, Task
+from jaxfsn._expectation.records import Descent, StageTask
 from jaxfsn._expectation.survey import Noise, Survey
 
 LEAST_DRAWS = 3072  # before any verdict; an event of one in a thousand is then met in 95% of runs
@@ -81,7 +81,7 @@ def wanted_noise(noise: Noise, tolerance: Scalar) -> Scalar:
 
 def next_sizes(
     sizes: Sizes,
-    task: Task,
+    task: StageTask,
     descent: Descent,
     evidence: Evidence,
     drawn: Count,

@@ -18,8 +18,8 @@ from jaxfsn._expectation.descent import descend, runaway_limit
 from jaxfsn._expectation.draws import Draws, Sample
 from jaxfsn._expectation.evidence import weigh
 from jaxfsn._expectation.look import look_around
-from jaxfsn._expectation.model import Model, Place, reach
-from jaxfsn._expectation.records import Descent, Memory, Task
+from jaxfsn._expectation.model import Place, SampleModel, reach
+from jaxfsn._expectation.records import Descent, Memory, StageTask
 from jaxfsn._expectation.sizes import Sizes
 from jaxfsn._expectation.survey import Samples, take_survey
 from jaxfsn._fit.result import Status
@@ -30,7 +30,7 @@ _MAX_STAGES = 100
 _WITNESSES = 2048  # fresh draws that must agree that the loss falls on, where it has run away
 
 
-class Search(NamedTuple):
+class Request(NamedTuple):
     """What is asked for."""
 
     draws: Draws
@@ -68,8 +68,8 @@ class Standing(NamedTuple):
         return xp.where(xp.isfinite(self.excess), self.excess, xp.nan)
 
 
-def run_search(search: Search) -> Standing:
-    loop = loop_for(search.start)
+def run_search(request: Request) -> Standing:
+    loop = loop_for(request.start)
 
     def is_running(standing: Standing) -> Flag:
         return standing.status == _RUNNING
@@ -77,28 +77,28 @@ def run_search(search: Search) -> Standing:
     # Under vmap, trials that have made their claim wait for the others, and share one inspection.
     def claim_and_inspect(standing: Standing) -> Standing:
         standing = loop(
-            is_running, lambda last: _within_limits(search, _stage(search, last)), standing
+            is_running, lambda last: _within_limits(request, _stage(request, last)), standing
         )
-        standing = when(standing.status == _CLAIMED, lambda last: _inspect(search, last), standing)
-        return _within_limits(search, standing)
+        standing = when(standing.status == _CLAIMED, lambda last: _inspect(request, last), standing)
+        return _within_limits(request, standing)
 
-    end = loop(is_running, claim_and_inspect, _within_limits(search, _at_start(search)))
-    if search.report:
-        search.report(end.drawn, end.known_excess, True)
+    end = loop(is_running, claim_and_inspect, _within_limits(request, _at_start(request)))
+    if request.report:
+        request.report(end.drawn, end.known_excess, True)
     return end
 
 
-def _at_start(search: Search) -> Standing:
-    xp, start, number = namespace(search.start), search.start, search.start.dtype.type
+def _at_start(request: Request) -> Standing:
+    xp, start, number = namespace(request.start), request.start, request.start.dtype.type
     zero, no = xp.int32(0), xp.zeros((), bool)
     return Standing(
         point=start,
         value=number(xp.nan),
         excess=number(xp.inf),
         attainable=number(xp.nan),
-        claim=Claim.blank(search.draws, search.box, start),
-        sizes=Sizes.first(start, search.least_model),
-        memory=Memory.blank(search.kind.from_diagonal(reach(start) ** -2), start),
+        claim=Claim.blank(request.draws, request.box, start),
+        sizes=Sizes.first(start, request.least_model),
+        memory=Memory.blank(request.kind.from_diagonal(reach(start) ** -2), start),
         outlier=Sample.whole(zero, zero),
         solved=no,
         has_heavy_tails=no,
@@ -108,22 +108,22 @@ def _at_start(search: Search) -> Standing:
     )
 
 
-def _stage(search: Search, last: Standing) -> Standing:
-    xp, tolerance, running = namespace(last.point), search.tolerance, last.status == _RUNNING
+def _stage(request: Request, last: Standing) -> Standing:
+    xp, tolerance, running = namespace(last.point), request.tolerance, last.status == _RUNNING
     # Under vmap a trial that has ended is still evaluated, so it should cost nothing.
     sizes = Sizes(last.sizes.model * running, last.sizes.slope * running)
-    samples = _next_samples(sizes, last.drawn, search.groups, last.outlier.only_if(running))
+    samples = _next_samples(sizes, last.drawn, request.groups, last.outlier.only_if(running))
     drawn = last.drawn + sizes.total
-    task, outlier = _set_up(search, last, sizes, samples, drawn)
+    task, outlier = _set_up(request, last, sizes, samples, drawn)
 
     is_finite = all_finite(task.start.gradient, task.survey.gradient)
-    guess = last.memory._replace(preconditioner=first_guess(search.kind, task.start))
+    guess = last.memory._replace(preconditioner=first_guess(request.kind, task.start))
     descent = descend(task, select(last.stages == 0, guess, last.memory), is_finite & running)
     evidence = weigh(task, descent, last.excess)
 
     has_evidence = (sizes.survey > 0) & ~descent.stopped & ~descent.ran_away
     is_hopeless = sizing.is_hopeless(
-        sizes, task.survey, evidence, tolerance, search.max_draws - drawn
+        sizes, task.survey, evidence, tolerance, request.max_draws - drawn
     )
     is_hopeless &= ~descent.pinned.any()  # the point is still moving, and its noise with it
     has_heavy_tails = sizing.has_heavy_tails(sizes, task.survey, evidence, tolerance)
@@ -134,11 +134,11 @@ def _stage(search: Search, last: Standing) -> Standing:
         (has_evidence & evidence.is_within & (drawn >= sizing.LEAST_DRAWS), _CLAIMED),
         (is_hopeless & has_heavy_tails, Status.HEAVY_TAILS),
         (is_hopeless, Status.OUT_OF_BUDGET),
-        (has_evidence & descent.solved & _is_too_fine(search, descent), Status.STALLED),
+        (has_evidence & descent.solved & _is_too_fine(request, descent), Status.STALLED),
     ]
     # A few draws can miss what bounds the loss, so a runaway is checked on many, if there are any.
     witnesses = Sample.whole(drawn, xp.int32(_WITNESSES))
-    witnesses = witnesses.only_if(descent.ran_away & (search.max_draws - drawn >= _WITNESSES))
+    witnesses = witnesses.only_if(descent.ran_away & (request.max_draws - drawn >= _WITNESSES))
     claim = Claim(
         model=task.model,
         rival=task.rival,
@@ -152,7 +152,7 @@ def _stage(search: Search, last: Standing) -> Standing:
         noise=evidence.noise.mean,
         weight=xp.where(has_evidence, evidence.weight, 1),
     )
-    attainable = sizing.attainable(sizes, evidence, tolerance, search.max_draws)
+    attainable = sizing.attainable(sizes, evidence, tolerance, request.max_draws)
     overshot = last.claim.overshot(task.survey, last.point)
     upcoming = sizing.next_sizes(sizes, task, descent, evidence, drawn, last.solved, overshot)
     forgetful = last.memory._replace(iterations=descent.memory.iterations)
@@ -171,8 +171,8 @@ def _stage(search: Search, last: Standing) -> Standing:
         stages=last.stages + 1,
         status=_first_of(verdicts, xp.int32(_RUNNING)),
     )
-    if search.report:
-        search.report(drawn, standing.known_excess, False)
+    if request.report:
+        request.report(drawn, standing.known_excess, False)
     return standing
 
 
@@ -186,53 +186,55 @@ def _next_samples(sizes: Sizes, drawn: Count, groups: int, outlier: Sample) -> S
 
 
 def _set_up(
-    search: Search, last: Standing, sizes: Sizes, samples: Samples, drawn: Count
-) -> tuple[Task, Sample]:
+    request: Request, last: Standing, sizes: Sizes, samples: Samples, drawn: Count
+) -> tuple[StageTask, Sample]:
     """Take the fresh draws at the anchor, and build the models. Also give the new outlier."""
     xp, anchor = namespace(last.point), last.point
-    inside = search.box and search.box.interior(anchor)
+    inside = request.box and request.box.interior(anchor)
     units = masked(inside, last.memory.preconditioner.diagonal() ** -0.5)
     survey, own, rival, outlier = take_survey(
-        search.draws, anchor, units, samples, search.groups, drawn
+        request.draws, anchor, units, samples, request.groups, drawn
     )
 
-    def model_of(sample: Sample, value: Scalar, gradient: Vector) -> tuple[Model, Place]:
+    def model_of(sample: Sample, value: Scalar, gradient: Vector) -> tuple[SampleModel, Place]:
         tilt = xp.where(sizes.is_tilted & xp.isfinite(gradient), survey.gradient - gradient, 0)
         slope = xp.where(sizes.is_tilted, survey.gradient, gradient)
-        return Model(search.draws, search.box, sample, anchor, tilt), Place(anchor, value, slope)
+        return SampleModel(request.draws, request.box, sample, anchor, tilt), Place(
+            anchor, value, slope
+        )
 
     on_own = samples.own, own.value, own.gradient
     on_survey = samples.survey, survey.value, survey.gradient
     model, start = model_of(*select(sizes.own > 0, on_own, on_survey))
     rival_model, rival_start = model_of(samples.rival, rival.value, rival.gradient)
-    task = Task(
+    task = StageTask(
         model=model,
         rival=rival_model,
         start=start,
         rival_start=rival_start,
         is_tilted=sizes.is_tilted,
-        tolerance=search.tolerance,
+        tolerance=request.tolerance,
         price=sizes.price,
         survey=survey,
-        limit=runaway_limit(search.start),
-        callback=search.callback,
+        limit=runaway_limit(request.start),
+        callback=request.callback,
     )
     return task, outlier
 
 
-def _is_too_fine(search: Search, descent: Descent) -> Flag:
+def _is_too_fine(request: Request, descent: Descent) -> Flag:
     """Whether rounding the parameters costs more than the tolerance."""
-    error = search.draws.epsilon * descent.here.point / 4
-    return inner(descent.memory.preconditioner.diagonal(), error**2) / 2 > search.tolerance
+    error = request.draws.epsilon * descent.here.point / 4
+    return inner(descent.memory.preconditioner.diagonal(), error**2) / 2 > request.tolerance
 
 
-def _inspect(search: Search, last: Standing) -> Standing:
+def _inspect(request: Request, last: Standing) -> Standing:
     """The verdict on a claim. If its model has misled, the search goes on with a larger one."""
     xp, needed = namespace(last.point), last.status == _CLAIMED
-    claim, stands, falls_on = verify_move(last.claim, search.tolerance, needed)
+    claim, stands, falls_on = verify_move(last.claim, request.tolerance, needed)
     stands &= ~claim.ran_away
     look = look_around(
-        claim, last.memory.preconditioner, search.start, search.tolerance, needed & stands
+        claim, last.memory.preconditioner, request.start, request.tolerance, needed & stands
     )
     verdicts = [
         (look.is_saddle, Status.SADDLE),
@@ -250,9 +252,9 @@ def _inspect(search: Search, last: Standing) -> Standing:
     )
 
 
-def _within_limits(search: Search, last: Standing) -> Standing:
+def _within_limits(request: Request, last: Standing) -> Standing:
     """End a search that is still running, if its next stage would be too many or too large."""
-    budget = search.max_draws - last.drawn
+    budget = request.max_draws - last.drawn
     sizes, running = last.sizes.within(budget), last.status == _RUNNING
     is_spent = running & (sizes.total > budget)
     is_long = last.memory.is_exhausted | (last.stages >= _MAX_STAGES)

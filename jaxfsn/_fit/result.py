@@ -7,7 +7,7 @@ from typing import Any, Self, cast
 import numpy as np
 
 from jaxfsn._core.backend import epsilon_of, is_coarse, is_traced
-from jaxfsn._core.display import brief
+from jaxfsn._core.display import brief, explained
 from jaxfsn._core.saving import saveable
 from jaxfsn._core.types import Count, Matrix, Params, PyTree, Scalar
 
@@ -42,7 +42,7 @@ def code_of(status: Status) -> Count:
 
 _MESSAGES = {
     Status.CONVERGED: "Converged: the stopping rule holds on all rows.",
-    Status.OUT_OF_BUDGET: ("Out of budget. Raise max_steps, or start again from these parameters."),
+    Status.OUT_OF_BUDGET: "Out of budget. Raise max_steps, or start again from these parameters.",
     Status.NON_FINITE: (
         "The loss or a derivative is not finite. Check the data for NaN and infinity, start from "
         "parameters at which the loss is finite, and see that no bounds cross."
@@ -110,10 +110,7 @@ class Outcome:
         """What happened and what to do about it; for many fits, with a count of each outcome."""
         if is_traced(self.code):
             return "The outcome is not known until the computation runs."
-        if np.ndim(self.code) == 0:
-            return self._explain(self.status)
-        outcomes = zip(*np.unique(np.asarray(self.code), return_counts=True), strict=True)
-        return " ".join(f"{n} of {self.code.size}: {self._explain(Status(c))}" for c, n in outcomes)
+        return explained(self.code, lambda code: self._explain(Status(code)))
 
     def _explain(self, status: Status) -> str:
         return status.message

@@ -10,7 +10,7 @@ from jaxfsn._linalg.dense import Dense
 from jaxfsn._optim.objective import Objective
 from jaxfsn._optim.tracking.forms import DENSE
 from jaxfsn._optim.tracking.states import TrackingNewtonState
-from jaxfsn._optim.tracking.unchecked import single_round_step
+from jaxfsn._optim.tracking.unchecked import plain_step
 
 _BATCHES = 6  # about as many steps as Newton's method needs from a cold start
 _FORGETTING = 0.1  # the first batches' curvature is measured far from the optimum
@@ -47,8 +47,14 @@ def guess(task: Task) -> Guess | None:
         rows = xp.asarray(batch.size, start.dtype)
         objective = Objective.at(BatchMean(task.problem, batch.total, rows), last.point)
         # Without re-linearizing, a level that is rare in the sample is not fitted to extremes.
-        step, state = single_round_step(
-            objective, objective.gradient(), last.state, rows, _FORGETTING
+        step, state = plain_step(
+            DENSE.history,
+            objective,
+            objective.gradient(),
+            last.state,
+            rows,
+            _FORGETTING,
+            relinearizes=False,
         )
         start_loss = last.start_loss + objective.loss.value(start) / _BATCHES
         return _Filtering(last.batches + 1, last.point + step, state, start_loss)

@@ -1,1 +1,1 @@
-"""The filter whose latent state is the minimizer itself. Start reading at `filter.py`."""
+"""The filter whose latent state is the minimizer itself. Start reading at `adaptive.py`."""

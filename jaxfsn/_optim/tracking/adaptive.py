@@ -23,7 +23,12 @@ from jaxfsn._linalg.products import inner, product
 from jaxfsn._optim.objective import Objective
 from jaxfsn._optim.tracking import noise
 from jaxfsn._optim.tracking.belief import Belief, incremented
-from jaxfsn._optim.tracking.full_step import Batch, FullStep, full_step, is_large_sum_of_squares
+from jaxfsn._optim.tracking.full_step import (
+    FullStep,
+    Observation,
+    full_step,
+    is_large_sum_of_squares,
+)
 from jaxfsn._optim.tracking.history import DenseHistory, SketchedHistory
 from jaxfsn._optim.tracking.kinks import FromGradientNoise
 from jaxfsn._optim.tracking.secants import HessianOrSecants, Secants
@@ -63,7 +68,7 @@ def dense_step(
     step, new = only_if(
         alarm | surprise | due,
         _full_update,
-        (Batch(objective, f, rows, alarm, represented), state),
+        (Observation(objective, f, rows, alarm, represented), state),
         otherwise=(cheap_step, cheap),
         together=objective.is_shared,
     )
@@ -77,7 +82,7 @@ def sketched_step(
 ) -> tuple[Vector, AdaptiveNewtonState]:
     """The same when Hessian-free. A sketch is never complete, so no step is cheap."""
     alarm = state.innovations.point_one_way(state.rows / rows)
-    batch = Batch(objective, f, rows, alarm, represented=jnp.zeros_like(rows))
+    batch = Observation(objective, f, rows, alarm, represented=jnp.zeros_like(rows))
     step = full_step(SketchedHistory, lambda _: objective.loss, batch, state)
     return unless_skipped(step.last.offset, _skipped_unless_finite(step), state, rows)
 
@@ -111,7 +116,9 @@ def _cheap_update(
     )
 
 
-def _full_update(batch: Batch, state: AdaptiveNewtonState) -> tuple[Vector, AdaptiveNewtonState]:
+def _full_update(
+    batch: Observation, state: AdaptiveNewtonState
+) -> tuple[Vector, AdaptiveNewtonState]:
     """A full step, which also renews what cheap steps and error bars need."""
     is_ruined = _is_ruined(batch, state)
     state = select(is_ruined, _forgotten(state), state)
@@ -127,7 +134,7 @@ def _full_update(batch: Batch, state: AdaptiveNewtonState) -> tuple[Vector, Adap
     )
 
 
-def _is_ruined(batch: Batch, state: AdaptiveNewtonState) -> Flag:
+def _is_ruined(batch: Observation, state: AdaptiveNewtonState) -> Flag:
     """Whether one batch, met far from the optimum, dwarfs all the curvature and noise since."""
     square = jnp.sum(_innovation(batch.objective.point, batch.gradient, state) ** 2)
     is_deaf = square < _DWARFED * state.innovations.mean_square
@@ -142,7 +149,7 @@ def _forgotten(state: AdaptiveNewtonState) -> AdaptiveNewtonState:
     return blank._replace(alarms=state.alarms + 1, **{name: getattr(state, name) for name in kept})
 
 
-def _curvature(batch: Batch, state: AdaptiveNewtonState, prior: Belief) -> Curved:
+def _curvature(batch: Observation, state: AdaptiveNewtonState, prior: Belief) -> Curved:
     """`jax.hessian`, as far as it can be believed of such a loss."""
     objective, history = batch.objective, prior.history
     if objective.loss.roughness < Roughness.KINKED:

@@ -1,5 +1,6 @@
 """The dense and the Hessian-free form of the two filters. Only this file tells them apart."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -34,7 +35,12 @@ class FilterForm(NamedTuple):
 
 
 DENSE = FilterForm(DenseHistory, adaptive.dense_step, unchecked.dense_step, True)
-HESSIAN_FREE = FilterForm(SketchedHistory, adaptive.sketched_step, unchecked.sketched_step, False)
+HESSIAN_FREE = FilterForm(
+    history=SketchedHistory,
+    adaptive_step=adaptive.sketched_step,
+    tracking_step=functools.partial(unchecked.plain_step, SketchedHistory),
+    holds_matrices=False,
+)
 
 
 def form_of(state: Any) -> FilterForm:

@@ -29,7 +29,7 @@ _YOUNGEST = 50  # batches; forgetting any faster would leave too few to fit
 _CAUTION = 3  # a surrogate's step is shortened by so many standard errors of its curvature
 
 
-class Batch(NamedTuple):
+class Observation(NamedTuple):
     """What a step has observed, and what the check has made of it."""
 
     objective: Objective
@@ -48,7 +48,7 @@ class FullStep(NamedTuple):
 def full_step(
     kind: type[History],
     curvature: Callable[[Belief], Curved],
-    batch: Batch,
+    batch: Observation,
     state: AdaptiveNewtonState,
 ) -> FullStep:
     objective, f, rows, alarm, represented = batch

@@ -10,6 +10,7 @@ import numpy as np
 from jaxfsn._core.backend import all_finite, is_traced, namespace, to_host
 from jaxfsn._core.bounds import masked
 from jaxfsn._core.compiling import compile_once
+from jaxfsn._core.display import explained
 from jaxfsn._core.saving import saveable
 from jaxfsn._core.types import Count, Flag, Mask, OptState, Scalar
 from jaxfsn._linalg.dense import Dense
@@ -110,10 +111,7 @@ class Health:
         """What was seen and what to do; for many runs, with a count of each finding."""
         if is_traced(self.code):
             return "The health is not known until the computation runs."
-        if np.ndim(self.code) == 0:
-            return _MESSAGES[Finding(int(self.code))]
-        findings = zip(*np.unique(np.asarray(self.code), return_counts=True), strict=True)
-        return " ".join(f"{n} of {self.code.size}: {_MESSAGES[Finding(c)]}" for c, n in findings)
+        return explained(self.code, lambda code: _MESSAGES[Finding(code)])
 
     def __repr__(self) -> str:
         return f"Health({self.message!r})"
@@ -250,9 +248,9 @@ def doubt_after_run(state: OptState, repaired: Flag) -> str | None:
     if len(filters) != 1 or is_traced(state, repaired) or len(repaired) < _SHORTEST_JUDGED:
         return None
     (found,) = filters
-    is_contradicted = np.mean(np.asarray(repaired)[len(repaired) // 2 :]) > _CONTRADICTED
     if not isinstance(found, AdaptiveNewtonState):
         return None
+    is_contradicted = np.mean(np.asarray(repaired)[len(repaired) // 2 :]) > _CONTRADICTED
     # These need no compiling, which a sound run should not wait for.
     if not (is_contradicted or _is_far(to_host(found))):
         return None

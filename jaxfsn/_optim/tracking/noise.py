@@ -17,9 +17,8 @@ from jaxfsn._optim.tracking.states import AdaptiveNewtonState
 
 _RECENT_SHARE = 1 / 16  # of the batches remembered
 _BATCHES_FOR_EACH = 8  # parameter, at least, from which V is estimated
-_SOURCES_FOR_EACH = (
-    4  # parameter; where fewer batches hold the curvature, tails are too heavy for V
-)
+# Where fewer batches than this for each parameter hold the curvature, tails are too heavy for V.
+_SOURCES_FOR_EACH = 4
 # A direction with less than this share of the typical noise has too much curvature. Some losses
 # just are quieter in some directions, so the bar is low unless the curvature is seen to change.
 _VERY_QUIET, _QUIET_FOR_CHANGE, _QUIET = 0.2, 3, 0.7

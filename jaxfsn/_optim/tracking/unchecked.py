@@ -5,7 +5,7 @@ from jaxfsn._core.types import Scalar, Vector
 from jaxfsn._optim.objective import Objective
 from jaxfsn._optim.tracking.belief import Belief
 from jaxfsn._optim.tracking.first_batch import minimize_from_afar
-from jaxfsn._optim.tracking.history import DenseHistory, SketchedHistory
+from jaxfsn._optim.tracking.history import DenseHistory, History
 from jaxfsn._optim.tracking.kinks import Differenced
 from jaxfsn._optim.tracking.posterior import Posterior, Round
 from jaxfsn._optim.tracking.states import TrackingNewtonState, unless_skipped
@@ -28,30 +28,21 @@ def dense_step(
     return _ended(state, prior, posterior, minimize_from_afar(posterior))
 
 
-def single_round_step(
+def plain_step(
+    kind: type[History],
     objective: Objective,
     f: Vector,
     state: TrackingNewtonState,
     rows: Scalar,
     forgetting: Forgetting,
+    relinearizes: bool = True,
 ) -> tuple[Vector, TrackingNewtonState]:
-    """The dense update as written, with no re-linearizing."""
-    belief, retention = _forgotten(Belief.held_by(DenseHistory, state), forgetting)
-    prior = belief.discounted(retention)
-    posterior = prior.posterior(objective, objective.loss, f, rows)._replace(max_rounds=1)
-    return _ended(state, prior, posterior, posterior.minimize(posterior.first_round()))
-
-
-def sketched_step(
-    objective: Objective,
-    f: Vector,
-    state: TrackingNewtonState,
-    rows: Scalar,
-    forgetting: Forgetting,
-) -> tuple[Vector, TrackingNewtonState]:
-    belief, retention = _forgotten(Belief.held_by(SketchedHistory, state), forgetting)
+    """The update as written, on the loss's own curvature."""
+    belief, retention = _forgotten(Belief.held_by(kind, state), forgetting)
     prior = belief.discounted(retention)
     posterior = prior.posterior(objective, objective.loss, f, rows)
+    if not relinearizes:
+        posterior = posterior._replace(max_rounds=1)
     return _ended(state, prior, posterior, posterior.minimize(posterior.first_round()))
 
 

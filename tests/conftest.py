@@ -43,6 +43,13 @@ def float32():
 
 
 @pytest.fixture
+def by_rows(monkeypatch):
+    """`minimize` treats small data as it does large data, and sums it a chunk at a time."""
+    monkeypatch.setattr("jaxfsn._fit.method._WHOLE_UP_TO", 0)
+    monkeypatch.setattr("jaxfsn._fit.method._WHOLE_FITS_MEMORY", 0)
+
+
+@pytest.fixture
 def compilations():
     """A list that gains an entry whenever XLA compiles."""
     seen = []

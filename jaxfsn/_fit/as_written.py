@@ -16,7 +16,7 @@ from jaxfsn._core.backend import (
 )
 from jaxfsn._core.bounds import Box, masked, moved
 from jaxfsn._core.types import Flag, Matrix, Params, Scalar, Vector
-from jaxfsn._fit.descent import Result
+from jaxfsn._fit.descent import Ending
 from jaxfsn._fit.error_bars import ErrorBars
 from jaxfsn._fit.forms import Form, Forms
 from jaxfsn._fit.implicit import differentiable
@@ -30,7 +30,7 @@ _WHOLE_TOLERANCE = 1e-3  # of the usual: with no rows to judge by, a step more i
 _PROBE_RISE = 1e6  # times the negligible decrement: a standard error or so
 
 
-def _beside(result: Result, box: Box | None) -> Vector:
+def _beside(result: Ending, box: Box | None) -> Vector:
     """A random point near the end. At the end itself, such as 0, unlike losses can agree."""
     assert result.checkpoint
     point, slack = result.checkpoint.point, result.checkpoint.slack
@@ -42,7 +42,7 @@ def _beside(result: Result, box: Box | None) -> Vector:
 
 
 def _compare(
-    rows: Form, whole: Form, box: Box | None, result: Result, stepper: Stepper
+    rows: Form, whole: Form, box: Box | None, result: Ending, stepper: Stepper
 ) -> tuple[Flag, Flag]:
     """Whether the real call has the value that the rows give, and whether it confirms the end."""
     assert result.checkpoint
@@ -74,13 +74,13 @@ def _compare(
 
 def _solve(
     forms: Forms, start: Vector, tolerance: Scalar | float, box: Box | None, settings: Settings
-) -> Result:
+) -> Ending:
     rows, whole = forms.rows, forms.whole
     if whole is None:
         assert rows
         return solve(Task(rows.problem, rows.source, start, tolerance, box), settings)
     task = Task(whole.problem, whole.source, start, tolerance * _WHOLE_TOLERANCE, box)
-    if rows is None:
+    if rows is None or forms.skips_rows:
         return differentiable(task, solve(task, settings), settings.stepper)
 
     result = solve(Task(rows.problem, rows.source, start, tolerance, box), settings)
@@ -89,7 +89,7 @@ def _solve(
         return result._replace(value=value)
     close, confirmed = _compare(rows, whole, constant(box), result, settings.stepper)
 
-    def solve_whole(by_rows: Result) -> Result:
+    def solve_whole(by_rows: Ending) -> Ending:
         end = solve(task._replace(start=select(close, by_rows.point, start)), settings)
         return end._replace(passes=end.passes + by_rows.passes)
 
@@ -97,7 +97,7 @@ def _solve(
     return differentiable(task, result, settings.stepper)
 
 
-def _covariance(forms: Forms, result: Result, box: Box | None, error_bars: ErrorBars) -> Matrix:
+def _covariance(forms: Forms, result: Ending, box: Box | None, error_bars: ErrorBars) -> Matrix:
     free = box and box.interior(result.point)
     matrix = error_bars(forms, result, free)
     return matrix if free is None else namespace(matrix).where(free & free[:, None], matrix, 0)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxfsn._core.backend import all_finite, epsilon_of, namespace, select, when
+from jaxfsn._core.backend import all_finite, epsilon_of, is_coarse, namespace, select, when
 from jaxfsn._core.types import FALSE, TRUE, Count, Flag, Scalar, Vector
 from jaxfsn._data.source import Pass
 from jaxfsn._fit.damping import Damping, next_level
@@ -21,7 +21,7 @@ from jaxfsn._linalg.products import inner
 from jaxfsn._linalg.spectrum import Spectrum
 from jaxfsn._optim.tracking.forms import DENSE
 
-_CHEAP_HESSIAN = 16  # up to this many parameters, a Hessian adds little to a pass
+CHEAP_HESSIAN = 16  # up to this many parameters, a Hessian adds little to a pass
 _ROUGH_INFLATION = 1e5  # the most ill-conditioning that a six-digit Hessian can precondition
 _REUSE_RATIO = 0.1  # a Hessian is kept while each step cuts the decrement by this much
 _WEAK = 1e-2  # an eigenvalue of the scaled Hessian; under this it is watched for fading
@@ -36,7 +36,7 @@ class _Memory(NamedTuple):
 
 
 def dense_stepper(parameters: int) -> Stepper:
-    return FreshNewton() if parameters <= _CHEAP_HESSIAN else ReusingNewton()
+    return FreshNewton() if parameters <= CHEAP_HESSIAN else ReusingNewton()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,7 +44,7 @@ class ReusingNewton:
     """Computes a Hessian only when the last one has stopped serving."""
 
     filter_form = DENSE
-    uses_guess, adapts_its_length = True, False
+    uses_guess, adapts_its_length, solves_exactly = True, False, True
 
     def measure(self, problem: Problem) -> Pass:
         return problem.sums
@@ -129,14 +129,19 @@ class FreshNewton(ReusingNewton):
         move = iterate.point - last.iterate.point
         earlier, later = inner(move, last.iterate.sums.hessian.times(move)), iterate.sums.curvature
         stretch = _stretch_for_bending(inner(move, iterate.gradient), earlier, later)
-        if not task.problem.has_rows:
-            bent = ~last.is_blank & (abs(later - earlier) > BEND_LIMIT * abs(later))
-            curvature = curvature._replace(bent=bent)
+        if not task.problem.has_rows and not is_coarse(epsilon_of(move)):
+            # Along nearly collinear columns, these two are small differences of large terms.
+            rounding = resolution(move) * inner(abs(hessian.diagonal()), move**2)
+            bent = abs(later - earlier) > BEND_LIMIT * abs(later) + rounding
+            curvature = curvature._replace(bent=bent & ~last.is_blank)
+        overstatement = namespace(move).fmax(
+            inner(move, iterate.sums.hessian.times(move)) / later, 1
+        )
         # Near the end, only a full step settles every direction.
         far = direction.decrement > 1e-3 * iterate.sums.magnitude
         applies = far & ~last.is_blank & ~curvature.nonconvex & all_finite(stretch)
         return (
-            curvature._replace(trusted=curvature.exact),
+            curvature._replace(trusted=curvature.exact, overstatement=overstatement),
             direction._replace(stretch=select(applies, stretch, direction.stretch)),
         )
 

@@ -9,10 +9,10 @@ from jaxfsn._core.backend import all_finite, loop_for, namespace, select
 from jaxfsn._core.bounds import moved
 from jaxfsn._core.types import FALSE, Count, Flag, Scalar, Vector
 from jaxfsn._fit import stopping
-from jaxfsn._fit.plateaus import leave_plateau
+from jaxfsn._fit.plateaus import best_so_far, leave_plateau
 from jaxfsn._fit.problem import Sums
 from jaxfsn._fit.result import Status, code_of
-from jaxfsn._fit.runaway import look_ahead
+from jaxfsn._fit.runaway import judge_leap, look_ahead
 from jaxfsn._fit.saddles import leave_saddle
 from jaxfsn._fit.search import RUNNING, Direction, Escapes, Iterate, Progress, Search, Task
 from jaxfsn._fit.stepper import Settings, Stepper
@@ -34,7 +34,7 @@ class Checkpoint(NamedTuple):
     slack: Scalar  # a decrement too small to matter
 
 
-class Result(NamedTuple):
+class Ending(NamedTuple):
     point: Vector
     value: Scalar  # the mean loss
     rows: Scalar
@@ -45,7 +45,7 @@ class Result(NamedTuple):
     checkpoint: Checkpoint | None = None
 
 
-def descend(task: Task, settings: Settings, keep: Callable[[Vector], None]) -> Result:
+def descend(task: Task, settings: Settings, keep: Callable[[Vector], None]) -> Ending:
     """Minimize the sum of the rows' losses, calling `keep` with each point reached."""
     stepper = settings.stepper
 
@@ -66,8 +66,10 @@ def descend(task: Task, settings: Settings, keep: Callable[[Vector], None]) -> R
         )
 
         # Decide whether to stop. Where derivatives cannot tell, the loss farther off does.
-        progress = stopping.judge(task, last, search, dispersion, settings.max_steps)
+        progress = stopping.judge(task, last, search, dispersion, settings)
         search = search._replace(progress=progress)
+        if not task.problem.knows_resistance:
+            search = judge_leap(stepper, last, search)
         if not task.problem.convex:
             search = leave_saddle(task, settings, search)
         search = look_ahead(task, last, search)
@@ -111,12 +113,15 @@ def _blank(task: Task, stepper: Stepper) -> Search:
             steps=none,
             idle_steps=none,
             slow_steps=none,
+            last_singular_step=none,
         ),
         escapes=Escapes(
             last_value=number(np.inf),
             has_restarted=xp.bool_(False),
             plateau=start,
             plateau_value=number(np.inf),
+            is_leaping=xp.bool_(False),
+            is_held=xp.bool_(False),
         ),
         ladder_passes=none,
     )
@@ -155,15 +160,17 @@ def _line_search(task: Task, stepper: Stepper, last: Search) -> Iterate:
     return backtrack(attempt, unmoved, step, last.is_running, _TRIALS, shrink)[1]
 
 
-def _result(task: Task, end: Search) -> Result:
+def _result(task: Task, end: Search) -> Ending:
     xp, (point, sums) = namespace(task.start), (end.iterate.point, end.iterate.sums)
-    # The step already chosen is free, and the stopping rule has just shown that it can be trusted.
-    converged = end.ended_as(Status.CONVERGED)
+    # The step already chosen is free. A long one is along a direction that is flat only near here.
+    steps = end.ended_as(Status.CONVERGED) & end.has_a_short_step
     # Rounding must not take a sum of squares below zero.
-    gain = xp.minimum(select(converged, end.direction.decrement, 0) / 2, sums.magnitude)
-    return Result(
-        point=select(converged, moved(task.box, point, end.direction.step), point),
-        value=(sums.value - gain) / sums.rows,
+    gain = xp.minimum(select(steps, end.direction.decrement, 0) / 2, sums.magnitude)
+    last = select(steps, moved(task.box, point, end.direction.step), point), sums.value - gain
+    best_point, value = best_so_far(end, *last)
+    return Ending(
+        point=best_point,
+        value=value / sums.rows,
         rows=sums.rows,
         status=end.progress.status,
         passes=end.passes,

@@ -11,12 +11,12 @@ from jaxfsn._core.threads import add_up
 from jaxfsn._core.types import Batch, Mask, Matrix, PerRow, Scalar, Vector
 from jaxfsn._curvature.gauss_newton import Moments
 from jaxfsn._fit.covariance import BY_ROWS, Information, covariance
-from jaxfsn._fit.descent import Result
+from jaxfsn._fit.descent import Ending
 from jaxfsn._fit.forms import Form, Forms
 from jaxfsn._linalg.dense import Dense
 
 # Gives the covariance of the free coordinates at a fit's end.
-ErrorBars = Callable[[Forms, Result, Mask | None], Matrix]
+ErrorBars = Callable[[Forms, Ending, Mask | None], Matrix]
 
 
 def of_any_loss(kind: str | None, forms: Forms, hessian_free: bool) -> ErrorBars | None:
@@ -36,30 +36,30 @@ def of_squares(kind: str | None, forms: Forms) -> ErrorBars | None:
     return _from_residuals if kind == "model" else of_any_loss(kind, forms, hessian_free=False)
 
 
-def _information(form: Form, result: Result, free: Mask | None) -> Information:
+def _information(form: Form, result: Ending, free: Mask | None) -> Information:
     if not form.source.rereadable:
         return Information(result.factor, result.diagonal)
     hessian = form.source.total(form.problem.hessian, result.point).restricted(free)
     return Information(hessian.factor(), hessian.diagonal())
 
 
-def _model(forms: Forms, result: Result, free: Mask | None) -> Matrix:
+def _model(forms: Forms, result: Ending, free: Mask | None) -> Matrix:
     return covariance(_information(forms.first, result, free))[0]
 
 
-def _sandwich(forms: Forms, result: Result, free: Mask | None) -> Matrix:
+def _sandwich(forms: Forms, result: Ending, free: Mask | None) -> Matrix:
     form = forms.first
     scores = form.source.total(form.problem.score_products, result.point).restricted(free)
     return covariance(_information(form, result, free)._replace(score_products=scores))[0]
 
 
-def _laplace(forms: Forms, result: Result, free: Mask | None) -> Matrix:
+def _laplace(forms: Forms, result: Ending, free: Mask | None) -> Matrix:
     form = forms.whole or forms.first
     matrix = covariance(_information(form._replace(problem=form.problem.exact()), result, free))[0]
     return matrix if forms.whole else matrix * result.rows  # the rows' Hessian is of their sum
 
 
-def _from_residuals(forms: Forms, result: Result, free: Mask | None) -> Matrix:
+def _from_residuals(forms: Forms, result: Ending, free: Mask | None) -> Matrix:
     """σ²(JᵀJ)⁻¹, or with several terms a sandwich in which each has a variance of its own."""
     form, xp = forms.first, namespace(result.point)
     terms = form.source.total(Partial(_moments, form.problem), result.point)

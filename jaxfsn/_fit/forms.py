@@ -37,17 +37,20 @@ class Forms:
     whole: Form | None
     must_be_a_mean: bool = dataclasses.field(metadata={"static": True})
     """As for a stream, or a covariance from the rows."""
+    skips_rows: bool = dataclasses.field(default=False, metadata={"static": True})
+    """Whether they are only for the covariance."""
 
     @property
     def first(self) -> Form:
-        """The one that a fit begins with."""
+        """The rows, if there are any."""
         return next(form for form in (self.rows, self.whole) if form)
 
     def only_one(self) -> "Forms":
-        """Without the rows, unless the data is a stream or is spread over devices."""
+        """To be fitted whole, unless the data is a stream or is spread over devices."""
         if self.whole is None or (self.rows and getattr(self.rows.source, "sharding", None)):
             return self
-        return dataclasses.replace(self, rows=None)
+        rows = self.rows if self.must_be_a_mean else None
+        return dataclasses.replace(self, rows=rows, skips_rows=True)
 
     @property
     def entries(self) -> float:

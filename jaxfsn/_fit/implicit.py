@@ -10,26 +10,26 @@ from jaxfsn._core.bounds import masked
 from jaxfsn._core.compiling import precise
 from jaxfsn._core.pytrees import moving, restricted, zero_tangent
 from jaxfsn._core.types import Scalar, Vector
-from jaxfsn._fit.descent import Result
+from jaxfsn._fit.descent import Ending
 from jaxfsn._fit.search import Task
 from jaxfsn._fit.stepper import Stepper
 
 
-def differentiable(task: Task, result: Result, stepper: Stepper) -> Result:
+def differentiable(task: Task, result: Ending, stepper: Stepper) -> Ending:
     """Give the result of `solve` its implicit derivatives."""
     return _implicit(task, result, stepper) if task.source.compiled else result
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
-def _implicit(task: Task, result: Result, stepper: Stepper) -> Result:
+def _implicit(task: Task, result: Ending, stepper: Stepper) -> Ending:
     return result
 
 
 @functools.partial(_implicit.defjvp, symbolic_zeros=True)
 @precise()
 def _implicit_jvp(
-    stepper: Stepper, primals: tuple[Task, Result], tangents: tuple[Task, Result]
-) -> tuple[Result, Result]:
+    stepper: Stepper, primals: tuple[Task, Ending], tangents: tuple[Task, Ending]
+) -> tuple[Ending, Ending]:
     """The gradient g of the free coordinates is zero whatever the inputs, so dθ = −H⁻¹ ∂g.
 
     The other coordinates move with their bounds, which makes those two more inputs.

@@ -74,7 +74,7 @@ class LevenbergMarquardt:
     shapes: tuple[Shape, ...]
     newton: Stepper  # for the solves that need the true Hessian
 
-    uses_guess, adapts_its_length = False, True
+    uses_guess, adapts_its_length, solves_exactly = False, True, False
 
     @property
     def filter_form(self) -> FilterForm:

@@ -3,10 +3,11 @@
 from typing import NamedTuple
 
 from jaxfsn._core import checks, pytrees
+from jaxfsn._core.backend import is_coarse
 from jaxfsn._core.types import Params
 from jaxfsn._curvature.gauss_newton import GaussNewton
 from jaxfsn._fit import error_bars
-from jaxfsn._fit.dense_newton import dense_stepper
+from jaxfsn._fit.dense_newton import CHEAP_HESSIAN, dense_stepper
 from jaxfsn._fit.error_bars import ErrorBars
 from jaxfsn._fit.forms import Forms
 from jaxfsn._fit.levenberg import LevenbergMarquardt, WideLevenbergMarquardt
@@ -19,6 +20,8 @@ _CHEAP_STEP = 10**7  # entries read, up to which a step takes milliseconds
 _CHEAP_PASS = 2**20  # entries of the data, up to which a pass takes about a millisecond
 _CHEAP_READING = 2**27  # entries in all such passes: well under a second
 _WHOLE_UP_TO = 2**22  # entries × parameters, below which chunks of rows save little
+_WHOLE_FITS_MEMORY = 2**27  # the same, up to which a Hessian's temporaries are about a gigabyte
+_LONG_SUM = 2**14  # rows, beyond which one sum in float32 loses too many digits
 
 
 class Method(NamedTuple):
@@ -45,11 +48,22 @@ def choose(
         return method._replace(error_bars=error_bars.of_squares(covariance, forms))
     if hessian_free is None:
         hessian_free = size > min(_HESSIAN_FREE_ABOVE, max_dense) and covariance is None
-    # Rows may turn out not to add up to the real call, so with them a second solver is compiled.
-    if is_compiled and not forms.must_be_a_mean and forms.entries * size <= _WHOLE_UP_TO:
+    if not _is_better_by_rows(forms, size, hessian_free, is_compiled):
         forms = forms.only_one()
     method = _newton(forms, params, hessian_free, max_dense)
     return method._replace(error_bars=error_bars.of_any_loss(covariance, forms, hessian_free))
+
+
+def _is_better_by_rows(forms: Forms, size: int, hessian_free: bool, is_compiled: bool) -> bool:
+    """Rows may not add up to the real call, so that is compiled too: under jit, with its solver."""
+    if forms.rows is None:
+        return False
+    problem, source = forms.rows
+    if is_coarse(problem.program.contents.epsilon) and (source.size or 0) > _LONG_SUM:
+        return True
+    if not is_compiled:  # threads share out the rows, and a preconditioner learns from them
+        return hessian_free or forms.entries * size > _WHOLE_UP_TO
+    return forms.entries * size > (_WHOLE_FITS_MEMORY if size <= CHEAP_HESSIAN else _WHOLE_UP_TO)
 
 
 def _newton(forms: Forms, params: Params, hessian_free: bool, max_dense: int) -> Method:
@@ -75,7 +89,7 @@ def _for_squares(
 ) -> Method:
     """JᵀJ is so much better than L-BFGS that it is used at any size that is allowed."""
     (size, _), shapes = pytrees.layout(params), pytrees.Unravel.like(params).shapes
-    forms = forms if covariance == "sandwich" else forms.only_one()
+    forms = forms.only_one()
     residuals = forms.first.problem.curvature.count  # type: ignore[attr-defined]
     is_wide = forms.rows is None and residuals < size and residuals * size <= 4 * max_dense**2
     if hessian_free or (hessian_free is None and size > max_dense and not is_wide):

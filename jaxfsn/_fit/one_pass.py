@@ -12,7 +12,7 @@ from jaxfsn._core.compiling import compile_once
 from jaxfsn._core.types import Batch, Count, PerRow, Scalar, Vector
 from jaxfsn._data.stream import Stream
 from jaxfsn._fit.batch_loss import BatchMean
-from jaxfsn._fit.descent import Result
+from jaxfsn._fit.descent import Ending
 from jaxfsn._fit.problem import Problem
 from jaxfsn._fit.result import Status, code_of
 from jaxfsn._fit.search import Task
@@ -69,7 +69,7 @@ def _filter_block(
     return state, problem.mismatch(state.point, block, real)
 
 
-def filter_once(task: Task, settings: Settings) -> Result:
+def filter_once(task: Task, settings: Settings) -> Ending:
     stream = task.source
     assert isinstance(stream, Stream)
     tracker = stream.state.tracker or settings.stepper.filter_form.tracking_state(task.start)
@@ -90,7 +90,7 @@ def filter_once(task: Task, settings: Settings) -> Result:
     remembered = form_of(end.tracker).history.load(end.tracker).stored()
     hessian = remembered.scaled(end.rows / end.tracker.rows)
     hessian = hessian.restricted(task.box and task.box.interior(end.point))
-    return Result(
+    return Ending(
         point=end.point,
         value=end.loss / end.rows,
         rows=end.rows,

@@ -6,9 +6,9 @@ down, though a far lower minimum may exist. So those parameters get one more try
 
 import numpy as np
 
-from jaxfsn._core.backend import epsilon_of, namespace, select
+from jaxfsn._core.backend import namespace, select
 from jaxfsn._core.bounds import masked
-from jaxfsn._core.types import Vector
+from jaxfsn._core.types import Flag, Scalar, Vector
 from jaxfsn._fit.damping import NO_CURVATURE
 from jaxfsn._fit.result import Status
 from jaxfsn._fit.search import RUNNING, Direction, Search, Task
@@ -20,19 +20,37 @@ def leave_plateau(task: Task, search: Search) -> Search:
     curvature, sizes = search.curvature, xp.maximum(abs(task.start), 1)
     idle = abs(curvature.diagonal) * sizes**2 <= NO_CURVATURE * sums.magnitude
     stranded = masked(search.iterate.free, xp.where(idle, task.start - point, 0))
-    at_rest = search.ended_as(Status.CONVERGED) | search.ended_as(Status.STALLED)
-    is_first = escapes.plateau_value == np.inf
     has_faded = curvature.nonconvex & (curvature.factor.repaired | curvature.fading)
-    tries = at_rest & is_first & has_faded & (abs(stranded) > sizes).any()
-    noted = escapes._replace(plateau=point, plateau_value=sums.value)
-    retried = _sent(search, stranded)._replace(escapes=noted)
+    tries = may_try_again(search) & has_faded & (abs(stranded) > sizes).any()
 
-    visible = epsilon_of(point) ** 0.5 * sums.magnitude
-    is_worse = ~(sums.value <= escapes.plateau_value + visible)
-    returns = ~search.is_running & xp.isfinite(escapes.plateau_value) & is_worse
+    is_lower = sums.value < escapes.plateau_value - search.visible
+    has_failed = ~search.is_running & ~search.ended_as(Status.UNBOUNDED) & ~is_lower
+    returns = has_failed & xp.isfinite(escapes.plateau_value)
     spent = escapes._replace(plateau_value=point.dtype.type(-np.inf))
     returned = _sent(search, escapes.plateau - point)._replace(escapes=spent)
-    return select(tries, retried, select(returns, returned, search))
+    return select(tries, trying_again(search, stranded), select(returns, returned, search))
+
+
+def may_try_again(search: Search) -> Flag:
+    at_rest = search.ended_as(Status.CONVERGED) | search.ended_as(Status.STALLED)
+    return at_rest & (search.escapes.plateau_value == np.inf)
+
+
+def trying_again(search: Search, step: Vector) -> Search:
+    """The search goes on from the end of `step`, and remembers the plateau."""
+    point, sums = search.iterate[:2]
+    noted = search.escapes._replace(
+        plateau=point, plateau_value=sums.value, is_held=namespace(point).bool_(False)
+    )
+    return _sent(search, step)._replace(escapes=noted)
+
+
+def best_so_far(end: Search, point: Vector, value: Scalar) -> tuple[Vector, Scalar]:
+    """Those given, unless a callback has stopped a second try that was still above its plateau."""
+    escapes = end.escapes
+    is_above = namespace(point).isfinite(escapes.plateau_value) & (escapes.plateau_value < value)
+    plateau = escapes.plateau, escapes.plateau_value
+    return select(end.ended_as(Status.STOPPED) & is_above, plateau, (point, value))
 
 
 def _sent(search: Search, step: Vector) -> Search:

@@ -18,7 +18,7 @@ _SIGNAL_TO_NOISE = 3  # so few estimates tend to agree by chance, and understate
 _REACH = 1000  # times its size, the furthest that a parameter without curvature is sent
 
 
-class Preconditioner(Protocol):
+class FitPreconditioner(Protocol):
     """A positive definite M near H. It is a pytree."""
 
     @classmethod

@@ -21,7 +21,7 @@ from jaxfsn._core.pytrees import Shape
 from jaxfsn._core.types import FALSE, TRUE, Flag, LinearMap, Mask, Scalar, Vector
 from jaxfsn._data.source import Pass
 from jaxfsn._fit import eigenbasis, lbfgs
-from jaxfsn._fit.preconditioner import Preconditioner, ProbedDiagonal
+from jaxfsn._fit.preconditioner import FitPreconditioner, ProbedDiagonal
 from jaxfsn._fit.problem import Problem, Sums
 from jaxfsn._fit.search import Curvature, Direction, Iterate, Search, Task
 from jaxfsn._fit.stepper import FlatDirections
@@ -42,7 +42,7 @@ _MISJUDGED = 100  # how far the preconditioner may understate a curvature; or d 
 
 class _Memory(NamedTuple):
     run: lbfgs.Run
-    preconditioner: Preconditioner
+    preconditioner: FitPreconditioner
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,14 +51,14 @@ class QuasiNewton:
     cheap_iterations: int  # which cost so little that they may go beyond the tolerance
 
     filter_form = HESSIAN_FREE
-    uses_guess = adapts_its_length = False
+    uses_guess = adapts_its_length = solves_exactly = False
 
     def measure(self, problem: Problem) -> Pass:
         return problem.sums
 
     def blank(self, task: Task) -> tuple[Sums, Curvature]:
         sums, structured = Sums.zero(task.start), eigenbasis.suits(self.shapes)
-        kind: type[Preconditioner] = ProbedDiagonal
+        kind: type[FitPreconditioner] = ProbedDiagonal
         if task.problem.has_rows and structured:
             kind = eigenbasis.Eigenbasis
         memory = _Memory(lbfgs.Run.blank(task.start), kind.blank(self.shapes, task.start))

@@ -8,18 +8,19 @@ from jaxfsn._core.backend import all_finite, epsilon_of, namespace, select, when
 from jaxfsn._core.types import Flag, Scalar
 from jaxfsn._fit.ladder import Ladder, climb
 from jaxfsn._fit.result import Status, code_of
-from jaxfsn._fit.search import Search, Task
+from jaxfsn._fit.search import RUNNING, Direction, Search, Task
+from jaxfsn._fit.stepper import Stepper
 from jaxfsn._linalg.products import inner
 
 # Slow steps before a look, which costs passes. Fewer do once there is almost nothing left to gain.
 _PATIENCE, _PATIENCE_WHEN_FLAT = 6, 3
-# A ladder sees a penalty of about the square of this. Known rows say for themselves what resists.
-_FLAT, _FLAT_IF_ROWS_ARE_KNOWN = 1e-10, 1e-8
+_FLAT = 1e-8  # a ladder sees a penalty of about the square of this
+_LEAP = 128  # Newton steps, each of which leaves 1/e of a separated row's loss
 
 
-def _flatness(like: Scalar, knows_resistance: bool = False) -> float:
+def _flatness(like: Scalar) -> float:
     """The share of the loss under which a decrement counts as almost nothing."""
-    return max(_FLAT_IF_ROWS_ARE_KNOWN if knows_resistance else _FLAT, 100 * epsilon_of(like))
+    return max(_FLAT, 100 * epsilon_of(like))
 
 
 def falls_without_end(ladder: Ladder, convex: Flag) -> Flag:
@@ -32,13 +33,13 @@ def falls_without_end(ladder: Ladder, convex: Flag) -> Flag:
     return ladder.falls().all() & ~regrows & (convex | still_falling | (last == -np.inf))
 
 
-def is_separated(ladder: Ladder, decrement: Scalar, knows_resistance: bool = False) -> Flag:
+def is_separated(ladder: Ladder, decrement: Scalar) -> Flag:
     """Whether a few rows are being fitted ever better, while all the others have settled.
 
     The rest of such a step is an error about as small as those rows' loss, and a long ladder
     would magnify it. So the loss need only keep from rising on the first rungs.
     """
-    flatness = _flatness(ladder.values, knows_resistance)
+    flatness = _flatness(ladder.values)
     too_far = ladder.lengths > 0.1 / flatness**0.5
     level = ladder.falls(allowance=decrement / 4)
     return (decrement <= flatness * ladder.base.magnitude) & (level | too_far).all()
@@ -63,12 +64,12 @@ def next_stretch(ladder: Ladder, decrement: Scalar) -> tuple[Scalar, Flag]:
 def look_ahead(task: Task, last: Search, search: Search) -> Search:
     """If the iterates seem to be running off, find out: end as unbounded, or jump ahead."""
     iterate, direction = search.iterate, search.direction
-    flatness = _flatness(task.start, task.problem.knows_resistance)
-    flat = direction.decrement <= flatness * iterate.sums.magnitude
+    flat = direction.decrement <= _flatness(task.start) * iterate.sums.magnitude
     slow = search.progress.slow_steps >= select(flat, _PATIENCE_WHEN_FLAT, _PATIENCE)
     slow = when(slow, lambda _: _still_slopes(last, search), slow)
     suspect = slow | (direction.stretch > 2) | search.ended_as(Status.STALLED)
     suspect &= all_finite(iterate.sums.value) & ~search.ended_as(Status.CONVERGED)
+    suspect &= ~last.escapes.is_leaping
     return when(suspect, functools.partial(_look, task, slow, flat), search)
 
 
@@ -88,29 +89,73 @@ def _look(task: Task, slow: Flag, flat: Flag, search: Search) -> Search:
     (ahead, onward), passes = climb(task, iterate, directions, allowance)
     stretch, distant = next_stretch(ahead, direction.decrement)
 
-    # A search that has come to rest bends no row's curvature.
-    separated = search.is_bent & is_separated(
-        ahead, direction.decrement, task.problem.knows_resistance
-    )
-    if task.problem.knows_resistance:  # one row of tiny weight can hold it, unseen by the ladder
-        passes += separated
-        count = task.problem.resisting_rows, iterate.point, direction.step
-        separated = when(separated, lambda _: task.source.total(*count) == 0, separated)
-    convex = ~search.curvature.nonconvex
     # Beside a pole, steps are so short that a whole ladder does not leave the neighbourhood.
     reaches_far = (abs(direction.step) > epsilon_of(task.start) * abs(travelled)).any()
-    unbounded = (reaches_far & falls_without_end(ahead, convex)) | falls_without_end(onward, convex)
-    unbounded |= separated & reaches_far & convex & ~distant
+    convex = ~search.curvature.nonconvex
+    falls_ahead = reaches_far & falls_without_end(ahead, convex)
+    # A search that has come to rest bends no row's curvature.
+    separated = search.is_bent & is_separated(ahead, direction.decrement)
+    separated &= reaches_far & convex & (~distant | falls_ahead)
+    unbounded = (falls_ahead & ~separated) | falls_without_end(onward, convex)
     if task.box:  # the loss also levels off beyond a bound
         endless_slope = inner(iterate.gradient, task.box.endless_part(direction.step))
-        unbounded &= endless_slope < inner(iterate.gradient, direction.step) / 2
+        is_open = endless_slope < inner(iterate.gradient, direction.step) / 2
+        unbounded, separated = unbounded & is_open, separated & is_open
+
+    # One row of tiny weight, one far value or a tiny penalty can hold it, unseen by the ladder.
+    if task.problem.knows_resistance:
+        passes += separated
+        count = task.problem.resisting_rows, iterate.point, direction.step
+        unbounded |= when(separated, lambda _: task.source.total(*count) == 0, separated)
 
     progress = search.progress._replace(
         status=select(unbounded, code_of(Status.UNBOUNDED), search.progress.status),
         slow_steps=select(convex & ~distant, search.progress.slow_steps, np.int32(0)),
     )
-    return search._replace(
+    search = search._replace(
         direction=direction._replace(stretch=select(stretch > 1, stretch, direction.stretch)),
         progress=progress,
         ladder_passes=search.ladder_passes + passes,
     )
+    if task.problem.knows_resistance:
+        return search
+    return select(separated & ~unbounded & ~search.escapes.is_held, _leaping(search), search)
+
+
+def _leaping(search: Search) -> Search:
+    """Go to where the separated rows count for nothing, so that whatever else acts there shows."""
+    xp, direction = namespace(search.iterate.point), search.direction
+    return search._replace(
+        direction=direction._replace(
+            stretch=xp.full_like(direction.stretch, _LEAP)[()], is_restart=xp.bool_(True)
+        ),
+        progress=search.progress._replace(status=xp.int32(RUNNING)),
+        escapes=search.escapes._replace(is_leaping=xp.bool_(True)),
+    )
+
+
+def judge_leap(stepper: Stepper, last: Search, search: Search) -> Search:
+    """If the step to here was a leap, Newton's next step says what lies this far out.
+
+    Separated rows leave it next to nothing. A penalty sends it all the way back, and the rows that
+    a far value was hiding send it far on or far back. Only if it goes on does the search stay here.
+    """
+    xp, gradient = namespace(search.iterate.point), last.iterate.gradient
+    leap = search.iterate.point - last.iterate.point
+    share = inner(gradient, search.direction.step) / inner(gradient, leap)  # in the metric of H
+    if stepper.solves_exactly:
+        is_held, goes_on = share < -0.5, share > 0.5
+    else:  # its step wanders where the loss is flat, so only a gain means anything
+        promised = search.iterate.sums.value - search.direction.decrement / 2
+        is_held, goes_on = xp.bool_(False), promised < last.iterate.sums.value - last.visible
+
+    status = select(is_held, xp.int32(RUNNING), code_of(Status.UNBOUNDED))
+    back = last._replace(
+        iterate=last.iterate._replace(passes=search.iterate.passes),
+        curvature=last.curvature._replace(passes=search.curvature.passes),
+        direction=Direction.along(last.direction.step, last.direction.decrement),
+        progress=last.progress._replace(status=status, steps=search.progress.steps),
+        escapes=last.escapes._replace(is_held=is_held),
+    )
+    search = select(last.escapes.is_leaping & ~goes_on, back, search)
+    return search._replace(escapes=search.escapes._replace(is_leaping=xp.bool_(False)))

@@ -3,24 +3,28 @@
 import numpy as np
 from jax import Array
 
-from jaxfsn._core.backend import epsilon_of, namespace, select, when
+from jaxfsn._core.backend import namespace, select, when
 from jaxfsn._core.bounds import masked
-from jaxfsn._core.types import Count, Flag, Scalar, Vectors
+from jaxfsn._core.types import Count, Flag, Mask, Scalar, Vectors
 from jaxfsn._fit.damping import NO_CURVATURE
 from jaxfsn._fit.ladder import RUNGS, losses_along
+from jaxfsn._fit.plateaus import may_try_again, trying_again
 from jaxfsn._fit.result import Status, code_of
 from jaxfsn._fit.search import RUNNING, Direction, Search, Task
 from jaxfsn._fit.stepper import Settings, Stepper
 from jaxfsn._linalg.products import inner
 
-_LENGTHS = 4.0 ** np.arange(-10, RUNGS - 10)  # times the parameters' own size; 1 is among them
+_WHOLE_WAY = 10  # the rung whose length is 1
+_LENGTHS = 4.0 ** (np.arange(RUNGS) - _WHOLE_WAY)  # times the parameters' own size
 _RESTART_RISE = 0.03  # of the loss, at most; from higher up the search may find another valley
 _STEEPER_THAN_A_PARABOLA = 40  # from one rung to the next; a parabola grows 16-fold, a cubic 64
 
 
-def _visible(search: Search) -> Scalar:
-    """A change in the loss that is clear of rounding."""
-    return epsilon_of(search.iterate.point) ** 0.5 * search.iterate.sums.magnitude
+def _hidden(search: Search) -> Mask:
+    """The parameters so large that rounding hides their rows, as it does separated ones."""
+    point, sums = search.iterate[:2]
+    least = namespace(point).minimum(search.visible, NO_CURVATURE * sums.magnitude)
+    return (abs(search.curvature.diagonal) * point**2 <= least) & (abs(point) > 1)
 
 
 def _may_be_at_a_saddle(task: Task, stepper: Stepper, search: Search) -> Flag:
@@ -28,22 +32,23 @@ def _may_be_at_a_saddle(task: Task, stepper: Stepper, search: Search) -> Flag:
     ended = search.ended_as(Status.CONVERGED) | search.ended_as(Status.STALLED)
     # The shift that mends a zero on the diagonal can be so large as to hide any slope.
     promised = xp.fmax(direction.decrement, -inner(search.iterate.gradient, direction.step))
-    stuck = search.is_running & curvature.factor.indefinite & (promised <= _visible(search))
+    stuck = search.is_running & curvature.factor.indefinite & (promised <= search.visible)
     degenerate = curvature.factor.repaired | stepper.may_hide_a_saddle(task, search)
-    return (ended | stuck) & degenerate
+    return (ended | stuck) & (degenerate | _hidden(search).any())
 
 
 def _directions_to_try(task: Task, stepper: Stepper, search: Search) -> Vectors:
     """Flat directions both ways, each as long as the parameters. The last leads towards zero."""
     xp, point, curvature = namespace(task.start), search.iterate.point, search.curvature
     flat, free = stepper.flat_directions(task, search), search.iterate.free
-    directions, inward = masked(free, flat.directions), masked(free, flat.point_along_them)
+    inward = xp.where(_hidden(search), point, flat.point_along_them)
+    directions, inward = masked(free, flat.directions), masked(free, inward)
     if task.problem.stops_gradients:  # a frozen parameter is flat too, and must stay
         movable = task.source.total(task.problem.dependence, point) > 0
         directions, inward = masked(movable, directions), masked(movable, inward)
 
     # At a saddle, a parameter that has only rounding or the last step's error in it is zero.
-    zero = abs(curvature.diagonal) * point**2 <= _visible(search)
+    zero = abs(curvature.diagonal) * point**2 <= search.visible
     zero &= curvature.factor.indefinite | curvature.fading
     sizes = xp.where((point == 0) | zero, xp.maximum(abs(point), 1), abs(point))
     relative = directions / sizes
@@ -82,7 +87,7 @@ def way_up(rises: Array, least: Scalar, most: Scalar, nonconvex: Flag) -> tuple[
 
 def leave_saddle(task: Task, settings: Settings, search: Search) -> Search:
     """If the search has come to rest where some direction is flat, look along it."""
-    xp, sums, visible = namespace(task.start), search.iterate.sums, _visible(search)
+    xp, sums, visible = namespace(task.start), search.iterate.sums, search.visible
 
     def look(search: Search) -> Search:
         directions = _directions_to_try(task, settings.stepper, search)
@@ -112,7 +117,11 @@ def leave_saddle(task: Task, settings: Settings, search: Search) -> Search:
                 has_restarted=search.escapes.has_restarted | restarts,
             ),
         )
-        search = select(falls | restarts, onward, search)
+        # If the loss is flat here and not at zero, this may be the far side of separated rows.
+        is_one_sided = (rises[-1, _WHOLE_WAY] > visible) & (rises[-1, _WHOLE_WAY - 2] < visible)
+        retries = is_one_sided & ~falls & ~search.curvature.nonconvex & may_try_again(search)
+        again = trying_again(search, directions[-1])
+        search = select(retries, again, select(falls | restarts, onward, search))
         return search._replace(ladder_passes=search.ladder_passes + 1)
 
     return when(_may_be_at_a_saddle(task, settings.stepper, search), look, search)

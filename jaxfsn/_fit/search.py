@@ -2,7 +2,7 @@
 
 from typing import NamedTuple, Self
 
-from jaxfsn._core.backend import namespace
+from jaxfsn._core.backend import epsilon_of, namespace
 from jaxfsn._core.bounds import Box, masked
 from jaxfsn._core.types import Count, Flag, Mask, PyTree, Scalar, Vector
 from jaxfsn._data.source import Source
@@ -12,6 +12,7 @@ from jaxfsn._linalg.dense import Dense
 from jaxfsn._linalg.operator import Solver
 
 RUNNING = -1
+_SHORT_STEP = 0.01  # of each parameter's size, or of 1
 
 
 class Guess(NamedTuple):
@@ -53,7 +54,7 @@ class Curvature(NamedTuple):
 
     factor: Solver  # of the Hessian in use; of its diagonal if Hessian-free
     diagonal: Vector
-    overstatement: Scalar  # how many times too large the diagonal may be by now
+    overstatement: Scalar  # how many times too large that Hessian may be
     anchor: Vector  # where that Hessian was computed
     exact: Flag  # whether it is from all rows and, if Hessian-free, was solved to tolerance
     trusted: Flag  # whether it is known to hold at the iterate
@@ -104,15 +105,18 @@ class Progress(NamedTuple):
     steps: Count
     idle_steps: Count  # up 2 for a step that improves nothing, down 1 for one that does
     slow_steps: Count  # that bent the curvature, since the last that converged quickly
+    last_singular_step: Count
 
 
 class Escapes(NamedTuple):
-    """What `saddles.py` and `plateaus.py` have tried."""
+    """What `saddles.py`, `plateaus.py` and `runaway.py` have tried."""
 
     last_value: Scalar  # of the loss at the last saddle or plateau that was left
     has_restarted: Flag
     plateau: Vector  # where a second try was begun from
     plateau_value: Scalar  # the loss there: ∞ before any, and −∞ once the search has gone back
+    is_leaping: Flag  # whether the next step goes far beyond rows that seem separated
+    is_held: Flag  # whether such a leap was sent back, so that they are not
 
 
 class Search(NamedTuple):
@@ -128,6 +132,16 @@ class Search(NamedTuple):
     @property
     def passes(self) -> Count:
         return self.iterate.passes + self.curvature.passes + self.ladder_passes
+
+    @property
+    def visible(self) -> Scalar:
+        """A change in the loss that is clear of rounding."""
+        return epsilon_of(self.iterate.point) ** 0.5 * self.iterate.sums.magnitude
+
+    @property
+    def has_a_short_step(self) -> Flag:
+        sizes = namespace(self.iterate.point).maximum(abs(self.iterate.point), 1)
+        return (abs(self.direction.step) <= _SHORT_STEP * sizes).all()
 
     @property
     def is_blank(self) -> Flag:

@@ -2,14 +2,14 @@
 
 from jaxfsn._core.backend import constant, epsilon_of, is_coarse, namespace, to_host
 from jaxfsn._core.types import Vector
-from jaxfsn._fit.descent import Result, descend
+from jaxfsn._fit.descent import Ending, descend
 from jaxfsn._fit.one_pass import StreamState, filter_once
 from jaxfsn._fit.search import Task
 from jaxfsn._fit.stepper import Settings
 from jaxfsn._fit.warm_start import guess
 
 
-def solve(task: Task, settings: Settings) -> Result:
+def solve(task: Task, settings: Settings) -> Ending:
     """Minimize the problem's loss over the rows. The result has no derivatives.
 
     `task.source.state` is where the fit starts, if set, and is kept up to date.

@@ -32,6 +32,10 @@ class Stepper(Protocol):
     def adapts_its_length(self) -> bool:
         """Whether it lengthens its next step by itself, after one that was far too short."""
 
+    @property
+    def solves_exactly(self) -> bool:
+        """Whether its step is Newton's even along a direction with almost no curvature."""
+
     def measure(self, problem: Problem) -> Pass:
         """The pass that gives `Sums` at each trial point."""
 

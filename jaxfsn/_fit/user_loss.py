@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfsn._core import checks, pytrees
+from jaxfsn._core.backend import epsilon_of, is_coarse
 from jaxfsn._core.types import Batch, LossFn, Params, PerRow, Scalar, Vector
 from jaxfsn._curvature.announced import trace_with_curvature
 from jaxfsn._curvature.differences import Differences
@@ -26,10 +27,10 @@ _NOMINAL_ROWS = 1000  # a whole loss shows no sampling error, so it gets that of
 # Beyond so many equations, XLA can take twenty times as long over a Hessian as over the gradient.
 _LONG, _FEW = 1000, 16  # and up to so many parameters, differences cost less time than that
 
-Traced = tuple[Program, CurvatureSource]
+LossAndSource = tuple[Program, CurvatureSource]
 
 
-def _trace(fn: Callable[..., Array], params: Params, *args: Batch) -> Traced:
+def _trace(fn: Callable[..., Array], params: Params, *args: Batch) -> LossAndSource:
     (size, dtype), unravel = pytrees.layout(params), pytrees.Unravel.like(params)
 
     def flat_loss(point: Vector, *args: Batch) -> Scalar:
@@ -54,11 +55,11 @@ def _trace(fn: Callable[..., Array], params: Params, *args: Batch) -> Traced:
     return _map_programs(on_device, traced)
 
 
-def _map_programs(fn: Callable[[Program], Program], traced: Traced) -> Traced:
+def _map_programs(fn: Callable[[Program], Program], traced: LossAndSource) -> LossAndSource:
     return jax.tree.map(fn, traced, is_leaf=lambda node: isinstance(node, Program))
 
 
-def _trace_unsharded(loss_fn: LossFn, params: Params, data: Batch, rows: int) -> Traced:
+def _trace_unsharded(loss_fn: LossFn, params: Params, data: Batch, rows: int) -> LossAndSource:
     """For that many rows like the data's, whatever mesh they are on or the caller has set."""
     like = jax.tree.map(
         lambda a: jax.ShapeDtypeStruct((rows, *a.shape[1:]), jnp.result_type(a)), data
@@ -107,7 +108,7 @@ class RowLoss(UserLoss):
     def of(cls, loss_fn: LossFn, params: Params, data: Batch, checked: bool) -> "RowLoss":
         """It has a `mismatch` only if `checked`."""
 
-        def trace(rows: int) -> Traced:
+        def trace(rows: int) -> LossAndSource:
             traced = _trace_unsharded(loss_fn, params, data, rows)
             # Otherwise each row would print.
             return _map_programs(functools.partial(dataclasses.replace, silent=True), traced)
@@ -169,7 +170,9 @@ class WholeLoss(UserLoss):
     def sums_and_hessian(
         self, point: Vector, direction: Vector, chunk: Batch, live: PerRow
     ) -> Sums:
-        """With only one row, the Hessian holds all that `sums` would find."""
+        """With only one row, the Hessian holds all that `sums` would find, if it has the digits."""
+        if is_coarse(epsilon_of(point)):
+            return super().sums_and_hessian(point, direction, chunk, live)
         value, gradient = self.value_and_gradient(point, chunk, live)
         hessian, zero = self.hessian(point, chunk, live), jnp.zeros_like(value)
         curvature = inner(direction, hessian.times(direction))

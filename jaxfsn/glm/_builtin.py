@@ -90,6 +90,8 @@ _logistic_losses = jax.custom_jvp(lenient()(lambda eta, y: _logistic(eta, y)[0])
 _logistic_losses.defjvps(
     lenient()(lambda t, _, eta, y: t * _logistic(eta, y)[1]), lambda t, _, eta, y: -t * eta
 )
+# JAX remembers the trace of a jitted function, so that each fit need not trace these rules again.
+_traced_logistic_losses = jax.jit(_logistic_losses)
 
 
 class Binary(_ClosedForm):
@@ -116,7 +118,7 @@ class Binary(_ClosedForm):
 
 class _Logit(Binary):
     def _losses(self, eta: Array, y: Array) -> Array:
-        return _logistic_losses(eta, y) if namespace(eta) is jnp else _logistic(eta, y)[0]
+        return _traced_logistic_losses(eta, y) if namespace(eta) is jnp else _logistic(eta, y)[0]
 
     def _derivatives(self, eta: Array, y: Array) -> Three:
         return _logistic(eta, y)

@@ -13,7 +13,7 @@ from jaxfsn._core.types import Numbers
 from jaxfsn._data.chunks import Chunks
 from jaxfsn._data.source import spread_rows
 from jaxfsn._fit.dense_newton import BorderedNewton, FreshNewton, dense_stepper
-from jaxfsn._fit.descent import Result
+from jaxfsn._fit.descent import Ending
 from jaxfsn._fit.result import Status, code_of
 from jaxfsn._fit.stepper import Stepper
 from jaxfsn.glm._chunking import chunks_of
@@ -117,7 +117,7 @@ def _minimize(
     source: Chunks,
     l2: float,
     options: Options,
-) -> tuple[Linear, Result]:
+) -> tuple[Linear, Ending]:
     table, family = inputs.table, inputs.family
     weight, mean_y, mean_offset = _means(inputs, rows)
     wide = table.x.numeric.shape[1] >= ROUGH_HESSIAN_COLUMNS

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxfsn._core.types import Matrix, Scalar, Vector
 from jaxfsn._data.source import Source
-from jaxfsn._fit.descent import Result
+from jaxfsn._fit.descent import Ending
 from jaxfsn._fit.implicit import differentiable
 from jaxfsn._fit.search import Task
 from jaxfsn._fit.solve import solve
@@ -34,7 +34,7 @@ class Options(NamedTuple):
 class Estimate(NamedTuple):
     """Flat, with the intercept first, in the order of the problem's terms."""
 
-    result: Result
+    result: Ending
     values: Vector
     errors: Vector | None
     unidentified: Any
@@ -53,7 +53,7 @@ class Estimate(NamedTuple):
 
 def minimize(
     problem: Linear, source: Source, start: Vector, stepper: Stepper, options: Options
-) -> Result:
+) -> Ending:
     small = (source.size or math.inf) * len(start) <= _SMALL_PROBLEM
     settings = Settings(stepper, options.max_steps, options.report)
     task = Task(problem, source, start, tolerance=_TOLERANCE**2 if small else _TOLERANCE)

@@ -9,7 +9,7 @@ from scipy.special import digamma
 
 from jaxfsn._core.types import PerRow, Scalar, Vector
 from jaxfsn._data.source import Source
-from jaxfsn._fit.descent import Result
+from jaxfsn._fit.descent import Ending
 from jaxfsn._fit.result import Status, code_of
 from jaxfsn._fit.stepper import Stepper
 from jaxfsn._linalg.products import inner
@@ -47,8 +47,8 @@ def _best_alpha(problem: Linear, source: Source, point: Vector, last: float) -> 
 
 
 def with_fitted_alpha(
-    problem: Linear, source: Source, result: Result, stepper: Stepper, options: Options
-) -> tuple[Linear, Result]:
+    problem: Linear, source: Source, result: Ending, stepper: Stepper, options: Options
+) -> tuple[Linear, Ending]:
     """Go on from a `result` for the problem's own α."""
     for _ in range(_TURNS):
         assert isinstance(problem.family, NegativeBinomial)

@@ -12,7 +12,7 @@ from jax.tree_util import Partial
 
 from jaxfsn._core.types import Numbers, PerRow, Vector
 from jaxfsn._data.source import Source
-from jaxfsn._fit.descent import Result
+from jaxfsn._fit.descent import Ending
 from jaxfsn._fit.result import Status
 from jaxfsn.glm._columns import Labels
 from jaxfsn.glm._inputs import Inputs
@@ -81,7 +81,7 @@ def _column_squares(problem: Linear, point: Vector, chunk: Table, live: PerRow) 
     return rows.x.gram(rows.weights).diagonal()
 
 
-def runaways(problem: Linear, source: Source, result: Result) -> Numbers:
+def runaways(problem: Linear, source: Source, result: Ending) -> Numbers:
     """Which terms are running off to infinity: those that the next step would still move."""
     terms = len(result.point) // math.prod(problem.family._shape)
     if result.status != Status.UNBOUNDED or result.checkpoint is None:

@@ -12,7 +12,7 @@ from jaxfsn._core.backend import namespace
 from jaxfsn._core.types import FALSE, TRUE, Flag, Matrix, PerRow, Scalar, Vector
 from jaxfsn._data.source import Pass, Source, as_pytree
 from jaxfsn._fit import covariance
-from jaxfsn._fit.descent import Result
+from jaxfsn._fit.descent import Ending
 from jaxfsn._linalg.products import inner, product
 from jaxfsn.glm._builtin import Binary, NegativeBinomial
 from jaxfsn.glm._clusters import NO_CLUSTERS, Clusters
@@ -27,7 +27,7 @@ _ROUNDED_PLACES = 3, 4, 5, 6  # with fewer, any fraction would pass for a rounde
 def describe(
     problem: Linear,
     source: Source,
-    result: Result,
+    result: Ending,
     change: Matrix,
     options: Options,
     clusters: Clusters = NO_CLUSTERS,

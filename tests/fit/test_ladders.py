@@ -36,8 +36,8 @@ def test_separation_allows_a_small_error_in_the_rest_of_the_step():
     def loss(error):
         return ladder(lambda t: 1 + 1e-9 * np.exp(-t) + (error * t) ** 2)
 
-    assert is_separated(loss(1e-9), decrement=1e-9, knows_resistance=True)
-    assert not is_separated(loss(1e-6), decrement=1e-9, knows_resistance=True)
+    assert is_separated(loss(1e-9), decrement=1e-9)
+    assert not is_separated(loss(1e-6), decrement=1e-9)
     assert not is_separated(ladder(asymptote), decrement=1.0)  # too much is left to gain
 
 

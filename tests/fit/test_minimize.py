@@ -14,14 +14,16 @@ from tests.support import synthetic
 PROBLEM = synthetic("binomial")
 
 
-@pytest.fixture(params=["eager", "jit"])
+@pytest.fixture(params=["eager", "jit", "by rows"])
 def fit(request):
-    """`minimize`, driven from Python and compiled whole."""
+    """`minimize`: driven from Python, compiled whole, and as it is on large data."""
+    if request.param == "by rows":
+        request.getfixturevalue("by_rows")
 
     def compiled(loss, params, data, **settings):
         return jax.jit(lambda p, d: minimize(loss, p, d, **settings))(params, data)
 
-    return minimize if request.param == "eager" else compiled
+    return compiled if request.param == "jit" else minimize
 
 
 @pytest.mark.parametrize("name", problems.NAMES)

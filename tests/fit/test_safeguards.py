@@ -51,6 +51,7 @@ def test_without_hessians_a_kink_is_not_a_minimum():
         assert not solution.converged or solution.value < 1 + 1e-6
 
 
+@pytest.mark.usefixtures("by_rows")
 def test_rows_that_agree_with_the_real_call_only_at_their_own_minimum():
     y = np.random.default_rng(0).normal(size=100)
     y -= y.mean()

@@ -9,8 +9,8 @@ import scipy.stats
 from jax.scipy.special import gammainc
 from numpy.testing import assert_allclose
 
-from benchmarks.problems import binomial_loss
-from jaxfsn import Status, minimize
+from benchmarks.problems import binomial_loss, gaussian_loss
+from jaxfsn import Status, glm, minimize
 
 pytestmark = pytest.mark.quick
 
@@ -101,6 +101,119 @@ def test_one_far_value_is_not_separation(size):
     end = minimize(binomial_loss, np.zeros(2), (x, y))
     assert end.converged
     assert_allclose(end.params, minimize(binomial_loss, np.zeros(2), (x[1:], y[1:])).params, 1e-3)
+
+
+def margin_loss(p, rows):
+    """Its slope keeps its digits however well a row is fitted."""
+    return jax.nn.softplus((1 - 2 * rows[1]) * (rows[0] @ p)).mean()
+
+
+@pytest.mark.parametrize("form", ["whole", "by rows", "jit"])
+def test_separation_is_told_from_its_look_alikes_in_float32(form, float32, request):
+    def fit(start, rows, penalty):
+        return minimize(lambda p, b: margin_loss(p, b) + penalty * p @ p, start, rows)
+
+    fit = jax.jit(fit) if form == "jit" else fit
+    if form == "by rows":
+        request.getfixturevalue("by_rows")
+    x, y = separated_rows()
+    for depth in 0, 30, 100, 1000:
+        assert fit(np.array([0.0, 0, -depth]), (x, y), 0.0).status is Status.UNBOUNDED
+    reference = np.column_stack([x[:, :2], 1 - x[:, 2]])
+    assert fit(np.array([-60.0, 0, 60]), (reference, y), 0.0).status is Status.UNBOUNDED
+
+    for penalty in 1e-15, 1e-12, 1e-9:
+        end = fit(np.zeros(3), (x, y), penalty)
+        pull = jax.nn.sigmoid(x[:10] @ end.params).sum() / 200
+        assert end.converged
+        assert_allclose(pull, -2 * penalty * end.params[2], rtol=0.3)
+
+    x[:, 2] = np.random.default_rng(1).normal(size=200) + y
+    for size in 1e6, 1e8, 1e12:
+        x[0, 2], y[0] = size, 1
+        end = fit(np.zeros(3), (x, y), 0.0)
+        assert end.converged
+        assert_allclose(end.params[1:], glm.fit(x[1:, 1:], y[1:], "binomial").coef, atol=1e-3)
+
+
+def test_the_last_step_does_not_leave_a_flat_region():
+    def loss(p):  # beyond 5 only the penalty slopes, and Newton's step for it goes to 0
+        return 1 + jnp.sum(jax.nn.relu(5 - p) ** 2 + 1e-20 * p**2)
+
+    end = minimize(loss, np.array([9.0]))
+    assert end.converged and loss(end.params) < 1 + 1e-9
+
+
+@pytest.mark.parametrize(("x64", "stiffness"), [(False, 1e14), (True, 1e32)])
+def test_a_stiff_parameter_does_not_end_the_search_for_the_others(x64, stiffness):
+    with jax.enable_x64(x64):
+        end = minimize(lambda p: stiffness * (p[0] - 1) ** 2 + jnp.cosh(p[1] - 5), np.zeros(2))
+    assert end.converged
+    assert_allclose(end.params, [1, 5], rtol=1e-4)
+
+
+def test_a_zero_with_an_indefinite_hessian_is_a_minimum_unless_the_loss_falls():
+    def squares(p):
+        return (p[0] * p[1]) ** 2 + jnp.sum(p**4) / 100
+
+    start = np.array([3.0, 2.9])
+    assert minimize(squares, start).converged
+    assert minimize(lambda p: p[0] * p[1] + jnp.sum(p**4) / 4, np.ones(2)).value < -0.499
+
+
+@pytest.mark.parametrize("offset", [2000, 5000])
+def test_nearly_collinear_columns_are_neither_separated_nor_solved_by_chance(offset, float32):
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        z = rng.normal(size=(2000, 2))
+        x = np.float32(np.column_stack([np.ones(2000), z + np.array([offset, 0])]))
+        y = z.sum(1) > rng.logistic(size=2000)
+        end = minimize(margin_loss, np.zeros(3), (x, y))
+        assert end.status in (Status.CONVERGED, Status.STALLED), seed
+        if end.converged:
+            best = glm.fit(np.float64(x[:, 1:]), y, "binomial")
+            assert_allclose(end.params[1:], best.coef, atol=0.1 * best.stderr.min())
+
+
+def test_a_hessian_that_is_mostly_rounding_is_not_believed(float32):
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        z = rng.normal(size=(2000, 3))
+        x = np.float32(np.column_stack([np.ones(2000), 10 * z + np.array([1e5, 0, 0])]))
+        y = np.float32(z.sum(1) / 2 + rng.normal(size=2000))
+        end, least = (
+            minimize(gaussian_loss, np.zeros(4), (x, y)),
+            np.linalg.lstsq(np.float64(x), y)[1],
+        )
+        squares = np.sum((np.float64(x) @ np.array(end.params, float) - y) ** 2)
+        assert not end.converged or squares - least < 0.02, seed  # the sampling error is 4
+
+
+def test_a_large_constant_does_not_loosen_a_whole_fit(float32):
+    """With counts of a million, the loss is about −10⁷."""
+    rng = np.random.default_rng(0)
+    x = np.float32(np.column_stack([np.ones(1000), rng.normal(size=(1000, 19))])).astype(float)
+    fit = jax.jit(
+        lambda y: minimize(lambda p: jnp.mean(jnp.exp(x @ p) - y * (x @ p)), np.zeros(20))
+    )
+    for _ in range(8):
+        y = np.float32(rng.poisson(np.exp(14 + x[:, 1:] @ rng.normal(size=19) / 4.5)))
+        end = fit(y)
+        means = np.exp(x @ np.array(end.params, float))
+        gradient = x.T @ (means - y)
+        assert end.converged and gradient @ np.linalg.solve(x.T * means @ x, gradient) / 20 < 1e-3
+
+
+def test_a_callback_that_stops_a_second_try_gets_the_better_point():
+    values = []
+
+    def stop_on_a_rise(_, value):
+        values.append(value)
+        return value > min(values) + 0.01
+
+    end = minimize(margin_loss, np.array([0, 0, -900.0]), separated_rows(), callback=stop_on_a_rise)
+    assert end.status is Status.STOPPED and values[-1] > end.value
+    assert_allclose([end.value, margin_loss(end.params, separated_rows())], min(values))
 
 
 @pytest.mark.parametrize("hessian_free", [False, True])

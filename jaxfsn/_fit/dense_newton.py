@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxfsn._core.backend import all_finite, epsilon_of, is_coarse, namespace, select, when
+from jaxfsn._core.backend import all_finite, epsilon_of, namespace, select, when
 from jaxfsn._core.types import FALSE, TRUE, Count, Flag, Scalar, Vector
 from jaxfsn._data.source import Pass
 from jaxfsn._fit.damping import Damping, next_level
@@ -129,7 +129,7 @@ class FreshNewton(ReusingNewton):
         move = iterate.point - last.iterate.point
         earlier, later = inner(move, last.iterate.sums.hessian.times(move)), iterate.sums.curvature
         stretch = _stretch_for_bending(inner(move, iterate.gradient), earlier, later)
-        if not task.problem.has_rows and not is_coarse(epsilon_of(move)):
+        if not task.problem.counts_bent_rows:
             # Along nearly collinear columns, these two are small differences of large terms.
             rounding = resolution(move) * inner(abs(hessian.diagonal()), move**2)
             bent = abs(later - earlier) > BEND_LIMIT * abs(later) + rounding

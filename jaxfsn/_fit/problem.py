@@ -53,6 +53,8 @@ class Problem:
     convex = False
     # Whether its rows are observations, whose gradients show the sampling error.
     has_rows = True
+    # Whether `sums_and_hessian` does. If not, only the Hessians themselves show a bend.
+    counts_bent_rows = True
     # Whether it has `resisting_rows`.
     knows_resistance = False
     # Whether it can be evaluated at many points at once.

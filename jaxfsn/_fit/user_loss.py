@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfsn._core import checks, pytrees
-from jaxfsn._core.backend import epsilon_of, is_coarse
+from jaxfsn._core.backend import is_coarse
 from jaxfsn._core.types import Batch, LossFn, Params, PerRow, Scalar, Vector
 from jaxfsn._curvature.announced import trace_with_curvature
 from jaxfsn._curvature.differences import Differences
@@ -43,7 +43,8 @@ def _trace(fn: Callable[..., Array], params: Params, *args: Batch) -> LossAndSou
     )
     program, source = traced
     if source.is_exact and program.contents.length > _LONG and size <= _FEW:
-        traced = program, Differences()
+        # Hundreds of lifted floats would also take XLA five times as long as the gradient.
+        traced = program.with_fixed_floats(), Differences()
     moved: dict[int, Array] = {}  # the programs of one loss hold the same arrays
 
     def on_device(program: Program) -> Program:
@@ -167,11 +168,16 @@ class WholeLoss(UserLoss):
         )
         return call(self.program, point, self.sharded)[None]
 
+    @property
+    def counts_bent_rows(self) -> bool:  # type: ignore[override]
+        """In float32 the Hessian has too few digits to show a bend, and forward mode has more."""
+        return is_coarse(self.program.contents.epsilon) and isinstance(self.source, Autodiff)
+
     def sums_and_hessian(
         self, point: Vector, direction: Vector, chunk: Batch, live: PerRow
     ) -> Sums:
-        """With only one row, the Hessian holds all that `sums` would find, if it has the digits."""
-        if is_coarse(epsilon_of(point)):
+        """With only one row, the Hessian holds all that `sums` would find."""
+        if self.counts_bent_rows:
             return super().sums_and_hessian(point, direction, chunk, live)
         value, gradient = self.value_and_gradient(point, chunk, live)
         hessian, zero = self.hessian(point, chunk, live), jnp.zeros_like(value)

@@ -11,7 +11,7 @@ from jaxfsn._core.bounds import masked
 from jaxfsn._core.types import Flag, Scalar, Vector
 from jaxfsn._fit.damping import NO_CURVATURE
 from jaxfsn._fit.result import Status
-from jaxfsn._fit.search import RUNNING, Direction, Search, Task
+from jaxfsn._fit.search import Search, Task
 
 
 def leave_plateau(task: Task, search: Search) -> Search:
@@ -27,7 +27,7 @@ def leave_plateau(task: Task, search: Search) -> Search:
     has_failed = ~search.is_running & ~search.ended_as(Status.UNBOUNDED) & ~is_lower
     returns = has_failed & xp.isfinite(escapes.plateau_value)
     spent = escapes._replace(plateau_value=point.dtype.type(-np.inf))
-    returned = _sent(search, escapes.plateau - point)._replace(escapes=spent)
+    returned = search.sent(escapes.plateau - point)._replace(escapes=spent)
     return select(tries, trying_again(search, stranded), select(returns, returned, search))
 
 
@@ -42,7 +42,7 @@ def trying_again(search: Search, step: Vector) -> Search:
     noted = search.escapes._replace(
         plateau=point, plateau_value=sums.value, is_held=namespace(point).bool_(False)
     )
-    return _sent(search, step)._replace(escapes=noted)
+    return search.sent(step)._replace(escapes=noted)
 
 
 def best_so_far(end: Search, point: Vector, value: Scalar) -> tuple[Vector, Scalar]:
@@ -51,12 +51,3 @@ def best_so_far(end: Search, point: Vector, value: Scalar) -> tuple[Vector, Scal
     is_above = namespace(point).isfinite(escapes.plateau_value) & (escapes.plateau_value < value)
     plateau = escapes.plateau, escapes.plateau_value
     return select(end.ended_as(Status.STOPPED) & is_above, plateau, (point, value))
-
-
-def _sent(search: Search, step: Vector) -> Search:
-    xp = namespace(step)
-    direction = Direction.along(step, search.iterate.sums.magnitude)._replace(
-        is_restart=xp.bool_(True)
-    )
-    progress = search.progress._replace(status=xp.int32(RUNNING), idle_steps=xp.int32(0))
-    return search._replace(direction=direction, progress=progress)

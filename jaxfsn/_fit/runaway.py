@@ -8,7 +8,7 @@ from jaxfsn._core.backend import all_finite, epsilon_of, namespace, select, when
 from jaxfsn._core.types import Flag, Scalar
 from jaxfsn._fit.ladder import Ladder, climb
 from jaxfsn._fit.result import Status, code_of
-from jaxfsn._fit.search import RUNNING, Direction, Search, Task
+from jaxfsn._fit.search import RUNNING, Search, Task
 from jaxfsn._fit.stepper import Stepper
 from jaxfsn._linalg.products import inner
 
@@ -149,13 +149,13 @@ def judge_leap(stepper: Stepper, last: Search, search: Search) -> Search:
         promised = search.iterate.sums.value - search.direction.decrement / 2
         is_held, goes_on = xp.bool_(False), promised < last.iterate.sums.value - last.visible
 
-    status = select(is_held, xp.int32(RUNNING), code_of(Status.UNBOUNDED))
-    back = last._replace(
-        iterate=last.iterate._replace(passes=search.iterate.passes),
-        curvature=last.curvature._replace(passes=search.curvature.passes),
-        direction=Direction.along(last.direction.step, last.direction.decrement),
-        progress=last.progress._replace(status=status, steps=search.progress.steps),
-        escapes=last.escapes._replace(is_held=is_held),
+    here = search.iterate
+    before = here._replace(
+        point=last.iterate.point, sums=here.sums._replace(value=last.iterate.sums.value)
     )
-    search = select(last.escapes.is_leaping & ~goes_on, back, search)
+    ended = search._replace(
+        iterate=before, progress=search.progress._replace(status=code_of(Status.UNBOUNDED))
+    )
+    sent_back = search.sent(-leap)._replace(escapes=search.escapes._replace(is_held=xp.bool_(True)))
+    search = select(last.escapes.is_leaping & ~goes_on, select(is_held, sent_back, ended), search)
     return search._replace(escapes=search.escapes._replace(is_leaping=xp.bool_(False)))

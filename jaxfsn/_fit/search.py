@@ -157,5 +157,13 @@ class Search(NamedTuple):
     def is_running(self) -> Flag:
         return self.progress.status == RUNNING
 
+    def sent(self, step: Vector) -> Self:
+        """Running, and about to take this step whatever the loss is there."""
+        xp, direction = namespace(step), Direction.along(step, self.iterate.sums.magnitude)
+        return self._replace(
+            direction=direction._replace(is_restart=xp.bool_(True)),
+            progress=self.progress._replace(status=xp.int32(RUNNING), idle_steps=xp.int32(0)),
+        )
+
     def ended_as(self, status: Status) -> Flag:
         return self.progress.status == status.value

@@ -163,7 +163,7 @@ def _time_to_target(peer, problem, limit):
         spent += seconds
         if problem.excess(params) <= TARGET:
             return spent, f"{duration(spent)}"
-    return spent, f"> {duration(spent)} (excess {number(problem.excess(params))})"
+    return spent, f"> {duration(spent)} (inefficiency {number(problem.excess(params))})"
 
 
 def minimize():

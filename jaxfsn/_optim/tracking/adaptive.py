@@ -37,6 +37,8 @@ from jaxfsn._tracing.roughness import Roughness
 
 _SETTLED = 100  # batches remembered; with fewer, a step is too long to take on trust
 _CHEAP_SHARE = 1 / 32  # of the remembered rows, at most, have not had their curvature measured
+_YOUNGEST = 50  # batches; forgetting any faster would leave too few to fit
+_FEW = 1000  # parameters
 # A history is ruined if, after so many batches, fewer than two hold its curvature, and the new
 # gradient's square is this share of the usual.
 _PATIENCE, _LOPSIDED, _DWARFED = 12, 2, 1e-4
@@ -81,7 +83,8 @@ def sketched_step(
     objective: Objective, f: Vector, state: AdaptiveNewtonState, rows: Scalar
 ) -> tuple[Vector, AdaptiveNewtonState]:
     """The same when Hessian-free. A sketch is never complete, so no step is cheap."""
-    alarm = state.innovations.point_one_way(state.rows / rows)
+    # Among many parameters some are always arriving from afar, and their noise would deafen it.
+    alarm = state.innovations.point_one_way(state.rows / rows, recalls_noise=len(f) <= _FEW)
     batch = Observation(objective, f, rows, alarm, represented=jnp.zeros_like(rows))
     step = full_step(SketchedHistory, lambda _: objective.loss, batch, state)
     return unless_skipped(step.last.offset, _skipped_unless_finite(step), state, rows)
@@ -124,7 +127,9 @@ def _full_update(
     state = select(is_ruined, _forgotten(state), state)
     batch = batch._replace(represented=jnp.where(is_ruined, 0, batch.represented))
     state = noise.capping_curvature(state, batch.rows)
-    step = full_step(DenseHistory, functools.partial(_curvature, batch, state), batch, state)
+    # After an alarm the history is younger than the run, and its curvature ages sooner.
+    age = jnp.minimum(state.count + 1, jnp.maximum(3 * state.rows / batch.rows, _YOUNGEST))
+    step = full_step(DenseHistory, functools.partial(_curvature, batch, state), batch, state, age)
     new, box = _skipped_unless_finite(step), batch.objective.box
     assert state.gradient_noise is not None
     discounted = state._replace(gradient_noise=step.retention**2 * state.gradient_noise)

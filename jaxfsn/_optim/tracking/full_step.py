@@ -25,7 +25,6 @@ _DAMPED_ROWS, _DAMPING_FADE = 20, 4
 _FORGOTTEN_WEIGHT = 0.1  # of a batch that an alarm has dropped, in that count
 _MANY = 64  # parameters, beyond which a new batch costs no more than a second round
 _DAMPING_FOR_LOSS = 300  # over the square of a parameter's size, or 1
-_YOUNGEST = 50  # batches; forgetting any faster would leave too few to fit
 _CAUTION = 3  # a surrogate's step is shortened by so many standard errors of its curvature
 
 
@@ -50,13 +49,13 @@ def full_step(
     curvature: Callable[[Belief], Curved],
     batch: Observation,
     state: AdaptiveNewtonState,
+    age: Scalar | None = None,
 ) -> FullStep:
+    """The curvature is forgotten as in a run of `age` batches: by default, as long as this one."""
     objective, f, rows, alarm, represented = batch
     belief = Belief.held_by(kind, state)._replace(rows=state._measured_rows)
     belief = belief.extended(state.cheap_rows - represented)
     kept = jnp.where(alarm, _KEPT_ON_ALARM, 1).astype(f.dtype)
-    # After an alarm the history is younger than the run, and its curvature ages sooner.
-    age = jnp.minimum(state.count + 1, jnp.maximum(3 * state.rows / rows, _YOUNGEST))
     retention = kept * belief.retention(batches=1 + state.cheap_rows / rows, age=age)
     prior = belief.with_faded_floor(kept).discounted(retention)
 

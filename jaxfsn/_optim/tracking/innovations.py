@@ -44,7 +44,7 @@ class Innovations(NamedTuple):
             mean_square=(1 - slow_rate) * self.mean_square + slow_rate * jnp.sum(innovation**2),
         )
 
-    def point_one_way(self, batches: Scalar) -> Flag:
+    def point_one_way(self, batches: Scalar, recalls_noise: bool = True) -> Flag:
         """Whether the sum is longer than noise would make it.
 
         Noise in few directions makes long sums by chance, and a false alarm costs more the more
@@ -53,7 +53,8 @@ class Innovations(NamedTuple):
         variance = jnp.sum(self.variance)
         shares = self.variance / jnp.where(variance > 0, variance, 1)
         ratio = _ALARM_RATIO + jnp.log1p(batches) * jnp.sum(shares**2)
-        return jnp.sum(self.total**2) > ratio * self.noise_of_total(batches)
+        noise = self.noise_of_total(batches) if recalls_noise else variance
+        return jnp.sum(self.total**2) > ratio * noise
 
     def one_points_one_way(self, batches: Scalar) -> Flag:
         """The same of any one entry, however small it is beside the others."""

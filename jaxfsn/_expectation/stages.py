@@ -199,9 +199,8 @@ def _set_up(
     def model_of(sample: Sample, value: Scalar, gradient: Vector) -> tuple[SampleModel, Place]:
         tilt = xp.where(sizes.is_tilted & xp.isfinite(gradient), survey.gradient - gradient, 0)
         slope = xp.where(sizes.is_tilted, survey.gradient, gradient)
-        return SampleModel(request.draws, request.box, sample, anchor, tilt), Place(
-            anchor, value, slope
-        )
+        model = SampleModel(request.draws, request.box, sample, anchor, tilt)
+        return model, Place(anchor, value, slope)
 
     on_own = samples.own, own.value, own.gradient
     on_survey = samples.survey, survey.value, survey.gradient

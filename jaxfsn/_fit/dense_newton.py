@@ -134,9 +134,8 @@ class FreshNewton(ReusingNewton):
             rounding = resolution(move) * inner(abs(hessian.diagonal()), move**2)
             bent = abs(later - earlier) > BEND_LIMIT * abs(later) + rounding
             curvature = curvature._replace(bent=bent & ~last.is_blank)
-        overstatement = namespace(move).fmax(
-            inner(move, iterate.sums.hessian.times(move)) / later, 1
-        )
+        by_matrix = inner(move, iterate.sums.hessian.times(move))
+        overstatement = namespace(move).fmax(by_matrix / later, 1)
         # Near the end, only a full step settles every direction.
         far = direction.decrement > 1e-3 * iterate.sums.magnitude
         applies = far & ~last.is_blank & ~curvature.nonconvex & all_finite(stretch)

@@ -45,9 +45,9 @@ def minimize(
     """Find a local minimizer of `loss_fn(params, data)`, as it is written.
 
     It takes Newton steps, damped where the loss is not convex, until the remaining error is
-    negligible beside the data's own sampling error. A loss that is a mean over rows is computed in
-    chunks, and the end is confirmed by the real call. On data in memory it works under jit, vmap
-    and grad; derivatives are implicit.
+    negligible beside the data's own sampling error. A mean over many rows is computed in chunks,
+    and the end is confirmed by the real call. On data in memory it works under jit, vmap and grad;
+    derivatives are implicit.
 
     Examples:
         >>> import jax.numpy as jnp, jaxfsn

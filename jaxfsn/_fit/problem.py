@@ -53,7 +53,7 @@ class Problem:
     convex = False
     # Whether its rows are observations, whose gradients show the sampling error.
     has_rows = True
-    # Whether `sums_and_hessian` does. If not, only the Hessians themselves show a bend.
+    # Whether `sums_and_hessian` finds `bent_rows`. If not, only the Hessians show a bend.
     counts_bent_rows = True
     # Whether it has `resisting_rows`.
     knows_resistance = False

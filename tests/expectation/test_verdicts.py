@@ -102,6 +102,8 @@ def test_a_loss_that_only_a_rare_event_bounds_is_not_unbounded():
 
 
 def test_a_flat_floor_is_a_minimum(float32):
+    """With unbounded inputs the floor would be one ray, with asymptotes all round it."""
+
     def hinge(p, key):
         x = random.uniform(key, (3,), minval=-1)
         return jax.nn.relu(1 - jnp.sign(x[0]) * x @ p - p[0])

@@ -61,6 +61,17 @@ def test_a_regression_on_raw_columns(entry, default_settings):
     assert all(0.8 < float(ratio) < 1.25 for ratio in ratios)
 
 
+MANY_SITES = """
+import numpyro, numpyro.distributions as dist
+def model():
+    terms = [numpyro.sample(name, dist.Normal(0, 1000)) for name in "abc"]
+    numpyro.sample("y", dist.Normal(x @ jnp.stack(terms)).to_event(), obs=y)
+guide = numpyro.infer.autoguide.AutoNormal(model)
+end = jaxfsn.numpyro.fit(model, guide, jax.random.key(0), tolerance=0.01)
+print("".join(set("abcy")), end.params["b_auto_loc"], end.linear_response("b")[0, 0])
+"""
+
+
 @pytest.mark.as_users_do
 def test_a_second_process_finds_everything_in_the_persistent_cache(
     default_settings, monkeypatch, tmp_path
@@ -72,6 +83,13 @@ events = []
 jax.monitoring.register_event_listener(lambda event, **_: events.append(event))
 """
     count = 'print(sum("cache_misses" in event for event in events))'
-    script = PRELUDE + listener + PROGRAMS["squares"] + PROGRAMS["numpyro"] + count
-    assert int(python("-c", script)) > 0
-    assert int(python("-c", script)) == 0
+    script = PRELUDE + listener + PROGRAMS["squares"] + MANY_SITES + count
+
+    def run(hash_seed):
+        monkeypatch.setenv("PYTHONHASHSEED", hash_seed)
+        order_of_sites, *answer, misses = python("-c", script).split()
+        return order_of_sites, answer, int(misses)
+
+    (order, answer, misses), (other_order, second_answer, second_misses) = run("1"), run("2")
+    assert order != other_order and misses > 0
+    assert second_misses == 0 and second_answer == answer

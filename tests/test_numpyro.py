@@ -2,6 +2,7 @@
 
 import pickle
 
+import chex
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
@@ -17,6 +18,7 @@ from numpyro.infer.autoguide import AutoNormal
 
 import jaxfsn
 from jaxfsn.numpyro import _response, fit
+from jaxfsn.numpyro._elbo import Elbo
 from tests.support import python
 
 KEY = jax.random.key(0)
@@ -107,6 +109,25 @@ def test_a_discrete_site_needs_score_functions():
     assert result.converged and abs(result.params["odds"] - 1) < 0.1
     with pytest.raises(ValueError, match="differentiated"):
         result.linear_response("heads")
+
+
+@pytest.mark.parametrize(
+    "loss",
+    [infer.Trace_ELBO(), infer.Trace_ELBO(3), infer.TraceGraph_ELBO(), infer.RenyiELBO()],
+    ids=["plain", "three particles", "score functions", "Renyi"],
+)
+def test_the_loss_and_its_gradient_are_numpyros_own(loss):
+    x, y, *_ = rows(0)
+    model, guide, args = regression, AutoNormal(regression), (x, y)
+    if loss.can_infer_discrete:
+        model, guide, args = coin, coin_guide, ()
+    elbo, start = Elbo.set_up(model, guide, loss, KEY, args, {})
+
+    def as_in_svi(params, key):
+        return loss.loss(key, elbo.constrained(params), model, guide, *args)
+
+    ours, theirs = (jax.jit(jax.value_and_grad(fn))(start, KEY) for fn in (elbo.loss, as_in_svi))
+    chex.assert_trees_all_close(ours, theirs, rtol=1e-10)
 
 
 def test_batch_statistics_are_those_of_the_data(float32):

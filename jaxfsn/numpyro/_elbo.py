@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -11,6 +12,7 @@ import optax
 from jax import Array, lax
 
 from jaxfsn._core.types import Params, PyTree, Scalar
+from jaxfsn._tracing.ordering import call_in_fixed_order
 
 _SETTLING_STEPS = 1000  # enough for a running mean that keeps 0.99 of itself
 
@@ -47,7 +49,7 @@ class Elbo:
                 raise TypeError(
                     f"{name} must be a function, or an instance of a guide; got {fn!r}."
                 )
-        svi = infer.SVI(model, guide, optax.identity(), loss)
+        svi = infer.SVI(model, guide, optax.identity(), _by_site(loss))
         state = svi.init(key, *args, **kwargs)
         elbo = cls(svi, args, kwargs, state.mutable_state)
         start = svi.optim.get_params(state.optim_state)
@@ -65,9 +67,7 @@ class Elbo:
 
     def loss(self, params: Params, key: Array) -> Scalar:
         """One draw's estimate of the negative ELBO."""
-        if self.mutable_state is None:
-            return self.svi.loss.loss(*self._arguments(params, key), **self.kwargs)
-        return self._with_state(params, key)["loss"]
+        return self._loss_and_state(params, key)[0]
 
     def pathwise(self) -> Self:
         """The same ELBO with no score functions in it."""
@@ -76,15 +76,16 @@ class Elbo:
         if not isinstance(self.svi.loss, infer.TraceGraph_ELBO):
             return self
         svi = copy.copy(self.svi)
-        svi.loss = infer.Trace_ELBO()
+        svi.loss = _by_site(infer.Trace_ELBO())
         return dataclasses.replace(self, svi=svi)
 
     def settled(self, params: Params, key: Array) -> tuple[Self, Scalar]:
         """With the mutable state that these parameters lead to, and the change in a draw's loss."""
 
         def advance(state: PyTree, key: Array) -> tuple[PyTree, Scalar]:
-            found = dataclasses.replace(self, mutable_state=state)._with_state(params, key)
-            return found["mutable_state"] or state, found["loss"]
+            elbo = dataclasses.replace(self, mutable_state=state)
+            loss, later = elbo._loss_and_state(params, key)
+            return later or state, loss
 
         # The first and the last step share their draw, so that only the state differs.
         keys = jax.random.split(key, _SETTLING_STEPS)
@@ -121,7 +122,25 @@ class Elbo:
     def _arguments(self, params: Params, key: Array) -> tuple[Any, ...]:
         return key, self._values(params), self.svi.model, self.svi.guide, *self.args
 
-    def _with_state(self, params: Params, key: Array) -> dict[str, Any]:
+    def _loss_and_state(self, params: Params, key: Array) -> tuple[Scalar, PyTree]:
+        terms, state = call_in_fixed_order(lambda: self._terms_and_state(params, key))
+        return functools.reduce(jnp.add, jax.tree.leaves(terms)), state
+
+    def _terms_and_state(self, params: Params, key: Array) -> tuple[PyTree, PyTree]:
+        if self.mutable_state is None:
+            return self.svi.loss.loss(*self._arguments(params, key), **self.kwargs), None
         # Flax modules update their state in place, so each call gets containers of its own.
         own = dataclasses.replace(self, mutable_state=jax.tree.map(jnp.asarray, self.mutable_state))
-        return self.svi.loss.loss_with_mutable_state(*own._arguments(params, key), **self.kwargs)
+        found = self.svi.loss.loss_with_mutable_state(*own._arguments(params, key), **self.kwargs)
+        return found["loss"], found["mutable_state"]
+
+
+def _by_site(loss: Any) -> Any:
+    """`Trace_ELBO` adds its sites in an order that differs between processes, so take that over."""
+    from numpyro import infer
+
+    if type(loss) is not infer.Trace_ELBO:  # a subclass may count on the sum
+        return loss
+    loss = copy.copy(loss)
+    loss.sum_sites = False
+    return loss

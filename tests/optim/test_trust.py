@@ -222,3 +222,21 @@ def test_each_finding_has_its_own_advice():
     assert "A few batches" in _message(
         ADAPTIVE, lambda p, b: b[1] * distance(p, 0 * b[0]), 0.0, heavy
     )
+
+
+@pytest.mark.optimized
+@pytest.mark.parametrize("times_log", [lambda y, rate: y * jnp.log(rate), jax.scipy.special.xlogy])
+def test_a_batch_with_no_events_adds_no_curvature_to_a_rate(times_log):
+    counts = np.random.default_rng(0).poisson(0.03, (60, 600, 32)).astype(float)
+    rates, variances = ends(lambda p, y: jnp.mean(p - times_log(y, p)), 1.0, counts)
+    assert np.mean(abs(rates - 0.03) < 1.96 * variances[:, 0] ** 0.5) > 0.8
+    assert_allclose(np.nanmedian(variances), 0.03 / counts[0].size, rtol=0.3)
+
+
+@pytest.mark.optimized
+def test_a_custom_rule_that_hides_its_kink_still_finds_the_median():
+    size = jax.custom_jvp(jnp.abs)
+    size.defjvp(lambda x, t: (size(*x), jnp.sign(*x) * t[0]))
+    draws = 5000 + 1000 * np.random.default_rng(0).laplace(size=(20, 600, 8))
+    medians, _ = ends(lambda p, y: size(p - y).mean(), 0.0, draws)
+    assert np.mean((medians - 5000) ** 2) < 3 * 1000**2 / draws[0].size

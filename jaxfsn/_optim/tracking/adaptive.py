@@ -157,10 +157,10 @@ def _forgotten(state: AdaptiveNewtonState) -> AdaptiveNewtonState:
 def _curvature(batch: Observation, state: AdaptiveNewtonState, prior: Belief) -> Curved:
     """`jax.hessian`, as far as it can be believed of such a loss."""
     objective, history = batch.objective, prior.history
-    if objective.loss.roughness < Roughness.KINKED:
-        return FromGradientNoise(objective, batch.gradient, batch.rows)
-    kind = Secants if objective.loss.roughness == Roughness.SURROGATE else HessianOrSecants
     is_known = history.operator.diagonal() > 0
+    if objective.loss.roughness < Roughness.KINKED:
+        return FromGradientNoise(objective, batch.gradient, batch.rows, ~is_known.any())
+    kind = Secants if objective.loss.roughness == Roughness.SURROGATE else HessianOrSecants
     damped = history.operator.shifted(jnp.where(is_known, 0, history.damping()))
     remembered = damped.scaled(1 / jnp.where(prior.rows > 0, prior.rows, 1))
     return kind(objective, remembered, is_known, state.innovations.mean_square)

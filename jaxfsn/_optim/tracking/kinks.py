@@ -10,9 +10,10 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxfsn._core.backend import all_finite, when
+from jaxfsn._core.bounds import moved
 from jaxfsn._core.types import Count, Flag, LinearMap, Matrix, Scalar, Vector
 from jaxfsn._linalg.dense import Dense
-from jaxfsn._linalg.products import congruence, diagonal, positive_scale
+from jaxfsn._linalg.products import congruence, diagonal, inner, positive_scale
 from jaxfsn._optim.objective import Objective
 from jaxfsn._optim.tracking.history import History
 from jaxfsn._optim.tracking.secants import secants_along
@@ -24,20 +25,33 @@ _MAX_WIDENINGS = 24  # each by a factor of up to 4
 
 
 class FromGradientNoise(NamedTuple):
-    """`Curved`: the batch's Hessian or, if that is zero, the rows' gradient variance over h.
+    """`Curved`: the batch's Hessian or, if that is wrongly zero, the gradients' variance over h.
 
-    It is rough, but costs no call of the loss. That suits a filter whose check corrects it.
+    It is rough, but cheap. That suits a filter whose check corrects it.
     """
 
     objective: Objective
     gradient: Vector
     rows: Scalar
+    is_first: Flag  # whether there is no curvature yet, so that a step needs some
 
     def hessian(self, point: Vector) -> Matrix:
         hessian, value = self.objective.loss.hessian(point), abs(self.objective.value)
         weight = (self.rows / jnp.where(value > 0, value, jnp.inf)).astype(point.dtype)
         variance = jnp.outer(weight * self.gradient, self.gradient)
-        return jnp.where(hessian.any(), hessian, variance)
+        is_zero = ~hessian.any()
+        is_wrong = when(is_zero, lambda _: self.is_first | self._has_a_kink_ahead(), is_zero)
+        return jnp.where(is_wrong, variance, hessian)
+
+    def _has_a_kink_ahead(self) -> Flag:
+        """Whether the slope has changed by where it would have taken the loss from h to −h.
+
+        If not, this batch really is linear, as one with no events is in a rate.
+        """
+        objective, f = self.objective, self.objective.gradient()
+        step = -2 * abs(objective.value).astype(f.dtype) * f / positive_scale(inner(f, f)[None])
+        _, ahead = objective.loss.value_and_gradient(moved(objective.box, objective.point, step))
+        return (abs(ahead - f) > objective.epsilon**0.5 * abs(f)).any()
 
     def hessian_map(self, point: Vector) -> LinearMap:
         return self.objective.loss.hessian_map(point)

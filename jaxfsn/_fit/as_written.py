@@ -37,7 +37,8 @@ def _beside(result: Ending, box: Box | None) -> Vector:
     xp, direction = namespace(point), np.random.default_rng(0).normal(size=len(point))
     rise = select(slack > 0, _PROBE_RISE * slack, epsilon_of(point)) / len(point)
     distances = xp.nan_to_num(xp.sqrt(rise / positive_scale(result.diagonal)), posinf=0)
-    step = (direction * distances).astype(point.dtype)
+    # Where the curvature is gone, so long a way could overflow. A runaway has no symmetry either.
+    step = (direction * distances * (result.status != Status.UNBOUNDED.value)).astype(point.dtype)
     return moved(box, point, masked(box and box.interior(point), step))
 
 

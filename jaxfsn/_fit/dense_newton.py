@@ -44,7 +44,8 @@ class ReusingNewton:
     """Computes a Hessian only when the last one has stopped serving."""
 
     filter_form = DENSE
-    uses_guess, adapts_its_length, solves_exactly = True, False, True
+    uses_guess = solves_exactly = True
+    adapts_its_length = takes_runs = False
 
     def measure(self, problem: Problem) -> Pass:
         return problem.sums

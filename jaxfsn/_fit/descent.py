@@ -9,10 +9,11 @@ from jaxfsn._core.backend import all_finite, loop_for, namespace, select
 from jaxfsn._core.bounds import moved
 from jaxfsn._core.types import FALSE, Count, Flag, Scalar, Vector
 from jaxfsn._fit import stopping
+from jaxfsn._fit.leap import judge_leap
 from jaxfsn._fit.plateaus import best_so_far, leave_plateau
 from jaxfsn._fit.problem import Sums
 from jaxfsn._fit.result import Status, code_of
-from jaxfsn._fit.runaway import judge_leap, look_ahead
+from jaxfsn._fit.runaway import look_ahead
 from jaxfsn._fit.saddles import leave_saddle
 from jaxfsn._fit.search import RUNNING, Direction, Escapes, Iterate, Progress, Search, Task
 from jaxfsn._fit.stepper import Settings, Stepper
@@ -72,7 +73,7 @@ def descend(task: Task, settings: Settings, keep: Callable[[Vector], None]) -> E
             search = judge_leap(stepper, last, search)
         if not task.problem.convex:
             search = leave_saddle(task, settings, search)
-        search = look_ahead(task, last, search)
+        search = look_ahead(task, stepper, last, search)
         if not task.problem.convex:
             search = leave_plateau(task, search)
 

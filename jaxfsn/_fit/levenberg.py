@@ -74,7 +74,8 @@ class LevenbergMarquardt:
     shapes: tuple[Shape, ...]
     newton: Stepper  # for the solves that need the true Hessian
 
-    uses_guess, adapts_its_length, solves_exactly = False, True, False
+    adapts_its_length = True
+    uses_guess = solves_exactly = takes_runs = False
 
     @property
     def filter_form(self) -> FilterForm:
@@ -166,7 +167,7 @@ class LevenbergMarquardt:
         return FlatDirections(select(factor.repaired, flat[1:], unmoved), flat[0])
 
     def solve(self, task: Task, point: Vector, diagonal: Vector, b: Vector) -> Vector:
-        return self.newton.solve(task, point, positive_scale(diagonal), b)
+        return self.newton.solve(task, point, diagonal, b)
 
 
 @dataclasses.dataclass(frozen=True)

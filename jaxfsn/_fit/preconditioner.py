@@ -10,12 +10,14 @@ from jax import Array
 from jaxfsn._core import pytrees
 from jaxfsn._core.backend import loop_for, namespace, select
 from jaxfsn._core.pytrees import Shape
-from jaxfsn._core.types import Count, Flag, Vector, Vectors
+from jaxfsn._core.types import Count, Flag, Mask, Vector, Vectors
 from jaxfsn._fit.search import Iterate, Task
 from jaxfsn._linalg.products import positive_scale
 
 _SIGNAL_TO_NOISE = 3  # so few estimates tend to agree by chance, and understate their noise
 _REACH = 1000  # times its size, the furthest that a parameter without curvature is sent
+
+_Probing = tuple[Count, Vector, Mask]  # passes, the estimate, and where it is not exactly zero
 
 
 class FitPreconditioner(Protocol):
@@ -28,7 +30,7 @@ class FitPreconditioner(Protocol):
     ) -> tuple[Self, Vector, Count]:
         """M at the iterate, about the diagonal of H, and the passes that this took.
 
-        A `slow` fit can afford more care.
+        Unlike M, that diagonal can have zeros. A `slow` fit can afford more care.
         """
 
     def solve(self, b: Vector) -> Vector: ...
@@ -53,21 +55,23 @@ class ProbedDiagonal:
     ) -> tuple[Self, Vector, Count]:
         xp, entries = namespace(self.entries), self.entries
 
-        def improve(carry: tuple[Count, Vector]) -> tuple[Count, Vector]:
-            number, known = carry
+        def improve(carry: _Probing) -> _Probing:
+            number, known, _ = carry
             seed = 4 * step_number + number
             each = task.source.total(task.problem.hessian_diagonals, iterate.point, known, seed)
             # An estimate can be near zero by chance, so let none be far below its own error.
             new = positive_scale(xp.hypot(each.mean(0), each.std(0) / 2))
-            return number + 1, new if task.problem.has_rows else _uniform_if_noise(new, each)
+            new = new if task.problem.has_rows else _uniform_if_noise(new, each)
+            return number + 1, new, each.any(0)
 
         # Probes that are scaled by a better diagonal give a better one again.
         passes = 1 + 2 * (step_number == 1)
-        _, new = loop_for(entries)(lambda carry: carry[0] < passes, improve, (xp.int32(0), entries))
+        first = xp.int32(0), entries, entries > 0
+        _, new, is_curved = loop_for(entries)(lambda carry: carry[0] < passes, improve, first)
         mean = (new + select(step_number > 1, xp.minimum(entries, 2 * new), new)) / 2
         mean = xp.maximum(mean, abs(iterate.gradient) / (_REACH * (1 + abs(iterate.point))))
         entries = xp.concatenate([_levelled(a).ravel() for a in pytrees.split(mean, self.shapes)])
-        return type(self)(entries, self.shapes), entries, passes.astype(np.int32)
+        return type(self)(entries, self.shapes), entries * is_curved, passes.astype(np.int32)
 
     def solve(self, b: Vector) -> Vector:
         return b / self.entries

@@ -23,12 +23,13 @@ from jaxfsn._data.source import Pass
 from jaxfsn._fit import eigenbasis, lbfgs
 from jaxfsn._fit.preconditioner import FitPreconditioner, ProbedDiagonal
 from jaxfsn._fit.problem import Problem, Sums
-from jaxfsn._fit.search import Curvature, Direction, Iterate, Search, Task
+from jaxfsn._fit.saddles import hidden_parameters
+from jaxfsn._fit.search import Curvature, Direction, Iterate, Search, Task, is_long
 from jaxfsn._fit.stepper import FlatDirections
 from jaxfsn._fit.stopping import rounding_floor
 from jaxfsn._linalg.cg import conjugate_gradient
 from jaxfsn._linalg.factor import DiagonalFactor
-from jaxfsn._linalg.products import inner, restricted_map
+from jaxfsn._linalg.products import inner, positive_scale, restricted_map
 from jaxfsn._optim.tracking.forms import HESSIAN_FREE
 
 FIRST_RUN, LONGEST_RUN = 4, 64  # iterations; between those, each run triples the total
@@ -51,6 +52,7 @@ class QuasiNewton:
     cheap_iterations: int  # which cost so little that they may go beyond the tolerance
 
     filter_form = HESSIAN_FREE
+    takes_runs = True
     uses_guess = adapts_its_length = solves_exactly = False
 
     def measure(self, problem: Problem) -> Pass:
@@ -87,7 +89,8 @@ class QuasiNewton:
             memory=curvature.memory._replace(run=run),
             passes=run.passes,
         )
-        return curvature, Direction.along(run.point - iterate.point, decrement)
+        direction = Direction.along(run.point - iterate.point, decrement)
+        return curvature, direction._replace(gain=run.gain)
 
     def _prepared(self, task: Task, last: Search, iterate: Iterate) -> Curvature:
         """With a new preconditioner, and a measure of the noise, if either is due."""
@@ -102,6 +105,9 @@ class QuasiNewton:
         stale = last.is_blank | (far & (bent | search_failed)) | (going & overdue)
         # Most of the loss may have gone with a stiff term, whose curvature then went too.
         stale |= last.direction.decrement > 10 * sums.magnitude
+        # A parameter may have run off to where its rows vanish, which only the diagonal shows.
+        stale |= last.curvature.exact & is_long(last.iterate.point, iterate.point)
+        stale |= last.direction.is_restart
         stale &= all_finite(sums.value)
         curvature = when(stale, functools.partial(_refreshed, task, last, iterate), last.curvature)
         if not task.problem.has_rows:
@@ -129,10 +135,13 @@ class QuasiNewton:
             max_steps=_SADDLE_STEPS,
             tolerance=0.01,
         )
-        return FlatDirections((end.flat * end.direction)[None], end.flat * point)
+        # Which part of the point is flat is not known, unless the diagonal shows it.
+        all_of_it = end.flat & ~hidden_parameters(search).any()
+        return FlatDirections((end.flat * end.direction)[None], all_of_it * point)
 
     def solve(self, task: Task, point: Vector, diagonal: Vector, b: Vector) -> Vector:
         times = _hessian(task, point, task.box and task.box.interior(point))
+        diagonal = positive_scale(diagonal)
 
         def iterate(_: LinearMap, b: Vector) -> Vector:
             accuracy = epsilon_of(b) ** 0.6
@@ -157,10 +166,11 @@ def _run(
         return (small | (run.gain_left <= floor)) & long_enough
 
     precondition = curvature.memory.preconditioner.solve
+    diagonal = positive_scale(curvature.diagonal)
     rounding = 64 * epsilon_of(task.start) * sums.magnitude
     run = loop_for(task.start)(
         lambda run: (run.iterations < end) & ~settled(run),
-        functools.partial(lbfgs.iterate, task, precondition, curvature.diagonal, rounding),
+        functools.partial(lbfgs.iterate, task, precondition, diagonal, rounding),
         last._replace(
             point=iterate.point,
             value=sums.value,
@@ -177,12 +187,25 @@ def _refreshed(task: Task, last: Search, iterate: Iterate, curvature: Curvature)
     run, old = curvature.memory
     step_number, slow = last.progress.steps + 1, run.iterations >= _SLOW
     new, diagonal, passes = old.refreshed(task, iterate, step_number, slow)
+    run = run._replace(inverse=run.inverse.rescaled(new.solve))
+    run = select(last.direction.is_restart, _restarted(run, last), run)
+    whitener = positive_scale(diagonal) ** -0.5
     return curvature._replace(
-        memory=_Memory(run._replace(inverse=run.inverse.rescaled(new.solve)), new),
+        memory=_Memory(run, new),
         diagonal=diagonal,
-        factor=DiagonalFactor(diagonal**-0.5, curvature.factor.shift, curvature.factor.indefinite),
+        factor=DiagonalFactor(whitener, curvature.factor.shift, curvature.factor.indefinite),
         passes=curvature.passes + passes,
     )
+
+
+def _restarted(run: lbfgs.Run, last: Search) -> lbfgs.Run:
+    """Without its pairs, which describe another place and would only lead back along the jump.
+
+    A second try also begins with short runs again, so that it cannot pass a whole tail unseen.
+    """
+    blank = lbfgs.Run.blank(run.point)
+    is_a_leap = last.escapes.is_leaping | last.escapes.is_held  # there or back
+    return select(is_a_leap, run._replace(inverse=blank.inverse), blank)
 
 
 def _with_noise(task: Task, iterate: Iterate, curvature: Curvature) -> Curvature:

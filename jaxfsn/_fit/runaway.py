@@ -7,15 +7,17 @@ import numpy as np
 from jaxfsn._core.backend import all_finite, epsilon_of, namespace, select, when
 from jaxfsn._core.types import Flag, Scalar
 from jaxfsn._fit.ladder import Ladder, climb
+from jaxfsn._fit.leap import LEFT_IN_A_TAIL, leaping
 from jaxfsn._fit.result import Status, code_of
-from jaxfsn._fit.search import RUNNING, Search, Task
+from jaxfsn._fit.search import Search, Task, is_long
 from jaxfsn._fit.stepper import Stepper
 from jaxfsn._linalg.products import inner
 
 # Slow steps before a look, which costs passes. Fewer do once there is almost nothing left to gain.
 _PATIENCE, _PATIENCE_WHEN_FLAT = 6, 3
 _FLAT = 1e-8  # a ladder sees a penalty of about the square of this
-_LEAP = 128  # Newton steps, each of which leaves 1/e of a separated row's loss
+_STEEP_FALL = 9  # e-folds in one move; over fewer, a power looks like an exponential
+_FADED = 0.25  # a move's last curvature over its first slope, which is 1 on a parabola
 
 
 def _flatness(like: Scalar) -> float:
@@ -61,7 +63,7 @@ def next_stretch(ladder: Ladder, decrement: Scalar) -> tuple[Scalar, Flag]:
     return select(distant, lengths[rung], select(steep, lengths[1] / 2, dtype.type(1))), distant
 
 
-def look_ahead(task: Task, last: Search, search: Search) -> Search:
+def look_ahead(task: Task, stepper: Stepper, last: Search, search: Search) -> Search:
     """If the iterates seem to be running off, find out: end as unbounded, or jump ahead."""
     iterate, direction = search.iterate, search.direction
     flat = direction.decrement <= _flatness(task.start) * iterate.sums.magnitude
@@ -69,8 +71,40 @@ def look_ahead(task: Task, last: Search, search: Search) -> Search:
     slow = when(slow, lambda _: _still_slopes(last, search), slow)
     suspect = slow | (direction.stretch > 2) | search.ended_as(Status.STALLED)
     suspect &= all_finite(iterate.sums.value) & ~search.ended_as(Status.CONVERGED)
+    # One run of L-BFGS goes as far down a tail as ten Newton steps, so its steps are never slow.
+    if stepper.takes_runs:
+        suspect |= _has_fallen_exponentially(last, search)
     suspect &= ~last.escapes.is_leaping
-    return when(suspect, functools.partial(_look, task, slow, flat), search)
+    search = when(suspect, functools.partial(_look, task, slow, flat), search)
+    return _leap_from_a_tail(task, last, search) if stepper.takes_runs else search
+
+
+def _has_fallen_exponentially(last: Search, search: Search) -> Flag:
+    """As the whole loss does when all rows are separated.
+
+    An exponential that falls by e^k along a move has k² times its value for curvature, and a
+    normal tail 4k². A power, as of a hinge at the edge of its floor, has far more.
+    """
+    sums, xp = search.iterate.sums, namespace(search.iterate.point)
+    k = xp.log(last.iterate.sums.magnitude) - xp.log(sums.magnitude)
+    is_a_tail = (sums.magnitude < sums.curvature) & (sums.curvature < 8 * k**2 * sums.magnitude)
+    return (k > _STEEP_FALL) & is_a_tail & ~last.direction.is_restart
+
+
+def _leap_from_a_tail(task: Task, last: Search, search: Search) -> Search:
+    """Go on along a long move that gained almost nothing, and along which the curvature faded.
+
+    A ladder would not do, as it magnifies the error that L-BFGS leaves in the other parameters.
+    """
+    start, sums, escapes = last.iterate.point, search.iterate.sums, search.escapes
+    move = search.iterate.point - start
+    move = task.box.endless_part(move) if task.box else move
+    slope = -inner(last.iterate.gradient, move)
+    is_flat = slope <= max(LEFT_IN_A_TAIL, _flatness(slope)) * sums.magnitude
+    has_faded = abs(sums.curvature) < _FADED * slope
+    is_a_tail = is_long(start, start + move) & is_flat & has_faded
+    has_jumped = escapes.is_held | escapes.is_leaping | last.direction.is_restart
+    return select(is_a_tail & search.is_running & ~has_jumped, leaping(search.sent(move)), search)
 
 
 def _still_slopes(last: Search, search: Search) -> Flag:
@@ -119,43 +153,4 @@ def _look(task: Task, slow: Flag, flat: Flag, search: Search) -> Search:
     )
     if task.problem.knows_resistance:
         return search
-    return select(separated & ~unbounded & ~search.escapes.is_held, _leaping(search), search)
-
-
-def _leaping(search: Search) -> Search:
-    """Go to where the separated rows count for nothing, so that whatever else acts there shows."""
-    xp, direction = namespace(search.iterate.point), search.direction
-    return search._replace(
-        direction=direction._replace(
-            stretch=xp.full_like(direction.stretch, _LEAP)[()], is_restart=xp.bool_(True)
-        ),
-        progress=search.progress._replace(status=xp.int32(RUNNING)),
-        escapes=search.escapes._replace(is_leaping=xp.bool_(True)),
-    )
-
-
-def judge_leap(stepper: Stepper, last: Search, search: Search) -> Search:
-    """If the step to here was a leap, Newton's next step says what lies this far out.
-
-    Separated rows leave it next to nothing. A penalty sends it all the way back, and the rows that
-    a far value was hiding send it far on or far back. Only if it goes on does the search stay here.
-    """
-    xp, gradient = namespace(search.iterate.point), last.iterate.gradient
-    leap = search.iterate.point - last.iterate.point
-    share = inner(gradient, search.direction.step) / inner(gradient, leap)  # in the metric of H
-    if stepper.solves_exactly:
-        is_held, goes_on = share < -0.5, share > 0.5
-    else:  # its step wanders where the loss is flat, so only a gain means anything
-        promised = search.iterate.sums.value - search.direction.decrement / 2
-        is_held, goes_on = xp.bool_(False), promised < last.iterate.sums.value - last.visible
-
-    here = search.iterate
-    before = here._replace(
-        point=last.iterate.point, sums=here.sums._replace(value=last.iterate.sums.value)
-    )
-    ended = search._replace(
-        iterate=before, progress=search.progress._replace(status=code_of(Status.UNBOUNDED))
-    )
-    sent_back = search.sent(-leap)._replace(escapes=search.escapes._replace(is_held=xp.bool_(True)))
-    search = select(last.escapes.is_leaping & ~goes_on, select(is_held, sent_back, ended), search)
-    return search._replace(escapes=search.escapes._replace(is_leaping=xp.bool_(False)))
+    return select(separated & ~unbounded & ~search.escapes.is_held, leaping(search), search)

@@ -20,7 +20,7 @@ _RESTART_RISE = 0.03  # of the loss, at most; from higher up the search may find
 _STEEPER_THAN_A_PARABOLA = 40  # from one rung to the next; a parabola grows 16-fold, a cubic 64
 
 
-def _hidden(search: Search) -> Mask:
+def hidden_parameters(search: Search) -> Mask:
     """The parameters so large that rounding hides their rows, as it does separated ones."""
     point, sums = search.iterate[:2]
     least = namespace(point).minimum(search.visible, NO_CURVATURE * sums.magnitude)
@@ -34,14 +34,14 @@ def _may_be_at_a_saddle(task: Task, stepper: Stepper, search: Search) -> Flag:
     promised = xp.fmax(direction.decrement, -inner(search.iterate.gradient, direction.step))
     stuck = search.is_running & curvature.factor.indefinite & (promised <= search.visible)
     degenerate = curvature.factor.repaired | stepper.may_hide_a_saddle(task, search)
-    return (ended | stuck) & (degenerate | _hidden(search).any())
+    return (ended | stuck) & (degenerate | hidden_parameters(search).any())
 
 
 def _directions_to_try(task: Task, stepper: Stepper, search: Search) -> Vectors:
     """Flat directions both ways, each as long as the parameters. The last leads towards zero."""
     xp, point, curvature = namespace(task.start), search.iterate.point, search.curvature
     flat, free = stepper.flat_directions(task, search), search.iterate.free
-    inward = xp.where(_hidden(search), point, flat.point_along_them)
+    inward = xp.where(hidden_parameters(search), point, flat.point_along_them)
     directions, inward = masked(free, flat.directions), masked(free, inward)
     if task.problem.stops_gradients:  # a frozen parameter is flat too, and must stay
         movable = task.source.total(task.problem.dependence, point) > 0

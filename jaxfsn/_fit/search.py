@@ -13,6 +13,11 @@ from jaxfsn._linalg.operator import Solver
 
 RUNNING = -1
 _SHORT_STEP = 0.01  # of each parameter's size, or of 1
+_LONG_MOVE = 0.1  # of some parameter's size, or of 1
+
+
+def is_long(start: Vector, end: Vector) -> Flag:
+    return (abs(end - start) > _LONG_MOVE * namespace(start).maximum(abs(start), 1)).any()
 
 
 class Guess(NamedTuple):
@@ -89,13 +94,15 @@ class Direction(NamedTuple):
 
     step: Vector
     decrement: Scalar  # gᵀH⁻¹g, twice the decrease that Newton's step promises
+    gain: Scalar  # of this step itself: half of that, unless the stepper has measured it
     stretch: Scalar  # the first trial is this multiple of the step
     is_restart: Flag  # whether to take it although the loss rises
 
     @classmethod
     def along(cls, step: Vector, decrement: Scalar) -> Self:
         xp = namespace(step)
-        return cls(step, decrement, xp.ones_like(step, shape=())[()], xp.bool_(False))
+        one = xp.ones_like(step, shape=())[()]
+        return cls(step, decrement, gain=decrement / 2, stretch=one, is_restart=xp.bool_(False))
 
 
 class Progress(NamedTuple):
@@ -109,7 +116,7 @@ class Progress(NamedTuple):
 
 
 class Escapes(NamedTuple):
-    """What `saddles.py`, `plateaus.py` and `runaway.py` have tried."""
+    """What `saddles.py`, `plateaus.py` and `leap.py` have tried."""
 
     last_value: Scalar  # of the loss at the last saddle or plateau that was left
     has_restarted: Flag

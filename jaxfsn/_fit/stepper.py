@@ -36,6 +36,10 @@ class Stepper(Protocol):
     def solves_exactly(self) -> bool:
         """Whether its step is Newton's even along a direction with almost no curvature."""
 
+    @property
+    def takes_runs(self) -> bool:
+        """Whether one of its steps is a whole run of iterations."""
+
     def measure(self, problem: Problem) -> Pass:
         """The pass that gives `Sums` at each trial point."""
 

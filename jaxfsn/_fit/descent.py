@@ -134,6 +134,8 @@ def _line_search(task: Task, stepper: Stepper, last: Search) -> Iterate:
     stretch, bend = last.direction.stretch, stepper.bend(last)
     slope, rounding = inner(here.gradient, step - stretch * bend), stopping.value_rounding(last)
     start_loss = task.guess.start_loss if task.guess else np.inf
+    # Along such a step the rows' curvatures are all rounding, and would seem to bend.
+    is_idle = last.has_a_redundant_step & last.has_a_short_step & ~last.curvature.factor.indefinite
 
     def attempt(length: Scalar, trial: Count) -> tuple[Flag, Iterate]:
         share = stretch * length
@@ -141,6 +143,7 @@ def _line_search(task: Task, stepper: Stepper, last: Search) -> Iterate:
         sums = task.source.total(
             stepper.measure(task.problem), point, point - last.curvature.anchor
         )
+        sums = sums._replace(bent_rows=sums.bent_rows * ~is_idle)
         there = Iterate(
             point=point,
             sums=sums,

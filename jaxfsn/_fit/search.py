@@ -10,6 +10,7 @@ from jaxfsn._fit.problem import Problem, Sums
 from jaxfsn._fit.result import Status
 from jaxfsn._linalg.dense import Dense
 from jaxfsn._linalg.operator import Solver
+from jaxfsn._linalg.products import inner
 
 RUNNING = -1
 _SHORT_STEP = 0.01  # of each parameter's size, or of 1
@@ -149,6 +150,12 @@ class Search(NamedTuple):
     def has_a_short_step(self) -> Flag:
         sizes = namespace(self.iterate.point).maximum(abs(self.iterate.point), 1)
         return (abs(self.direction.step) <= _SHORT_STEP * sizes).all()
+
+    @property
+    def has_a_redundant_step(self) -> Flag:
+        """Whether it is mostly along directions whose only curvature is the factor's shift."""
+        shift, direction = self.curvature.factor.shift, self.direction
+        return inner(shift, direction.step**2) > direction.decrement / 2
 
     @property
     def is_blank(self) -> Flag:

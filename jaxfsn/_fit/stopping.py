@@ -106,6 +106,7 @@ def _is_within_tolerance(seen: _Evidence) -> Flag:
     # Without rows the noise is guessed from the loss's size, which may be mostly a constant.
     # Newton's steps are few, so they go some way further, as long as they make progress.
     improves = seen.decrement < _PROGRESS * seen.last.direction.decrement
+    improves &= ~seen.search.has_a_redundant_step  # which only follows rounding
     return holds & (~improves | (seen.decrement <= _FURTHER * allowed))
 
 

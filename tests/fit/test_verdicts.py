@@ -3,8 +3,10 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 import scipy.optimize
+import scipy.special
 import scipy.stats
 from jax.scipy.special import gammainc
 from numpy.testing import assert_allclose
@@ -134,6 +136,23 @@ def test_separation_is_told_from_its_look_alikes_in_float32(form, float32, reque
         end = fit(np.zeros(3), (x, y), 0.0)
         assert end.converged
         assert_allclose(end.params[1:], glm.fit(x[1:, 1:], y[1:], "binomial").coef, atol=1e-3)
+
+
+@pytest.mark.parametrize("form", ["whole", "by rows"])
+def test_the_redundant_shift_of_a_softmax_is_no_runaway(form, float32, request):
+    def loss(p, rows):
+        return optax.softmax_cross_entropy_with_integer_labels(rows[0] @ p, rows[1]).mean()
+
+    if form == "by rows":
+        request.getfixturevalue("by_rows")
+    for seed in range(20):
+        rng, size = np.random.default_rng(seed), 200 if form == "whole" else 20_000
+        x = np.column_stack([np.ones(size), rng.normal(size=(size, 2))])
+        labels = (x @ rng.normal(size=(3, 3)) + rng.gumbel(size=(size, 3))).argmax(1)
+        x[:, 1:] = (x[:, 1:] + 3) * 10 ** rng.uniform(-1, 1, 2)
+        end = minimize(loss, np.zeros((3, 3)), (x, labels))
+        errors = scipy.special.softmax(x @ end.params, 1) - np.eye(3)[labels]
+        assert end.converged and abs(x.T @ errors / size / x.std(0).clip(1)[:, None]).max() < 1e-3
 
 
 def test_the_last_step_does_not_leave_a_flat_region():

@@ -20,6 +20,7 @@ from jaxfsn._fit.descent import Ending
 from jaxfsn._fit.error_bars import ErrorBars
 from jaxfsn._fit.forms import Form, Forms
 from jaxfsn._fit.implicit import differentiable
+from jaxfsn._fit.refinement import refined
 from jaxfsn._fit.result import Solution, Status, code_of
 from jaxfsn._fit.search import Task
 from jaxfsn._fit.solve import solve
@@ -82,7 +83,10 @@ def _solve(
         return solve(Task(rows.problem, rows.source, start, tolerance, box), settings)
     task = Task(whole.problem, whole.source, start, tolerance * _WHOLE_TOLERANCE, box)
     if rows is None or forms.skips_rows:
-        return differentiable(task, solve(task, settings), settings.stepper)
+        result = solve(task, settings)
+        if forms.for_refining:
+            result = refined(result, forms.for_refining, box)
+        return differentiable(task, result, settings.stepper)
 
     result = solve(Task(rows.problem, rows.source, start, tolerance, box), settings)
     if settings.callback and result.status == Status.STOPPED:

@@ -39,6 +39,8 @@ class Forms:
     """As for a stream, or a covariance from the rows."""
     skips_rows: bool = dataclasses.field(default=False, metadata={"static": True})
     """Whether they are only for the covariance."""
+    for_refining: Form | None = None
+    """The rows, where a whole fit sums too many of them at once."""
 
     @property
     def first(self) -> Form:
@@ -69,7 +71,9 @@ class Forms:
                 return form._replace(source=HostedArrays(form.source))
             return form
 
-        return dataclasses.replace(self, rows=host(self.rows), whole=host(self.whole))
+        return dataclasses.replace(
+            self, rows=host(self.rows), whole=host(self.whole), for_refining=host(self.for_refining)
+        )
 
 
 def _trace_whole(

@@ -1,5 +1,6 @@
 """The choice of how to fit a user's loss. No code below this asks what kind it is."""
 
+import dataclasses
 from typing import NamedTuple
 
 from jaxfsn._core import checks, pytrees
@@ -22,6 +23,7 @@ _CHEAP_READING = 2**27  # entries in all such passes: well under a second
 _WHOLE_UP_TO = 2**22  # entries × parameters, below which chunks of rows save little
 _WHOLE_FITS_MEMORY = 2**27  # the same, up to which a Hessian's temporaries are about a gigabyte
 _LONG_SUM = 2**14  # rows, beyond which one sum in float32 loses too many digits
+_SHORT_SUM = 512  # rows, up to which it loses no more than a chunk does
 
 
 class Method(NamedTuple):
@@ -49,7 +51,8 @@ def choose(
     if hessian_free is None:
         hessian_free = size > min(_HESSIAN_FREE_ABOVE, max_dense) and covariance is None
     if not _is_better_by_rows(forms, size, hessian_free, is_compiled):
-        forms = forms.only_one()
+        refines = not hessian_free and _is_rough_sum(forms, _SHORT_SUM)
+        forms = dataclasses.replace(forms.only_one(), for_refining=forms.rows if refines else None)
     method = _newton(forms, params, hessian_free, max_dense)
     return method._replace(error_bars=error_bars.of_any_loss(covariance, forms, hessian_free))
 
@@ -58,12 +61,19 @@ def _is_better_by_rows(forms: Forms, size: int, hessian_free: bool, is_compiled:
     """Rows may not add up to the real call, so that is compiled too: under jit, with its solver."""
     if forms.rows is None:
         return False
-    problem, source = forms.rows
-    if is_coarse(problem.program.contents.epsilon) and (source.size or 0) > _LONG_SUM:
+    if _is_rough_sum(forms, _LONG_SUM):
         return True
     if not is_compiled:  # threads share out the rows, and a preconditioner learns from them
         return hessian_free or forms.entries * size > _WHOLE_UP_TO
     return forms.entries * size > (_WHOLE_FITS_MEMORY if size <= CHEAP_HESSIAN else _WHOLE_UP_TO)
+
+
+def _is_rough_sum(forms: Forms, most_rows: int) -> bool:
+    """Whether it has more rows than that, in float32."""
+    if forms.rows is None:
+        return False
+    problem, source = forms.rows
+    return is_coarse(problem.program.contents.epsilon) and (source.size or 0) > most_rows
 
 
 def _newton(forms: Forms, params: Params, hessian_free: bool, max_dense: int) -> Method:

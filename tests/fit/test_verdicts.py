@@ -194,6 +194,39 @@ def test_nearly_collinear_columns_are_neither_separated_nor_solved_by_chance(off
             assert_allclose(end.params[1:], best.coef, atol=0.1 * best.stderr.min())
 
 
+def years_and_labels(seed, spread=10):
+    rng = np.random.default_rng(seed)
+    z = rng.normal(size=(12_000, 2))
+    x = np.float32(np.column_stack([np.ones(len(z)), 2000 + spread * z[:, 0], z[:, 1]]))
+    return x, np.float32(z.sum(1) / 2 > rng.logistic(size=len(z)))
+
+
+@pytest.mark.parametrize("transform", [lambda fn: fn, jax.jit], ids=["eager", "jit"])
+def test_the_rounding_of_a_long_sum_does_not_move_the_slope_of_a_year(transform, float32):
+    def loss(p, rows):  # each product has a long sum of its own in the gradient
+        return jnp.mean(jax.nn.softplus(rows[0] @ p) - rows[1] * (rows[0] @ p))
+
+    fit = transform(lambda rows: minimize(loss, np.zeros(3), rows))
+    for seed in range(4):
+        x, y = years_and_labels(seed)
+        end, best = fit((x, y)), glm.fit(np.float64(x[:, 1:]), y, "binomial")
+        assert end.converged and abs(end.params[1] - best.coef[0]) < 0.02 * best.stderr[0], seed
+
+        x, y = years_and_labels(seed, spread=2)  # which float32 can hardly resolve
+        end, best = fit((x, y)), glm.fit(np.float64(x[:, 1:]), y, "binomial")
+        assert not end.converged or abs(end.params[1] - best.coef[0]) < 0.3 * best.stderr[0], seed
+
+
+def test_rows_do_not_refine_a_loss_that_is_not_their_mean(float32):
+    def loss(p, rows):
+        each, weights = jax.nn.softplus((1 - 2 * rows[1]) * (rows[0] @ p)), 1 + rows[1]
+        return each @ weights / weights.sum()
+
+    x, y = years_and_labels(0)
+    best = glm.fit(np.float64(x[:, 1:]), y, "binomial", weights=1 + y)
+    assert_allclose(minimize(loss, np.zeros(3), (x, y)).params[1:], best.coef, rtol=2e-3)
+
+
 def test_a_hessian_that_is_mostly_rounding_is_not_believed(float32):
     for seed in range(8):
         rng = np.random.default_rng(seed)

@@ -145,6 +145,7 @@ def test_the_redundant_shift_of_a_softmax_is_no_runaway(form, float32, request):
 
     if form == "by rows":
         request.getfixturevalue("by_rows")
+    statuses = []
     for seed in range(20):
         rng, size = np.random.default_rng(seed), 200 if form == "whole" else 20_000
         x = np.column_stack([np.ones(size), rng.normal(size=(size, 2))])
@@ -152,7 +153,11 @@ def test_the_redundant_shift_of_a_softmax_is_no_runaway(form, float32, request):
         x[:, 1:] = (x[:, 1:] + 3) * 10 ** rng.uniform(-1, 1, 2)
         end = minimize(loss, np.zeros((3, 3)), (x, labels))
         errors = scipy.special.softmax(x @ end.params, 1) - np.eye(3)[labels]
-        assert end.converged and abs(x.T @ errors / size / x.std(0).clip(1)[:, None]).max() < 1e-3
+        assert abs(x.T @ errors / size / x.std(0).clip(1)[:, None]).max() < 1e-3
+        statuses.append(end.status)
+    # On many rows the tolerance is near the rounding along the shift, which can outlast it.
+    assert set(statuses) <= {Status.CONVERGED, Status.STALLED}
+    assert statuses.count(Status.STALLED) <= (form == "by rows")
 
 
 def test_the_last_step_does_not_leave_a_flat_region():

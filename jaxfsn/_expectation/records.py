@@ -74,8 +74,10 @@ class StageTask(NamedTuple):
         xp, seen = namespace(descent.gain), descent.seen
         plain = seen.value - inner(self.rival.tilt, seen.point - self.rival.anchor)
         by_survey = self.survey.value + seen.value - self.rival_start.value
-        # The survey makes it more precise, as long as the tilt holds.
-        return xp.where(self.is_tilted & (descent.solved | ~descent.pinned.any()), by_survey, plain)
+        # The survey corrects the rival at the anchor. Carried along a descent, that correction can
+        # be wrong by as much as was gained, so it is used only while it is larger than the gain.
+        is_near = abs(descent.confirmed) < abs(self.survey.value - self.rival_start.value)
+        return xp.where(self.is_tilted & is_near, by_survey, plain)
 
     def discord(self, preconditioner: Preconditioner, here: Place, seen: Place) -> Scalar:
         """The gain that one sample's noise explains, from how two samples' gradients differ."""

@@ -70,12 +70,13 @@ def test_no_scale_collapses_while_the_loss_is_still_huge(float32):
 
 
 @pytest.mark.optimized
-def test_a_full_guide_on_raw_columns_stays_where_float32_has_digits(float32):
+@pytest.mark.parametrize("seed", [0, 3])
+def test_a_full_guide_on_raw_columns_stays_where_float32_has_digits(seed, float32):
     """With an ill-conditioned factor, NumPyro's ELBO is rounding error, as low as −10³⁰."""
     loss_fn, start = models.negative_elbo(*models.full_rank())
     values = []
     solution = minimize_expectation(
-        loss_fn, start, jax.random.key(0), 2.0, callback=lambda _, value: values.append(value)
+        loss_fn, start, jax.random.key(seed), 2.0, callback=lambda _, value: values.append(value)
     )
     assert min(values) > 550
     assert solution.converged and 608 < solution.value < 614  # Adam's best is 612

@@ -1,6 +1,6 @@
 """Stochastic Newton optimization with Bayesian filtering, in JAX."""
 
-from jaxfsn import _moved, diagnostics, dkf, glm, numpyro, plot  # noqa: F401
+from jaxfsn import diagnostics, dkf, glm, numpyro, plot  # noqa: F401
 from jaxfsn._curvature.squares import squares
 from jaxfsn._data.batches import draw_batches, index_batches
 from jaxfsn._data.stream import SourceError
@@ -20,6 +20,7 @@ from jaxfsn._optim.tracking.optimizers import (
     scale_by_tracking_newton,
     tracking_newton,
 )
+from jaxfsn._saved import upgrade_state
 
 # `numpyro` is left out, as a star import would hide the user's own module of that name.
 __all__ = [
@@ -50,4 +51,5 @@ __all__ = [
     "tracked_covariance",
     "tracked_health",
     "tracking_newton",
+    "upgrade_state",
 ]

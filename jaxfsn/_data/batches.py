@@ -38,6 +38,15 @@ class Batches:
         return None if self.replace else jnp.arange(count_rows(self.data))
 
     @lenient()
+    def _scatter(self) -> Array | float:
+        """The variance of the number of times that a row is drawn, over its mean."""
+        if self.indices is None:
+            return float(self.replace)
+        size = count_rows(self.data)
+        draws = jnp.bincount(jnp.clip(self.indices, 0, size - 1).ravel(), length=size)
+        return draws.var() / draws.mean()
+
+    @lenient()
     def _take(self, order: Any, step: Array) -> tuple[Array | None, Batch]:
         """The order, and this step's batch."""
         size, key = count_rows(self.data), self.key

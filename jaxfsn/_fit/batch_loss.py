@@ -9,7 +9,6 @@ import jax
 from jaxfsn._core.types import LinearMap, Matrix, PyTree, Scalar, Vector
 from jaxfsn._data.source import Pass
 from jaxfsn._fit.problem import Problem
-from jaxfsn._tracing.roughness import Roughness
 
 
 class BatchMean(NamedTuple):
@@ -20,9 +19,13 @@ class BatchMean(NamedTuple):
     rows: Scalar
 
     @property
-    def roughness(self) -> Roughness:
+    def has_own_hessian(self) -> bool:
+        return self.problem.has_own_hessian
+
+    @property
+    def is_smooth(self) -> bool:
         """An exact fit needs a smooth loss."""
-        return Roughness.SMOOTH
+        return True
 
     def _mean(self, fn: Pass, *args: Vector) -> PyTree:
         return jax.tree.map(lambda total: total / self.rows, self.total(fn, *args))

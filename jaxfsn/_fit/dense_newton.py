@@ -19,7 +19,6 @@ from jaxfsn._linalg.factor import DenseFactor, DiagonalFactor, inflation, resolu
 from jaxfsn._linalg.operator import Solver
 from jaxfsn._linalg.products import inner
 from jaxfsn._linalg.spectrum import Spectrum
-from jaxfsn._optim.tracking.forms import DENSE
 
 CHEAP_HESSIAN = 16  # up to this many parameters, a Hessian adds little to a pass
 _ROUGH_INFLATION = 1e5  # the most ill-conditioning that a six-digit Hessian can precondition
@@ -43,7 +42,7 @@ def dense_stepper(parameters: int) -> Stepper:
 class ReusingNewton:
     """Computes a Hessian only when the last one has stopped serving."""
 
-    filter_form = DENSE
+    filters_densely = True
     uses_guess = solves_exactly = True
     adapts_its_length = takes_runs = False
 

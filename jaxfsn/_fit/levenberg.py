@@ -29,7 +29,6 @@ from jaxfsn._linalg.dense import Dense
 from jaxfsn._linalg.factor import DenseFactor, resolution
 from jaxfsn._linalg.low_rank import LowRank, WoodburyFactor
 from jaxfsn._linalg.products import inner, positive_scale
-from jaxfsn._optim.tracking.forms import FilterForm
 
 _FIRST_LEVEL = 1e-3  # λ; the acceleration raises it at once if that is too bold
 # Times its own size, or 1. A parameter that hardly matters at the start would otherwise be sent to
@@ -78,8 +77,8 @@ class LevenbergMarquardt:
     uses_guess = solves_exactly = takes_runs = False
 
     @property
-    def filter_form(self) -> FilterForm:
-        return self.newton.filter_form
+    def filters_densely(self) -> bool:
+        return self.newton.filters_densely
 
     def measure(self, problem: Problem) -> Pass:
         return Partial(_sums_and_gram, problem)

@@ -1,6 +1,6 @@
 """A fit to a source that can be read only once: the tracking filter, along the stream."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -17,9 +17,12 @@ from jaxfsn._fit.problem import Problem
 from jaxfsn._fit.result import Status, code_of
 from jaxfsn._fit.search import Task
 from jaxfsn._fit.stepper import Settings
+from jaxfsn._linalg.dense import Dense
+from jaxfsn._linalg.diagonal import Diagonal
 from jaxfsn._optim.objective import Objective
-from jaxfsn._optim.tracking.forms import form_of
-from jaxfsn._optim.tracking.states import TrackingNewtonState
+from jaxfsn._optim.tracking.dense_state import DenseState
+from jaxfsn._optim.tracking.optimizers import filter_step, initial_state
+from jaxfsn._optim.tracking.state import FilterState, Setting
 
 _BATCH_ROWS = 256  # the size at which the filter's constants were chosen
 
@@ -28,7 +31,7 @@ class StreamState(NamedTuple):
     """Where a fit to a stream has got to."""
 
     point: Vector
-    tracker: TrackingNewtonState | None  # for a one-shot iterator
+    tracker: FilterState | None  # for a one-shot iterator
     rows: Scalar  # filtered so far
     loss: Scalar  # the sum of their losses when first seen
     centre: Vector | None  # of a GLM's columns, which fixes the coordinates of `point`
@@ -40,11 +43,8 @@ def _filter_batch(
     assert state.tracker is not None
     rows = real.sum().astype(state.point.dtype)
     loss = BatchMean(problem, lambda fn, *args: fn(*args, batch, real), rows)
-    objective, tracking_step = (
-        Objective.at(loss, state.point, box),
-        form_of(state.tracker).tracking_step,
-    )
-    step, tracker = tracking_step(objective, objective.gradient(), state.tracker, rows, None)
+    objective = Objective.at(loss, state.point, box)
+    step, tracker = filter_step(objective, objective.gradient(), state.tracker, rows, Setting(True))
     return state._replace(
         point=moved(box, state.point, step),
         tracker=tracker,
@@ -69,10 +69,18 @@ def _filter_block(
     return state, problem.mismatch(state.point, block, real)
 
 
+def _curvature(end: StreamState) -> Dense | Diagonal:
+    """Of all the rows. The large form has only that of a likelihood, from its gradients."""
+    tracker: Any = end.tracker
+    if isinstance(tracker, DenseState):
+        return Dense(tracker.precision).scaled(end.rows / tracker.rows)
+    return Diagonal(end.rows * _BATCH_ROWS * tracker.gain.mean_square)
+
+
 def filter_once(task: Task, settings: Settings) -> Ending:
     stream = task.source
     assert isinstance(stream, Stream)
-    tracker = stream.state.tracker or settings.stepper.filter_form.tracking_state(task.start)
+    tracker = stream.state.tracker or initial_state(task.start, settings.stepper.filters_densely)
     stream.remember(stream.state._replace(point=task.start, tracker=tracker))
     mismatch, status = 0.0, Status.ONE_PASS
     for block, real in stream.blocks(stream.block_rows(_BATCH_ROWS)):
@@ -87,9 +95,7 @@ def filter_once(task: Task, settings: Settings) -> Ending:
 
     end = to_host(stream.state)
     status = status if np.isfinite(end.loss) else Status.NON_FINITE
-    remembered = form_of(end.tracker).history.load(end.tracker).stored()
-    hessian = remembered.scaled(end.rows / end.tracker.rows)
-    hessian = hessian.restricted(task.box and task.box.interior(end.point))
+    hessian = _curvature(end).restricted(task.box and task.box.interior(end.point))
     return Ending(
         point=end.point,
         value=end.loss / end.rows,

@@ -61,7 +61,12 @@ class Problem:
     can_vmap = True
 
     @property
-    def stops_gradients(self) -> bool:
+    def has_own_hessian(self) -> bool:
+        """Whether its curvature is the loss's Hessian, and no stand-in."""
+        return True
+
+    @property
+    def may_stop_gradients(self) -> bool:
         """Whether its value may depend on a parameter that its gradient does not."""
         return False
 
@@ -112,7 +117,7 @@ class Problem:
         return jax.value_and_grad(self.value)(point, chunk, live)
 
     def dependence(self, point: Vector, chunk: Batch, live: PerRow) -> Vector:
-        """If it `stops_gradients`: positive for each parameter that they can reach at all."""
+        """If it `may_stop_gradients`: positive for each parameter that they can reach at all."""
         raise NotImplementedError
 
     def ladders(self, point: Vector, directions: Vectors, lengths: Array, *rows: Batch) -> Array:

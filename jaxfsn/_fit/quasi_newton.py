@@ -30,7 +30,6 @@ from jaxfsn._fit.stopping import rounding_floor
 from jaxfsn._linalg.cg import conjugate_gradient
 from jaxfsn._linalg.factor import DiagonalFactor
 from jaxfsn._linalg.products import inner, positive_scale, restricted_map
-from jaxfsn._optim.tracking.forms import HESSIAN_FREE
 
 FIRST_RUN, LONGEST_RUN = 4, 64  # iterations; between those, each run triples the total
 _FAR = 3e-3  # of the loss, still to be gained; until then the curvature goes on changing
@@ -51,7 +50,7 @@ class QuasiNewton:
     shapes: tuple[Shape, ...]
     cheap_iterations: int  # which cost so little that they may go beyond the tolerance
 
-    filter_form = HESSIAN_FREE
+    filters_densely = False
     takes_runs = True
     uses_guess = adapts_its_length = solves_exactly = False
 

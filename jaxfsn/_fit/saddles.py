@@ -12,6 +12,7 @@ from jaxfsn._fit.plateaus import may_try_again, trying_again
 from jaxfsn._fit.result import Status, code_of
 from jaxfsn._fit.search import RUNNING, Direction, Search, Task
 from jaxfsn._fit.stepper import Settings, Stepper
+from jaxfsn._linalg.probes import random_signs
 from jaxfsn._linalg.products import inner
 
 _WHOLE_WAY = 10  # the rung whose length is 1
@@ -43,8 +44,10 @@ def _directions_to_try(task: Task, stepper: Stepper, search: Search) -> Vectors:
     flat, free = stepper.flat_directions(task, search), search.iterate.free
     inward = xp.where(hidden_parameters(search), point, flat.point_along_them)
     directions, inward = masked(free, flat.directions), masked(free, inward)
-    if task.problem.stops_gradients:  # a frozen parameter is flat too, and must stay
-        movable = task.source.total(task.problem.dependence, point) > 0
+    if task.problem.may_stop_gradients:  # a frozen parameter is flat too, and must stay
+        # At the saddle itself, a unit that is switched off would pass for frozen.
+        aside = point + xp.maximum(abs(point), 1) * random_signs(0, 1, point)[0]
+        movable = task.source.total(task.problem.dependence, aside) > 0
         directions, inward = masked(movable, directions), masked(movable, inward)
 
     # At a saddle, a parameter that has only rounding or the last step's error in it is zero.

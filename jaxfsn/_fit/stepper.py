@@ -7,7 +7,6 @@ from jaxfsn._core.types import Flag, Scalar, Vector, Vectors
 from jaxfsn._data.source import Pass
 from jaxfsn._fit.problem import Problem, Sums
 from jaxfsn._fit.search import Curvature, Direction, Iterate, Search, Task
-from jaxfsn._optim.tracking.forms import FilterForm
 
 
 class FlatDirections(NamedTuple):
@@ -21,8 +20,8 @@ class Stepper(Protocol):
     """It is hashable, and keeps what it learns in the `Curvature`."""
 
     @property
-    def filter_form(self) -> FilterForm:
-        """The tracking filter's, for a source that can be read only once."""
+    def filters_densely(self) -> bool:
+        """Whether a source that can be read only once gets the filter's dense form."""
 
     @property
     def uses_guess(self) -> bool:

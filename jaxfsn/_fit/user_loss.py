@@ -19,7 +19,6 @@ from jaxfsn._data.leaves import for_loss
 from jaxfsn._fit.problem import Problem, Sums
 from jaxfsn._linalg.products import inner
 from jaxfsn._tracing.program import Program
-from jaxfsn._tracing.roughness import Roughness
 
 _GROUP = 64  # rows on which the loss of a batch is compared with the mean over its rows
 _NOMINAL_ROWS = 1000  # a whole loss shows no sampling error, so it gets that of as many rows
@@ -84,8 +83,12 @@ class UserLoss(Problem):
         return self if self.source.is_exact else dataclasses.replace(self, source=Autodiff())
 
     @property
-    def stops_gradients(self) -> bool:
-        return self.program.contents.roughness == Roughness.SURROGATE
+    def has_own_hessian(self) -> bool:
+        return self.source.is_exact
+
+    @property
+    def may_stop_gradients(self) -> bool:
+        return "stop_gradient" in self.program.contents.operations
 
     @property
     def can_vmap(self) -> bool:  # type: ignore[override]

@@ -254,7 +254,8 @@ def kronecker_newton(
         expected = "finite and at least 0, or a schedule"
         checks.check_range("weight_decay", weight_decay, lambda d: 0 <= d < jnp.inf, expected)
     direction = scale_by_kronecker_newton()
-    decays = callable(weight_decay) or is_traced(weight_decay) or weight_decay > 0
+    is_injected = is_traced(weight_decay)
+    decays = callable(weight_decay) or is_injected or weight_decay > 0
 
     def rate(count: Count) -> Any:
         peak = learning_rate(count) if callable(learning_rate) else learning_rate
@@ -269,7 +270,10 @@ def kronecker_newton(
         factor = jnp.asarray(-rate(state.count))
         share = weight_decay(state.count) if callable(weight_decay) else weight_decay
         updates, state = after_reading(updates, _compiled_step(updates, state, factor))
-        if decays:  # it has no state to keep, so saved states are the same with it and without
+        if is_injected and params is None:
+            # `inject_hyperparams` traces the default of 0 too. Any other needs the parameters.
+            updates = jax.tree.map(lambda a: jnp.where(share == 0, a, jnp.nan), updates)
+        elif decays:  # it has no state to keep, so saved states are the same with it and without
             decay = optax.add_decayed_weights(share, _checked_mask(mask, params))
             shrinkage, _ = decay.update(optax.tree.zeros_like(updates), decay.init(params), params)
             decayed = optax.tree.add_scale(updates, factor, shrinkage)

@@ -8,18 +8,21 @@ import jax
 from jaxfsn._core.backend import epsilon_of, when
 from jaxfsn._core.bounds import Box
 from jaxfsn._core.types import LinearMap, Matrix, PyTree, Scalar, Vector
-from jaxfsn._curvature.source import CurvatureSource, Summands
+from jaxfsn._curvature.source import CurvatureSource, Given, Summands
 from jaxfsn._linalg.operator import Curved
 from jaxfsn._tracing.program import Program
-from jaxfsn._tracing.roughness import Roughness
 
 
 class FlatLoss(Curved, Protocol):
     """A function h of a flat point."""
 
     @property
-    def roughness(self) -> Roughness:
-        """How far its `hessian` may be from the change of its gradient."""
+    def has_own_hessian(self) -> bool:
+        """Whether its `hessian` is meant as that of h, and not as a stand-in such as JᵀJ."""
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether the caller vouches for its `hessian`, which then needs no probing."""
 
     def value(self, point: Vector) -> Scalar: ...
     def value_and_gradient(self, point: Vector) -> tuple[Scalar, Vector]: ...
@@ -32,7 +35,14 @@ class TracedLoss:
 
     program: Program
     curvature: CurvatureSource
-    roughness: Roughness = dataclasses.field(metadata={"static": True})
+
+    @property
+    def has_own_hessian(self) -> bool:
+        return self.curvature.is_exact or isinstance(self.curvature, Given)
+
+    @property
+    def is_smooth(self) -> bool:
+        return not self.curvature.is_exact
 
     def value(self, point: Vector) -> Scalar:
         return self.program(point).astype(point.dtype)

@@ -20,6 +20,7 @@ from jaxfsn._core.types import Batch, LossFn, OptState, Params, PyTree
 from jaxfsn._curvature.announced import without_jit
 from jaxfsn._data.batches import Batches
 from jaxfsn._optim.tracking.health import doubt_after_run
+from jaxfsn._optim.tracking.state import with_draws
 from jaxfsn._tracing.sweeps import sweepable
 
 
@@ -157,7 +158,7 @@ def run(
     lazy = isinstance(batches, Batches)
     steps = batches.steps if lazy else count_rows(batches, "batches")
 
-    def advance(batches: Batches | None, carry: Any, inputs: Any) -> tuple[Any, Any]:
+    def advance(batches: Batches | None, scatter: Any, carry: Any, inputs: Any) -> tuple[Any, Any]:
         params, state, order = carry
         index, batch = inputs
         if batches:
@@ -179,6 +180,8 @@ def run(
         extra = {"value": loss, "grad": grads, "batch_size": batch_size, "all_params": params}
         updates, state = update(grads, state, params, value_fn=value_fn, **extra)
         params = optax.apply_updates(params, updates)
+        if batches:
+            state = with_draws(state, batches.batch_size / count_rows(batches.data), scatter)
         if report:
             done, last = index + 1, index + 1 == steps
             due = last | (index % max(1, steps // 100) == 0)
@@ -194,7 +197,8 @@ def run(
     def scan(params: Params, state: OptState, batches: Batches | Batch) -> Any:
         start = params, state, batches._first_order() if lazy else None
         inputs = jnp.arange(steps), None if lazy else batches
-        return lax.scan(functools.partial(advance, batches if lazy else None), start, inputs)
+        drawn = (batches, batches._scatter()) if lazy else (None, None)
+        return lax.scan(functools.partial(advance, *drawn), start, inputs)
 
     with progress_bar(progress, "step", steps) as report, _explaining_a_list(batches):
         inputs = params, state, batches

@@ -20,7 +20,6 @@ from jaxfsn._curvature.announced import trace_with_curvature, without_jit
 from jaxfsn._curvature.source import Autodiff, Given
 from jaxfsn._optim.objective import Objective, TracedLoss
 from jaxfsn._tracing.program import Program
-from jaxfsn._tracing.roughness import Roughness
 
 _USAGE = """{missing} missing. A Newton step needs the loss itself, not only its gradient:
 
@@ -194,14 +193,13 @@ class _UpdateCall:
         point = jax.ShapeDtypeStruct((size,), dtype)
         with precise():
             program, source = trace_with_curvature(loss, point, dtype=None)
-            roughness = program.contents.roughness if source.is_exact else Roughness.APPROXIMATED
             replicas = _replicas(program.contents.summed_axes)
             if replicas:  # the value, the gradient and the curvature may be one device's
                 program, source = Program.of(_of_replicas(loss, replicas), point), Autodiff()
                 value = grad = None
             if hessian is not None:
-                source, roughness = Given(Program.of(curvature, point), replicas), Roughness.SMOOTH
-        traced = TracedLoss(program, source, roughness)
+                source = Given(Program.of(curvature, point), replicas)
+        traced = TracedLoss(program, source)
         return cls(params, traced, value, None if masked else grad, box, replicas)
 
     def ravel(self, tree: Params) -> Vector:

@@ -7,8 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfsn._tracing.roughness import Roughness, roughness
-
 Traced: TypeAlias = Any  # a jaxpr, or one of its equations
 
 PRINTS = frozenset({"debug_print", "debug_callback"})
@@ -46,7 +44,6 @@ class Contents(NamedTuple):
     summed_axes: frozenset[str]  # the named axes of any `psum` or `pmean`
     epsilon: float  # the rounding error of the coarsest type that it computes in
     length: int  # its equations
-    roughness: Roughness  # in its first argument
 
     @classmethod
     def of(cls, closed: Traced) -> "Contents":
@@ -60,7 +57,6 @@ class Contents(NamedTuple):
             summed_axes=frozenset(axis for equation in sums for axis in equation.params["axes"]),
             epsilon=_coarsest(e for e in equations if e.primitive.name not in _EXACT),
             length=len(equations),
-            roughness=roughness(closed),
         )
 
     @property

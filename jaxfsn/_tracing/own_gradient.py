@@ -16,7 +16,6 @@ from jaxfsn._core.differences import central_difference
 from jaxfsn._core.pytrees import Moved, moving, restricted
 from jaxfsn._core.types import PyTree, Vector
 from jaxfsn._tracing.contents import Contents
-from jaxfsn._tracing.roughness import Roughness
 
 _FEW_COORDINATES = 8  # up to which one Jacobian is cheaper than differences along each tangent
 
@@ -73,18 +72,14 @@ def _is_sound(push_forward: Callable[..., PyTree], *inputs: Array) -> bool:
     """Whether reverse mode runs, and can be believed.
 
     It goes through the rule's own code. A loop there is often a solver, such as bisection, whose
-    steps have no useful derivative. But differences would not respect a `stop_gradient`.
+    steps have no useful derivative.
     """
     like = (jax.ShapeDtypeStruct(jnp.shape(x), jnp.result_type(x)) for x in inputs)
     try:
         traced = jax.make_jaxpr(push_forward)(*like)
     except Exception:  # as for a while loop or a callback
         return False
-    contents = Contents.of(traced)
-    stops_gradients = contents.roughness == Roughness.SURROGATE
-    return "while" not in contents.operations and (
-        "scan" not in contents.operations or stops_gradients
-    )
+    return not Contents.of(traced).operations & {"while", "scan"}
 
 
 def _by_differences(

@@ -8,7 +8,7 @@ import pytest
 import jaxfsn
 from benchmarks import objectives
 from benchmarks.problems import Problem, binomial_loss, gaussian_loss, poisson_loss
-from jaxfsn._optim.tracking.innovations import Innovations
+from jaxfsn._optim.tracking.check import Innovations
 from tests.optim.test_adaptive import inefficiencies
 from tests.support import VARIANTS, split, step, synthetic
 
@@ -61,10 +61,10 @@ def test_steps_are_full_at_first_and_then_mostly_cheap_even_with_heavy_tails():
 
 
 def test_a_filter_that_remembers_little_can_still_raise_an_alarm():
-    innovations, batches = Innovations.none(np.zeros(1)), 2.0
-    for steps in range(1000, 1008):
-        innovations = innovations.including(np.ones(1), batches, steps)
-    assert innovations.point_one_way(batches)
+    innovations = Innovations.none(np.zeros(1))._replace(steps=1000.0)
+    for _ in range(8):
+        innovations = innovations.including(np.ones(1), batches=2.0)
+    assert innovations.point_one_way(is_nonconvex=False)
 
 
 def test_a_curved_valley_is_forgotten_fast_enough():

@@ -12,8 +12,6 @@ import jaxfsn
 from benchmarks import population
 from benchmarks.problems import gaussian_loss
 from jaxfsn import tracked_covariance, tracked_health
-from jaxfsn._tracing.program import Program
-from jaxfsn._tracing.roughness import Roughness
 from tests.support import split, step, synthetic
 
 ADAPTIVE = jaxfsn.adaptive_newton()
@@ -41,24 +39,6 @@ def test_a_slice_of_the_population(kind):
     assert np.median(scores) < 2.5 and (scores > 100).sum() <= 2
     assert (scores[settled] < 100).all() and settled.sum() >= 11
     assert np.concatenate([each.covered for each in outcomes]).mean() > 0.75
-
-
-@pytest.mark.parametrize(
-    ("loss_fn", "expected"),
-    [
-        (lambda p: jax.nn.logsumexp(p) + jax.nn.softmax(p)[0] + jax.nn.softplus(p).sum(), "SMOOTH"),
-        (lambda p: jnp.where(np.ones(2) > 0, p, 0) @ abs(lax.stop_gradient(jnp.ones(2))), "SMOOTH"),
-        (lambda p: lax.scan(lambda c, x: (c * p[0] + abs(x[0]), 0), 1.0, np.eye(3))[0], "SMOOTH"),
-        (lambda p: jax.nn.relu(p).sum(), "KINKED"),
-        (lambda p: p.max(), "KINKED"),
-        (lambda p: optax.huber_loss(p).sum(), "KINKED"),
-        (lambda p: lax.scan(lambda c, _: (abs(c) + p[0], 0), 1.0, length=3)[0], "KINKED"),
-        (lambda p: p @ lax.stop_gradient(p), "SURROGATE"),
-        (jax.checkpoint(lambda p: p @ lax.stop_gradient(p > 0)), "SURROGATE"),
-    ],
-)
-def test_which_losses_are_doubted(loss_fn, expected):
-    assert Program.of(loss_fn, jnp.ones(2)).contents.roughness is Roughness[expected]
 
 
 def test_a_rare_label_is_not_forgotten_between_its_events(float32):

@@ -1,1 +1,1 @@
-"""The filter whose latent state is the minimizer itself. Start reading at `adaptive.py`."""
+"""The filter whose latent state is the minimizer, in a dense and a large form."""

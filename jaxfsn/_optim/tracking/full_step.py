@@ -1,137 +1,212 @@
-"""A step of `adaptive_newton` that takes new curvature: forget, then minimize the posterior."""
+"""A step of the dense form that takes new curvature: forget, then minimize the posterior."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 
+from jaxfsn._core.backend import all_finite, select
 from jaxfsn._core.bounds import masked
 from jaxfsn._core.types import Flag, Scalar, Vector
-from jaxfsn._linalg.operator import Curved
 from jaxfsn._optim.objective import Objective
-from jaxfsn._optim.tracking.belief import Belief, incremented
+from jaxfsn._optim.tracking.dense_state import DenseState
 from jaxfsn._optim.tracking.history import History
 from jaxfsn._optim.tracking.posterior import Posterior, Round
-from jaxfsn._optim.tracking.states import AdaptiveNewtonState
-from jaxfsn._tracing.roughness import Roughness
+from jaxfsn._optim.tracking.state import Setting, incremented
 
 _KEPT_ON_ALARM = 0.7  # with less, a few rows decide each step; with more, stale curvature lingers
-# A curved valley turns its weak direction, which the change along one step hardly shows.
-_NONCONVEX_CHANGE = 16
-# The same weight, where Q is JᵀJ and where the loss is rough; see `_curvature_change`.
-_STAND_IN_CHANGE, _ROUGH_CHANGE = 2, 0.2
-# The early damping holds for so many rows for each parameter, and then falls by e for so many more.
-_DAMPED_ROWS, _DAMPING_FADE = 20, 4
+_STALE = 0.2  # of the remembered curvature: a pooling filter forgets only if a batch has less
+_YOUNGEST = 50  # batches; forgetting curvature any faster would leave too few to fit
+_RESIDUAL_KEPT = 0.9  # the leak keeps rounding from building up where there is no curvature
+_CHANGE_MEMORY = 0.7  # one batch's change of curvature is noisy, so about three are averaged
+_NONCONVEX_CHANGE = 16  # a curved valley turns its weak direction, which one step hardly shows
+_STAND_IN_CHANGE = 2  # the same weight, for JᵀJ's miss
+_ROUGH_CHANGE = 0.2  # and for that of secants
+_DOUBTED_STEPS = 50  # full ones after a Hessian has missed; a small batch seldom has a kink near
+_CLEARLY_POSITIVE = 2  # standard errors, above which the Hessians' sum is no noise
+_LEAST_KEPT = 0.5  # of Λ in any direction, after a batch, if so
+_NOISE_KEPT = 0.1  # and otherwise the most that it may take away, of one batch's worth
+_DAMPED_ROWS = 20  # for each parameter, for which the early damping holds
+_DAMPING_FADE = 4  # it then falls by e for so many more
 _FORGOTTEN_WEIGHT = 0.1  # of a batch that an alarm has dropped, in that count
-_MANY = 64  # parameters, beyond which a new batch costs no more than a second round
-_DAMPING_FOR_LOSS = 300  # over the square of a parameter's size, or 1
-_CAUTION = 3  # a surrogate's step is shortened by so many standard errors of its curvature
+_PATIENCE = 12  # batches, after which a history can count as ruined
+_LOPSIDED = 2  # if fewer than so many hold its curvature
+_DWARFED = 1e-4  # and a new innovation's square is this share of the usual
 
 
 class Observation(NamedTuple):
-    """What a step has observed, and what the check has made of it."""
+    """A batch, and what the check has made of it."""
 
     objective: Objective
     gradient: Vector  # f
+    decay: Vector
     rows: Scalar
+    innovation: Vector
     alarm: Flag
+    previous: Vector  # θ of the last step
     represented: Scalar  # rows of cheap steps, for which its curvature also stands
 
 
-class FullStep(NamedTuple):
-    state: AdaptiveNewtonState
-    last: Round
+class Step(NamedTuple):
+    """The state but for its check and its noise, and what those take in."""
+
+    state: DenseState
+    innovation: Vector
     retention: Scalar  # the share of the history that was kept
+    used: Flag
 
 
-def full_step(
-    kind: type[History],
-    curvature: Callable[[Belief], Curved],
-    batch: Observation,
-    state: AdaptiveNewtonState,
-    age: Scalar | None = None,
-) -> FullStep:
-    """The curvature is forgotten as in a run of `age` batches: by default, as long as this one."""
-    objective, f, rows, alarm, represented = batch
-    belief = Belief.held_by(kind, state)._replace(rows=state._measured_rows)
-    belief = belief.extended(state.cheap_rows - represented)
-    kept = jnp.where(alarm, _KEPT_ON_ALARM, 1).astype(f.dtype)
-    retention = kept * belief.retention(batches=1 + state.cheap_rows / rows, age=age)
-    prior = belief.with_faded_floor(kept).discounted(retention)
+def full_step(batch: Observation, state: DenseState, setting: Setting) -> Step:
+    objective, rows, box = batch.objective, batch.rows, batch.objective.box
+    alarm, is_ruined = _heeded(batch, state, setting), _is_ruined(batch, state)
+    retention, floor_kept = _retention(batch, state, setting, alarm)
+    retention = jnp.where(is_ruined, 0, retention)
+    represented = jnp.where(is_ruined, 0, batch.represented)
 
     # The gradients of the represented rows are in μ already, so only this batch's share pulls.
-    used = jnp.where(represented > 0, represented / (represented + rows) * f, 0)
-    posterior = prior.posterior(objective, curvature(prior), f - used, rows + represented)
-    posterior = posterior._replace(checked=True, damping_left=_damping_left(prior, state, rows))
+    f = rows / (rows + represented) * batch.gradient
+    posterior = _posterior(batch._replace(represented=represented), f, state, retention, floor_kept)
     start = jnp.where(state.count > 0, state.start, objective.point)
-    last = _minimized(posterior, start, represented > 0)
+    # A step that has left the loss's domain is taken back or, if that has failed, all of them are.
+    has_just_left = ~jnp.isfinite(objective.value) & ~state.skipped & (state.count > 0)
+    last = posterior.minimize(f, jnp.where(has_just_left, batch.previous, start))
+    history, end = posterior.history_after(last.curvature), last.end
+    mean, all_rows = posterior.point_at(end.offset), posterior.prior_rows + posterior.rows
+    free = ~state.chain.held & box.interior(mean) if box else ~state.chain.held
 
-    nonconvex, change = _curvature_change(objective, state, last)
-    belief = prior.updated(posterior, last._replace(curvature_change=change))
+    # What damping held back is owed to the next step, as far as the loss is a quadratic. What a
+    # bound held back is kept whole, or one noisy batch would undo it.
+    nonconvex, change = _curvature_change(posterior, state, last)
+    damped = -history.damping(posterior.damping_left) * end.offset
+    owed = jnp.where(last.curvature.was_concave, 0, _RESIDUAL_KEPT * (1 - change)) * damped
+    pressing = posterior.rows * end.gradient + posterior.prior_gradient_at(end.offset)
 
     # The check takes the gradient after the step, as one ruinous gradient would deafen it.
-    gradient = last.gradient + used
-    unexpected, free = gradient, objective.box and objective.box.interior(belief.mean)
-    if free is not None:  # at a bound the belief expects the gradient that has pressed it there
-        unexpected -= masked(~free, belief.residual / belief.rows)
-    innovation = jnp.sqrt(belief.rows) * last.factor.whiten(unexpected)
+    gradient = end.gradient + jnp.where(represented > 0, batch.gradient - f, 0)
+    whitener = jnp.sqrt(all_rows) * last.whitener
+    trace, kept = last.curvature.trace, jnp.where(retention > 0, 1, 0).astype(f.dtype)
     new = state._replace(
-        **belief.fields(),
-        alarms=state.alarms + alarm,
-        full_steps=incremented(state.full_steps),
+        rows=all_rows,
         cheap_rows=jnp.zeros_like(rows),
+        alarms=incremented(state.alarms, alarm | is_ruined),
+        full_steps=incremented(state.full_steps),
+        chain=state.chain._replace(lead=end.offset),
+        **history._asdict(),
+        whitener=whitener,
+        free=free,
+        residual=jnp.where(free, owed, pressing),
+        curvature_change=_CHANGE_MEMORY * state.curvature_change + (1 - _CHANGE_MEMORY) * change,
+        curvature_signs=kept * state.curvature_signs
+        + jnp.stack([jnp.sign(trace), abs(jnp.sign(trace))]),
         nonconvex=nonconvex,
+        doubted_until=jnp.where(
+            last.curvature.is_doubtful, state.full_steps + _DOUBTED_STEPS, state.doubted_until
+        ),
         start=start,
         last_gradient=gradient,
-        innovations=state.innovations.including(innovation, state.rows / rows, state.count),
         step_length=last.length,
-        repaired=last.repaired,
+        repaired=last.curvature.was_concave,
     )
-    return FullStep(new, last, retention)
+    innovation = whitener @ masked(free, gradient)
+    is_finite = all_finite(end.value + innovation @ innovation)
+    used = is_finite & (batch.gradient.any() | (trace != 0))
+    new = select(used, new, state._replace(step_length=0 * rows, repaired=jnp.array(False)))
+    return Step(new._replace(skipped=~is_finite), innovation, retention, used)
 
 
-def is_large_sum_of_squares(objective: Objective) -> bool:
-    """As of a network, whose weak directions are too curved for a step with no line search."""
-    return objective.loss.roughness == Roughness.APPROXIMATED and len(objective.point) > _MANY
+def _heeded(batch: Observation, state: DenseState, setting: Setting) -> Flag:
+    """Whether to forget for an alarm."""
+    if setting.forgetting is not None:
+        return jnp.array(False)
+    if not setting.pools:
+        return batch.alarm
+    total = state.innovations.total
+    lag = state.whitener.T @ total
+    bent = batch.objective.loss.hessian_map(batch.objective.point)(lag) + batch.decay * lag
+    return batch.alarm & (lag @ bent < _STALE * (total @ total))
 
 
-def _minimized(posterior: Posterior, start: Vector, one_round: Flag) -> Round:
-    if posterior.objective.loss.roughness == Roughness.SURROGATE:
-        caution = 1 / (1 + _CAUTION / jnp.sqrt(posterior.prior.batches().min()))
-        first = posterior.first_round()._replace(stretch=caution)
-        return posterior._replace(max_rounds=1, by_slopes=True).minimize(first)
-    if is_large_sum_of_squares(posterior.objective):
-        # A network fits its residuals ever better, along ever weaker directions. A damping in
-        # proportion to the loss lets it, and comes back as soon as a step overfits its batch.
-        objective, sizes = posterior.objective, jnp.maximum(abs(start), 1)
-        wanted = _DAMPING_FOR_LOSS * posterior.position.rows * abs(objective.value) / sizes**2
-        left = jnp.minimum(wanted.astype(start.dtype) / posterior.prior.damping(), 1)
-        posterior = posterior._replace(max_rounds=1, damping_left=left)
-        return posterior.minimize(posterior.first_round())
-    # One batch is no guide to how the curvature of many changes.
-    posterior = posterior._replace(max_rounds=jnp.where(one_round, 1, posterior.max_rounds))
-    # A step that suited one small batch can be ruinous for the next. The start is safer ground.
-    return posterior.minimize(posterior.first_round_here_or_at(start))
+def _is_ruined(batch: Observation, state: DenseState) -> Flag:
+    """Whether one batch, met far from the optimum, dwarfs all the curvature and noise since."""
+    is_deaf = jnp.sum(batch.innovation**2) < _DWARFED * state.innovations.mean_square
+    is_lopsided = state.history.batches().max() < _LOPSIDED
+    return is_deaf & is_lopsided & (state.rows > _PATIENCE * batch.rows)
 
 
-def _curvature_change(
-    objective: Objective, state: AdaptiveNewtonState, last: Round
-) -> tuple[Flag, Scalar]:
-    """Whether the curvature has ever misled, and its squared relative change along this step."""
-    nonconvex, miss = state.nonconvex | last.repaired, last.curvature_change
-    if objective.loss.roughness == Roughness.SMOOTH:
-        return nonconvex, jnp.where(nonconvex, _NONCONVEX_CHANGE, 1) * miss
-    # Any other Q misses the gradient's change by the same share, however short the step. For JᵀJ
-    # that share shows how curved the valley is. A gradient that jumps shows nothing.
-    is_smooth = objective.loss.roughness == Roughness.APPROXIMATED
-    weight = _STAND_IN_CHANGE if is_smooth else _ROUGH_CHANGE
-    return nonconvex | (miss > 0), weight * miss / (state.count + 1).astype(miss.dtype)
+def _retention(
+    batch: Observation, state: DenseState, setting: Setting, alarm: Flag
+) -> tuple[Scalar, Scalar]:
+    """The shares to keep of the history, and of the floor under its damping.
+
+    ρ = (1 − 1/t)^p for each batch, where p follows how much the curvature still changes: early
+    curvature is wrong, and late forgetting wastes rows.
+    """
+    if setting.forgetting is not None:
+        kept = 1 - jnp.asarray(setting.forgetting, batch.rows.dtype)
+        return kept, kept
+    # After an alarm the history is younger than the run, and its curvature ages sooner.
+    age = jnp.minimum(state.count + 1, jnp.maximum(3 * state.rows / batch.rows, _YOUNGEST))
+    passed = jnp.minimum((1 + state.cheap_rows / batch.rows) / age, 0.5)
+    kept = jnp.where(alarm, _KEPT_ON_ALARM, 1).astype(batch.rows.dtype)
+    return kept * jnp.exp(2 * state.curvature_change * jnp.log1p(-passed)), kept
 
 
-def _damping_left(prior: Belief, state: AdaptiveNewtonState, rows: Scalar) -> Vector:
+def _posterior(
+    batch: Observation, f: Vector, state: DenseState, retention: Scalar, floor_kept: Scalar
+) -> Posterior:
+    objective, rows = batch.objective, batch.rows + batch.represented
+    # Cheap rows that this batch does not stand for are taken to be like the history's.
+    known_rows = state.rows - batch.represented
+    growth = jnp.where(state.rows > 0, known_rows / jnp.maximum(state.measured_rows, 1e-30), 1)
+    prior, prior_rows = state.history.scaled(retention, growth, floor_kept), retention * known_rows
+    own_gradient, (signs, signed) = objective.gradient(), state.curvature_signs
+    # Where a batch's loss has no bearing on the objective's curvature, as for a policy's stored
+    # rollouts, Hessians are mostly noise. Their sum would wander, so their sizes are summed.
+    is_positive = signs > _CLEARLY_POSITIVE * jnp.sqrt(signed)
+    return Posterior(
+        objective=objective,
+        tilt=jnp.where(jnp.isfinite(own_gradient), f - own_gradient, 0),
+        decay=batch.decay,
+        rows=rows,
+        held=state.chain.held,
+        prior=prior,
+        prior_rows=prior_rows,
+        prior_gradient=retention * state.residual - prior.precision @ state.chain.lead,
+        # The floor is high for a level too rare for the first batch, or if that batch is small.
+        floor_share=jnp.where(state.count > 0, 1, jnp.minimum(1, (len(f) / rows) ** 2)),
+        damping_left=_damping_left(prior, state, batch.rows),
+        least_kept=jnp.where(
+            is_positive, _LEAST_KEPT, 1 - _NOISE_KEPT * rows / (prior_rows + rows)
+        ),
+        noise=jnp.where(retention > 0, state.innovations.mean_square, 0),
+        probed_axis=state.full_steps,
+        is_doubted=state.full_steps < state.doubted_until,
+        # One batch is no guide to how the curvature of many changes.
+        one_round=batch.represented > 0,
+    )
+
+
+def _damping_left(prior: History, state: DenseState, rows: Scalar) -> Vector:
     """A diagonal holds back correlated parameters for good, unless it fades as rows inform them."""
     size, remembered = len(state.mean), state.rows / rows
     batches = jnp.minimum(state.count, remembered + _FORGOTTEN_WEIGHT * state.count)
-    informing = jnp.minimum(prior.history.batches() / jnp.maximum(remembered, 1), 1)
+    informing = jnp.minimum(prior.batches() / jnp.maximum(remembered, 1), 1)
     rows_for_each = batches.astype(rows.dtype) * informing * jnp.minimum(rows / size, 2)
     return jnp.exp(-jnp.maximum(rows_for_each - _DAMPED_ROWS, 0) / _DAMPING_FADE)
+
+
+def _curvature_change(posterior: Posterior, state: DenseState, last: Round) -> tuple[Flag, Scalar]:
+    """Whether curvature has ever misled, and its squared change over a standard deviation of μ."""
+    miss, is_rough = last.curvature_change, posterior.is_doubted | last.curvature.is_doubtful
+    is_own = posterior.objective.loss.has_own_hessian & ~is_rough
+    nonconvex = state.nonconvex | last.curvature.was_concave | (~is_own & (miss > 0))
+    # Step t is about 1/√t of that deviation. Any other Q than the Hessian misses the gradient's
+    # change by the same share, however short the step.
+    weight = jnp.where(
+        is_own,
+        jnp.where(nonconvex, _NONCONVEX_CHANGE, 1) * (state.count + 1),
+        jnp.where(is_rough, _ROUGH_CHANGE, _STAND_IN_CHANGE),
+    )
+    # The first step starts from anywhere.
+    return nonconvex, jnp.where(
+        state.count > 0, jnp.minimum(weight.astype(miss.dtype) * miss, 1), 0
+    )

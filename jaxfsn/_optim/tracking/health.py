@@ -12,27 +12,23 @@ from jaxfsn._core.bounds import masked
 from jaxfsn._core.compiling import compile_once
 from jaxfsn._core.display import explained
 from jaxfsn._core.saving import saveable
-from jaxfsn._core.types import Count, Flag, Mask, OptState, Scalar
+from jaxfsn._core.types import Count, Flag, Mask, OptState, Scalar, Vector
 from jaxfsn._linalg.dense import Dense
 from jaxfsn._linalg.products import congruence
-from jaxfsn._optim.tracking.belief import Belief
-from jaxfsn._optim.tracking.forms import form_of
-from jaxfsn._optim.tracking.history import DenseHistory, History
-from jaxfsn._optim.tracking.states import (
-    AdaptiveNewtonState,
-    TrackingNewtonState,
-    filter_in,
-    filters_in,
-)
+from jaxfsn._optim.tracking.dense_state import DenseState
+from jaxfsn._optim.tracking.large import LargeState
+from jaxfsn._optim.tracking.state import FilterState, filter_in, filters_in
 
 _FEWEST_BATCHES = 20  # a check on fewer has no power
 _LEAST_MEMORY = 0.05  # of all batches; the error is as many times the limit as has been forgotten
 _FEWEST_SOURCES = 5  # batches, effectively, that the curvature must come from
 _FEWEST_IN_ANY = 7  # the same for every coordinate, if the loss is not convex
-_SCORE_FOR_EACH, _SCORE_BY_CHANCE = 2.5, 12  # a right filter scores 1 for each parameter
-_MOST_DISPERSION = 50  # a likelihood has 1, and one step is a noisy guide
-_STEADY = 0.5  # of `curvature_change`
-_STEADY_MEMORY = 0.1  # of all batches; `tracking_newton` forgets only where curvature changes
+_SCORE_FOR_EACH = 2.5  # parameter, at most; a right filter scores 1
+_SCORE_BY_CHANCE = 12  # more than that, which few parameters can reach
+_FARTHEST_LEAD = 4  # the squared distance from θ to μ, over that of μ's own error
+_MOST_PERSISTENCE = (
+    0.3  # the mean correlation of one block's move with the next, by which it creeps
+)
 _SHORTEST_JUDGED = 100  # steps, for a warning: a shorter run may well be on its way
 _CONTRADICTED = 0.25  # of the later steps, whose curvature had to be mended
 _FAR_OFF = 1e6  # times the start's size, or 1
@@ -47,9 +43,11 @@ class Finding(enum.IntEnum):
     FORGETFUL = 5
     LOPSIDED = 6
     FLAT = 7
-    STRIDING = 8
+    STRIDING = 8  # this and the next are found no more, but a saved result may hold them
     UNSTEADY = 9
     NOISY = 10
+    DISPLACED = 11
+    UNMIXED = 12
 
 
 _MESSAGES = {
@@ -58,10 +56,12 @@ _MESSAGES = {
         "The last batch, or the state, is not finite. Check the data for NaN, and start where the "
         "loss is finite."
     ),
-    Finding.TOO_EARLY: f"Too early to tell: that takes {_FEWEST_BATCHES} batches. Go on.",
+    Finding.TOO_EARLY: (
+        f"Too early to tell: that takes {_FEWEST_BATCHES} batches, or some hundreds in the large "
+        "form. Go on."
+    ),
     Finding.RAN_OFF: (
-        "The parameters have run off, and have not settled. Check that the loss has a minimum. If "
-        "its samples depend on the parameters, draw them inside value_fn."
+        "The parameters have run off, and have not settled. Check that the loss has a minimum."
     ),
     Finding.LAGGING: (
         "The recent gradients point one way, so the optimum is still ahead, or it moves. Go on, "
@@ -79,13 +79,16 @@ _MESSAGES = {
         "Some direction has too little curvature to be resolved. Remove redundant parameters, "
         "centre the columns, use float64, or add a penalty."
     ),
-    Finding.STRIDING: (
-        "The last step was far longer than Λ⁻¹ allows. Either the filter lags, or the loss is no "
-        "negative log-likelihood with a known batch_size. adaptive_newton can tell which."
+    Finding.STRIDING: "The last step was far longer than the curvature allows.",
+    Finding.UNSTEADY: "The curvature is not steady.",
+    Finding.DISPLACED: (
+        "A later link of the chain keeps the parameters away from the minimizer. If it is a small "
+        "rate, go on. If it projects onto a ball, a simplex or another set that couples the "
+        "parameters, they are not at the constrained minimum: reparametrize instead."
     ),
-    Finding.UNSTEADY: (
-        "The curvature is not steady, and tracking_newton may have frozen on an earlier one. Use "
-        "adaptive_newton, which checks for that."
+    Finding.UNMIXED: (
+        "The parameters still creep along a direction of low curvature. Go on, or centre the "
+        "columns, or use hessian_free=False."
     ),
     Finding.NOISY: (
         "A parameter's curvature is hardly more than its own noise. Go on, or use larger batches."
@@ -120,13 +123,10 @@ class Health:
 def tracked_health(state: OptState) -> Health:
     """Whether the filter in an optax state has settled, so that its result can be believed.
 
-    For `adaptive_newton` that means that the recent gradients cancel in every direction, that it
-    remembers a fair share of its batches, and that their curvature resolves every parameter. A
-    settled filter is near a local minimum, which need not be the lowest.
-
-    `tracking_newton` keeps no record of its gradients. It counts as settled only if its curvature
-    is steady and its last step is as short as a negative log-likelihood's should be, so a small lag
-    can pass and a loss in other units can fail.
+    That means that the recent gradients cancel, that it remembers a fair share of its batches, and
+    that the parameters have followed it. In the dense form their curvature must also resolve every
+    parameter, and in the large form none may still be creeping. A settled filter is near a local
+    minimum, which need not be the lowest.
 
     Examples:
         >>> import jax, jaxfsn
@@ -151,95 +151,105 @@ def tracked_health(state: OptState) -> Health:
 
 
 @compile_once
-def _code(state: AdaptiveNewtonState | TrackingNewtonState) -> Count:
+def _code(state: FilterState) -> Count:
     if jnp.ndim(state.count):
         return jax.vmap(_code)(state)
     findings = findings_in(state)
     return jnp.select(list(findings.values()), list(map(np.int32, findings)), np.int32(0))
 
 
-def findings_in(state: AdaptiveNewtonState | TrackingNewtonState) -> dict[Finding, Flag]:
+def findings_in(state: FilterState) -> dict[Finding, Flag]:
     """What is wrong with one run, the gravest first."""
-    history = form_of(state).history.load(state)
-    sources = history.batches().max()
-    own = (
-        _of_adaptive(state, sources)
-        if isinstance(state, AdaptiveNewtonState)
-        else _of_tracking(state, history)
-    )
+    not_finite = {Finding.NOT_FINITE: state.skipped | ~all_finite(state.mean)}
+    if isinstance(state, DenseState):
+        return not_finite | _of_dense(state)
+    assert isinstance(state, LargeState)
+    return not_finite | _of_large(state)
+
+
+def _is_forgetful(state: FilterState, batches: Scalar) -> Flag:
+    """A memory that the user has chosen raises no alarms, and is no fault."""
+    return (state.alarms > 0) & (batches < _LEAST_MEMORY * state.count)
+
+
+def _of_dense(state: DenseState) -> dict[Finding, Flag]:
+    check, sources = state.innovations, state.history.batches()
+    lopsided = sources.max() < _FEWEST_SOURCES
+    lagging = check.point_one_way(jnp.array(False)) | _lags_in_some_direction(state)
+    forgetful = _is_forgetful(state, check.batches) | ((state.alarms > 0) & lopsided)
+    lead = state.chain.lead
+    lead_square = lead @ state.precision @ lead / state.measured_rows
     return {
-        Finding.NOT_FINITE: state.skipped | ~all_finite(state.mean, state.precision),
-        Finding.TOO_EARLY: state.count < _FEWEST_BATCHES,
-        **own,
-        Finding.LOPSIDED: sources < _FEWEST_SOURCES,
+        Finding.TOO_EARLY: check.steps < _FEWEST_BATCHES,
+        Finding.RAN_OFF: _is_far(state) & (lagging | forgetful | lopsided),
+        Finding.LAGGING: lagging,
+        Finding.FORGETFUL: forgetful,
+        # In a convex loss, a coordinate with few sources is only a rare level.
+        Finding.NOISY: state.nonconvex & ((state.spread > 0) & (sources < _FEWEST_IN_ANY)).any(),
+        Finding.LOPSIDED: lopsided,
+        Finding.DISPLACED: (lead_square * check.batches > _FARTHEST_LEAD * check.mean_square)
+        & _is_beyond_rounding(state),
         Finding.FLAT: unresolved(state).any(),
     }
 
 
-def unresolved(state: AdaptiveNewtonState | TrackingNewtonState) -> Mask:
-    """The parameters that the remembered curvature does not identify."""
-    form = form_of(state)
-    if not form.holds_matrices:  # a sketch does not show it
-        return jnp.zeros(len(state.mean), bool)
-    history = DenseHistory.load(state)
-    if isinstance(state, TrackingNewtonState):
-        return history.unresolved(left=1.0)
-    return history.unresolved(left=0.0, free=free_in(state))
+def _is_beyond_rounding(state: FilterState) -> Flag:
+    lead = state.chain.lead
+    return (abs(lead) > jnp.finfo(lead.dtype).eps * abs(state.mean)).any()
 
 
-def free_in(state: AdaptiveNewtonState) -> Mask:
-    """The parameters that are not at a bound."""
-    assert state.whitener is not None
-    return state.whitener.any(0) | (state.count == 0)
+def unresolved(state: DenseState) -> Mask:
+    """The coordinates whose variance would be set by the damping, and not by Λ."""
+    precision, damping = Dense(state.precision), state.history.damping(0.0)
+    factor = precision.restricted(state.free).shifted(damping).factor()
+    inverse = Dense(factor.inverse())
+    damped = inverse.array**2 @ (damping + factor.shift)
+    return state.free & (damped > inverse.diagonal() / 4) & (precision.diagonal() != 0)
 
 
-def _of_adaptive(state: AdaptiveNewtonState, sources: Scalar) -> dict[Finding, Flag]:
-    # A state does not say how many rows a batch has, but the check's window follows the memory.
-    batches = jnp.maximum(state.innovations.batches_behind(), sources)
-    lagging = state.innovations.point_one_way(batches)
-    if form_of(state).holds_matrices:
-        lagging |= _lags_in_some_direction(state, batches)
-    forgetful = batches < _LEAST_MEMORY * state.count
-    forgetful |= (state.alarms > 0) & (sources < _FEWEST_SOURCES)
-    return {
-        Finding.RAN_OFF: _is_far(state) & (lagging | forgetful | (sources < _FEWEST_SOURCES)),
-        Finding.LAGGING: lagging,
-        Finding.FORGETFUL: forgetful,
-        # In a convex loss, a coordinate with few sources is only a rare level.
-        Finding.NOISY: state.nonconvex & (_fewest_sources(state) < _FEWEST_IN_ANY),
-    }
-
-
-def _is_far(state: AdaptiveNewtonState) -> Flag:
+def _is_far(state: DenseState) -> Flag:
     sizes = namespace(state.start).maximum(abs(state.start), 1)
     return (abs(state.mean - state.start) > _FAR_OFF * sizes).any()
 
 
-def _fewest_sources(state: AdaptiveNewtonState) -> Scalar:
-    sources = form_of(state).history.load(state).batches()
-    return jnp.where(state.spread > 0, sources, jnp.inf).min()
+def _lags_in_some_direction(state: DenseState) -> Flag:
+    """The score test. Whitened by V, it also sees a direction in which Λ is far too large.
 
-
-def _lags_in_some_direction(state: AdaptiveNewtonState, batches: Scalar) -> Flag:
-    """The score test. Whitened by V, it also sees a direction in which Λ is far too large."""
-    assert state.whitener is not None and state.gradient_noise is not None
-    total, size = masked(free_in(state), state.innovations.total), len(state.mean)
+    It takes the noise from the window alone. Gradients that have faded away, as on sorted labels,
+    still point one way.
+    """
+    check, size = state.innovations, len(state.mean)
+    total = masked(state.free, check.total)
     shape = Dense(congruence(state.whitener, state.gradient_noise))
-    shape = shape.scaled(state.innovations.noise_of_total(batches) / shape.diagonal().sum())
-    statistic = total @ shape.shifted(size / batches * shape.diagonal()).factor().solve(total)
+    shape = shape.scaled(check.variance.sum() / shape.diagonal().sum())
+    statistic = total @ shape.shifted(size / check.batches * shape.diagonal()).factor().solve(total)
     return statistic > _SCORE_FOR_EACH * size + _SCORE_BY_CHANCE
 
 
-def _of_tracking(state: TrackingNewtonState, history: History) -> dict[Finding, Flag]:
-    step, batches = Belief.held_by(type(history), state).last_step(), history.batches().max()
-    # If Λ⁻¹ is the covariance of μ, step N is 1/√N of a standard deviation in each direction.
-    dispersion = batches * step @ history.operator.times(step) / len(step)
+def _of_large(state: LargeState) -> dict[Finding, Flag]:
+    slopes, deviations = state.slopes, state.blocks.deviations()
+    moves = deviations.any(0)
+    size = jnp.maximum(moves.sum(), 1)
+
+    def total(terms: Vector) -> Scalar:
+        return jnp.where(moves, terms, 0).sum()
+
+    score = total(slopes.gradients**2 / state.gain.mean_square) / slopes.squared_weights
+    lead_square = total(state.chain.lead**2 / jnp.mean(deviations**2, 0))
+    by_chance = 1 / jnp.sqrt(len(deviations) * size)
     return {
-        Finding.STRIDING: dispersion > _MOST_DISPERSION,
-        Finding.UNSTEADY: (state.curvature_change > _STEADY)
-        | state.repaired
-        | (batches < _STEADY_MEMORY * state.count),
+        Finding.TOO_EARLY: ~state.blocks.are_full | (state.gain.steps < _FEWEST_BATCHES),
+        Finding.LAGGING: score > _SCORE_FOR_EACH * size + _SCORE_BY_CHANCE,
+        Finding.FORGETFUL: _is_forgetful(state, state.blocks.remembered),
+        Finding.DISPLACED: (lead_square > _FARTHEST_LEAD * size) & _is_beyond_rounding(state),
+        Finding.UNMIXED: total(persistence(state)) / size > _MOST_PERSISTENCE + by_chance,
     }
+
+
+def persistence(state: LargeState) -> Vector:
+    """For each parameter, the correlation of its move in one block with that in the next."""
+    deviations = state.blocks.deviations()
+    return jnp.sum(deviations[1:] * deviations[:-1], 0) / jnp.sum(deviations**2, 0)
 
 
 def doubt_after_run(state: OptState, repaired: Flag) -> str | None:
@@ -248,7 +258,7 @@ def doubt_after_run(state: OptState, repaired: Flag) -> str | None:
     if len(filters) != 1 or is_traced(state, repaired) or len(repaired) < _SHORTEST_JUDGED:
         return None
     (found,) = filters
-    if not isinstance(found, AdaptiveNewtonState):
+    if not isinstance(found, DenseState):
         return None
     is_contradicted = np.mean(np.asarray(repaired)[len(repaired) // 2 :]) > _CONTRADICTED
     # These need no compiling, which a sound run should not wait for.

@@ -7,50 +7,62 @@ the step, so that the curvature which the history takes in is that at the new μ
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 
-from jaxfsn._core.backend import all_finite, loop_for, namespace, select
+from jaxfsn._core.backend import all_finite, select, when
 from jaxfsn._core.bounds import Box, masked, moved
-from jaxfsn._core.types import FALSE, Count, Flag, Scalar, Vector
+from jaxfsn._core.types import Count, Flag, Mask, Matrix, Scalar, Vector
 from jaxfsn._linalg.bounded_step import bounded_step
-from jaxfsn._linalg.by_products import ByProducts
+from jaxfsn._linalg.cholesky import inverse_factor
 from jaxfsn._linalg.dense import Dense
-from jaxfsn._linalg.operator import Curved, Factor
-from jaxfsn._linalg.products import inner
+from jaxfsn._linalg.products import add_diagonal, diagonal, positive_scale
+from jaxfsn._linalg.whitened import Axes
 from jaxfsn._optim.linesearch import backtrack, descends
 from jaxfsn._optim.objective import Objective
-from jaxfsn._optim.tracking.history import BatchPosition, History
-from jaxfsn._tracing.roughness import Roughness
+from jaxfsn._optim.tracking.history import History
+from jaxfsn._optim.tracking.probe import Probed, probed
 
+_ROUNDS = 30  # with doubling lengths, enough for any exponential
 _GRADIENT_LEFT = 0.04  # a step that leaves more of the gradient than this was not on a quadratic
 _STEEP_END = 0.3  # on an exponential, a Newton step leaves 1/e of the slope however far it goes
 _GROWN = 3  # times its square, beyond which a gradient is running away
 _YOUNG = 8  # batches remembered, up to which a concave batch may have more rounds
+_WIDTH = 0.25  # of one batch's Newton step: wide enough for many batches to have a kink within it
+_NARROWEST = 64  # units in the last place of the parameters
+_SLOPE_SHARE = 0.01  # of g²/h, the least first curvature. A line search mends a step too long
+_CAUTION = 3  # a step on secants is shortened by so many standard errors of their mean
+
+
+class Trial(NamedTuple):
+    """The batch's loss at a point, with what earlier links of a chain add to it."""
+
+    offset: Vector  # from θ
+    value: Scalar
+    gradient: Vector
+
+
+class Curvature(NamedTuple):
+    """What a round has made of the batch's Hessian."""
+
+    measured: Matrix  # mQ
+    added: Matrix  # the same, or its absolute value
+    floor: Vector
+    trace: Scalar  # of Q before any repair, where the remembered curvature is I
+    was_concave: Flag
+    is_doubtful: Flag
 
 
 class Round(NamedTuple):
     """Progress in minimizing one step's posterior."""
 
     number: Count
-    offset: Vector  # from θ
-    anchor: Vector  # the offset to which the damping pulls
-    value: Scalar  # of the batch
-    gradient: Vector  # of the batch, with the posterior's `gradient_shift`
-    history: History  # with the batch's last Q
-    factor: Factor  # of the last matrix solved
+    end: Trial
+    curvature: Curvature
+    whitener: Matrix  # of the last matrix solved, with zeros where a parameter was not free
     stretch: Scalar  # by which the next Newton step is extended
     length: Scalar  # λ of the last line search
     curvature_change: Scalar  # squared and relative; the largest along any round's step
-    repaired: Flag
     again: Flag
-
-
-class Update(NamedTuple):
-    """The history with a batch's curvature."""
-
-    history: History
-    total: Dense | ByProducts  # the same sum, exactly
-    damping: Vector
-    was_concave: Flag
 
 
 class Line(NamedTuple):
@@ -62,29 +74,24 @@ class Line(NamedTuple):
     prior_curvature: Scalar
 
 
-class Trial(NamedTuple):
-    """A point on a `Line`."""
-
-    value: Scalar  # of the batch
-    gradient: Vector  # of the batch
-    slope: Scalar  # of the posterior
-
-
 class Posterior(NamedTuple):
-    """rows·h plus the history's quadratic."""
+    """m·h plus the history's quadratic."""
 
     objective: Objective
-    curvature: Curved
-    gradient: Vector  # f, at θ
-    gradient_shift: Vector  # f − ∇h, as from earlier links of a chain; it tilts h to agree with f
-    position: BatchPosition
+    tilt: Vector  # f − ∇h at θ; it makes h agree with the gradient that came in
+    decay: Vector  # the curvature that goes with the tilt
+    rows: Scalar  # m
+    held: Mask
     prior: History
+    prior_rows: Scalar
     prior_gradient: Vector  # at θ
     floor_share: Scalar  # of a new coordinate's curvature, which becomes its floor
-    max_rounds: Count | int
-    checked: bool = False  # whether alarms will undo any curvature or floor that is too high
-    damping_left: Vector | float = 1.0
-    by_slopes: bool = False  # whether the loss's value may mean nothing
+    damping_left: Vector
+    least_kept: Scalar  # of Λ in any direction, or the batch counts as concave
+    noise: Scalar  # the usual square of an innovation
+    probed_axis: Count
+    is_doubted: Flag  # whether recent Hessians missed the gradient's change
+    one_round: Flag
 
     @property
     def room(self) -> Box | None:
@@ -95,174 +102,191 @@ class Posterior(NamedTuple):
         return moved(self.objective.box, self.objective.point, offset)
 
     def prior_gradient_at(self, offset: Vector) -> Vector:
-        return self.prior_gradient + self.prior.operator.times(offset)
+        return self.prior_gradient + self.prior.precision @ offset
 
-    def gradient_at(self, last: Round) -> Vector:
-        """Without the damping."""
-        return self.position.rows * last.gradient + self.prior_gradient_at(last.offset)
+    def trial_at(self, offset: Vector) -> Trial:
+        value, gradient = self.objective.loss.value_and_gradient(self.point_at(offset))
+        value += offset @ (self.tilt + self.decay * offset / 2)
+        return Trial(offset, value, gradient + self.tilt + self.decay * offset)
 
-    def first_round(self) -> Round:
-        xp, dtype = namespace(self.gradient), self.gradient.dtype
-        return Round(
-            number=xp.int32(0),
-            offset=xp.zeros_like(self.gradient),
-            anchor=xp.zeros_like(self.gradient),
-            value=self.objective.value.astype(dtype),
-            gradient=self.gradient,
-            history=self.prior,
-            factor=self.prior.blank_factor(),
-            stretch=xp.ones((), dtype),
-            length=xp.ones((), dtype),
-            curvature_change=xp.zeros((), dtype),
-            repaired=xp.array(False),
-            again=xp.array(True),
+    def history_after(self, curvature: Curvature) -> History:
+        return self.prior.plus(curvature.added, curvature.floor)
+
+    def minimize(self, f: Vector, start: Vector) -> Round:
+        """From θ, or from an earlier point, `start`, if the posterior is lower there, or finite only there.
+
+        A step that suited one small batch can be ruinous for the next.
+        """
+        here = Trial(jnp.zeros_like(f), self.objective.value.astype(f.dtype), f)
+        there = self.trial_at(masked(~self.held, start - self.objective.point))
+        prior_rise = there.offset @ self.prior_gradient_at(there.offset / 2)
+        rise = self.rows * (there.value - here.value) + prior_rise
+        # A surrogate's value may mean nothing, so the slope must agree.
+        is_higher = (rise >= 0) | (f @ there.offset >= 0) | self.is_doubted
+        is_lower = all_finite(there.value) & there.offset.any()
+        is_lower &= ~is_higher | ~all_finite(here.value)
+
+        zero, one, no = jnp.zeros((), f.dtype), jnp.ones((), f.dtype), jnp.array(False)
+        blank = jnp.zeros_like(self.prior.precision)
+        first = Round(
+            number=jnp.int32(0),
+            end=select(is_lower, there, here),
+            curvature=Curvature(blank, blank, self.prior.floor, zero, no, no),
+            whitener=blank,
+            stretch=one,
+            length=one,
+            curvature_change=zero,
+            again=~no,
         )
-
-    def first_round_here_or_at(self, point: Vector) -> Round:
-        """Begin at θ, or at `point` if the posterior is lower there, or finite only there."""
-        here, offset = self.first_round(), point - self.objective.point
-        value, gradient = self.objective.loss.value_and_gradient(point)
-        prior_rise = inner(offset, self.prior_gradient_at(offset / 2))
-        rise = self.position.rows * (value - here.value + inner(self.gradient_shift, offset))
-        lower = all_finite(value, gradient) & offset.any() & ~(rise + prior_rise >= 0)
-        there = here._replace(offset=offset, value=value, gradient=gradient + self.gradient_shift)
-        return select(lower, there, here)
-
-    def minimize(self, first: Round) -> Round:
-        return loop_for(first.offset)(lambda last: last.again, self._next_round, first)
+        return lax.while_loop(lambda last: last.again, self._next_round, first)
 
     def _next_round(self, last: Round) -> Round:
-        update = self._update(last)
-        line, factor = self._newton_line(last, update)
-        length, end = self._search(last, line)
-        is_quadratic, change = self._bending(last, update, factor, line, length, end)
+        curvature = self._curvature(last)
+        is_rough = curvature.is_doubtful | self.is_doubted
+        caution = 1 + _CAUTION * jnp.sqrt(self.rows / (self.prior_rows + self.rows))
+        stretch = jnp.where(is_rough & ~self.one_round, last.stretch / caution, last.stretch)
+        line, whitener = self._newton_line(last.end, curvature, stretch)
+        length, end, end_slope = self._search(last.end, line, is_rough, curvature.added.any())
 
-        xp = namespace(last.offset)
-        gains = -line.slope > self.position.rows * self._negligible(last.value, end.value)
-        # On a concave history or batch, more rounds would run away with one batch's noise.
-        again = ~is_quadratic & gains & (length > 0) & (line.prior_curvature >= 0)
-        again &= ~update.was_concave | self._is_on_its_way(last, end, factor)
-        steep = (end.slope < _STEEP_END * line.slope) & (length == 1)
+        # The slope alone misses curvature that rises in one direction and falls in another.
+        move = self.point_at(end.offset) - self.point_at(last.end.offset)
+        predicted = curvature.measured @ move
+        miss = self.rows * (end.gradient - last.end.gradient) - predicted
+        vectors = jnp.stack([miss, predicted, last.end.gradient, end.gradient], 1)
+        missed, changed, before, after = jnp.sum((whitener @ vectors) ** 2, 0)
+        is_quadratic = abs(end_slope) <= -_GRADIENT_LEFT * line.slope
+        is_quadratic &= (missed <= -(_GRADIENT_LEFT**2) * line.slope) & (length * stretch == 1)
+
+        gains = -line.slope > self.rows * self._negligible(last.end.value, end.value)
+        is_steep = (end_slope < _STEEP_END * line.slope) & (length == 1)
+        # A concave batch may have no minimum of its own. It goes on only on the way down from a
+        # far start, where its curvature changes and its gradient does not grow.
+        is_on_its_way = (self.prior_rows <= _YOUNG * self.rows) & (after < _GROWN * before)
+        is_on_its_way &= missed > _GRADIENT_LEFT**2 * changed
+        again = ~is_quadratic & gains & (length > 0) & (~curvature.was_concave | is_on_its_way)
+        again &= ~self.one_round & ~is_rough & (last.number + 1 < _ROUNDS)
+        change = self._relative(missed, changed, line, curvature)
         return Round(
             number=last.number + 1,
-            offset=moved(self.room, last.offset, length * line.step),
-            anchor=last.anchor,
-            value=end.value,
-            gradient=end.gradient,
-            history=update.history.shifted(factor.indefinite * factor.shift),
-            factor=factor,
-            stretch=xp.where(steep, 2 * last.stretch, 1),
+            end=end,
+            curvature=curvature._replace(
+                was_concave=curvature.was_concave | last.curvature.was_concave
+            ),
+            whitener=whitener,
+            stretch=jnp.where(is_steep, 2 * last.stretch, 1),
             length=length,
-            curvature_change=xp.maximum(last.curvature_change, change),
-            repaired=last.repaired | update.was_concave | factor.repaired | factor.indefinite,
-            again=again & (last.number + 1 < self.max_rounds),
+            curvature_change=jnp.maximum(last.curvature_change, change),
+            again=again,
         )
 
-    def _is_on_its_way(self, last: Round, end: Trial, factor: Factor) -> Flag:
-        """Whether a concave batch is an early one on the way down from a far start.
+    def _curvature(self, last: Round) -> Curvature:
+        """mQ at the point reached, as far as it can be believed."""
+        loss, point, here = self.objective.loss, self.point_at(last.end.offset), last.end
+        hessian, is_new = loss.hessian(point), self.prior.floor == 0
 
-        Where the batch has no minimum of its own, its gradient grows instead. Differences
-        are too noisy to tell.
-        """
-        before, after = ((factor.whiten(g) ** 2).sum() for g in (last.gradient, end.gradient))
-        is_young = self.position.earlier_rows <= _YOUNG * self.position.rows
-        is_smooth = self.objective.loss.roughness < Roughness.KINKED
-        return is_young & is_smooth & (after < _GROWN * before)
+        # A first Q can be all but zero in some coordinate, whose slope still shows its units.
+        by_slope = here.gradient**2 / jnp.where(here.value == 0, jnp.inf, abs(here.value))
+        own = jnp.nan_to_num(abs(diagonal(hessian)), posinf=0)
+        found, axes = Probed(hessian, jnp.array(False)), self._axes(masked(is_new, own + by_slope))
+        if not loss.is_smooth:
+            all_axes = self.is_doubted | (self.prior_rows == 0)
+            width, axis = self._width(here, point, axes), self.probed_axis + last.number
+            found = probed(loss, point, hessian, axes, width, axis, all_axes)
+        curvature = add_diagonal(found.curvature, self.decay)
 
-    def _update(self, last: Round) -> Update:
-        """Λ + mQ, with Q at the point reached, and its damping."""
-        history, total = self.prior.plus(self.curvature, self.point_at(last.offset), self.position)
         # A few rows can be fitted with an ever smaller scale, unless a new floor rises with it.
-        fixed = self.prior.floor if self.checked else last.history.floor
-        history = history.with_floor(fixed, last.history.floor, self.floor_share)
-        damping, was_concave = history.damping(self.damping_left), FALSE
-        # A stand-in for the Hessian, such as JᵀJ, is chosen to be positive.
-        if self.checked and self.objective.loss.roughness != Roughness.APPROXIMATED:
-            history, total, was_concave = history.convexified(
-                total, self.prior, damping, self._units_of_a_flat_prior(last)
+        least = jnp.maximum(abs(diagonal(curvature)), _SLOPE_SHARE * by_slope)
+        floor = jnp.maximum(
+            last.curvature.floor, masked(is_new, self.floor_share * self.rows * least)
+        )
+
+        def absolute(curvature: Matrix) -> Matrix:
+            values, principal = axes.absolute(axes.whitened((axes.directions @ curvature)))
+            return principal.with_curvatures(values)
+
+        spare = self.prior.scaled(1 - self.least_kept, 1.0, 1.0).plus(self.rows * curvature, floor)
+        margin = self.prior.rounding() + spare.rounding()
+        margin = jnp.where(margin > 0, margin, jnp.finfo(margin.dtype).tiny ** 0.5)
+        was_concave = ~inverse_factor(add_diagonal(spare.precision, margin))[1]
+        trace = jnp.sum((axes.directions @ curvature) * axes.directions)
+        added = self.rows * when(was_concave, absolute, curvature)
+        return Curvature(self.rows * curvature, added, floor, trace, was_concave, found.is_doubtful)
+
+    def _axes(self, new_curvature: Vector) -> Axes:
+        """Of one row's remembered curvature, with a guess for the coordinates that have none."""
+        rows = jnp.maximum(self.prior_rows, self.rows)
+        damping = masked(self.prior.floor > 0, self.prior.damping(self.damping_left)) / rows
+        entries = damping + new_curvature
+        entries = jnp.where(
+            entries > 0, entries, positive_scale(diagonal(self.prior.precision) / rows + entries)
+        )
+        metric = add_diagonal(self.prior.precision / rows, entries)
+        moves = (self.prior.floor > 0) | (new_curvature > 0)  # a frozen one must stay uncoupled
+        return Axes(metric, masked(moves, inverse_factor(metric)[0]))
+
+    def _width(self, here: Trial, point: Vector, axes: Axes) -> Scalar:
+        squares = jnp.maximum(self.noise, jnp.sum((axes.directions @ here.gradient) ** 2))
+        rounding = self.objective.epsilon * jnp.sqrt(diagonal(axes.metric) @ (point**2))
+        width = jnp.maximum(_WIDTH * jnp.sqrt(squares / len(point)), _NARROWEST * rounding)
+        return lax.stop_gradient(width)
+
+    def _newton_line(
+        self, here: Trial, curvature: Curvature, stretch: Scalar
+    ) -> tuple[Line, Matrix]:
+        history = self.history_after(curvature)
+        damping = history.damping(self.damping_left)
+        prior_gradient = self.prior_gradient_at(here.offset) + damping * here.offset
+        gradient = self.rows * here.gradient + prior_gradient
+        free = ~self.held & self.room.free(here.offset, gradient) if self.room else ~self.held
+        matrix = Dense(history.precision).shifted(damping)
+        whitener = masked(free, matrix.restricted(free).cholesky().whitener)
+        step = -stretch * (whitener.T @ (whitener @ gradient))
+        if self.room:
+            step = bounded_step(
+                matrix, stretch * gradient, step, free, self.room.around(here.offset)
             )
-        return Update(history, total, damping, was_concave)
-
-    def _units_of_a_flat_prior(self, last: Round) -> Vector:
-        """A first Q can be all but zero in some coordinate, whose slope still shows its units."""
-        xp, size = namespace(last.offset), abs(last.value)
-        is_flat = (self.position.earlier_rows == 0) & (size > 0) & (not self.by_slopes)
-        return xp.where(is_flat, last.gradient**2 / xp.where(is_flat, size, 1), 0)
-
-    def _newton_line(self, last: Round, update: Update) -> tuple[Line, Factor]:
-        xp, damping = namespace(last.offset), update.damping
-        prior_gradient = self.prior_gradient_at(last.offset) + damping * (last.offset - last.anchor)
-        gradient = self.position.rows * last.gradient + prior_gradient
-        matrix = update.total.shifted(damping)
-        step, factor = self._newton_step(matrix, last.stretch * gradient, last)
         # Where curvature has all but underflowed, the step's slope would overflow.
         longest = float(jnp.finfo(step.dtype).max) ** 0.4
-        step = xp.clip(step, -longest, longest)
-        line = Line(
-            step=step,
-            slope=inner(gradient, step),
-            prior_slope=inner(prior_gradient, step),
-            prior_curvature=inner(step, self.prior.operator.times(step) + damping * step),
-        )
-        return line, factor
+        step = jnp.clip(step, -longest, longest)
+        bent = self.prior.precision @ step + damping * step
+        slope, prior_slope, prior_curvature = jnp.stack([gradient, prior_gradient, bent]) @ step
+        return Line(step, slope, prior_slope, prior_curvature), whitener
 
-    def _bending(
-        self, last: Round, update: Update, factor: Factor, line: Line, length: Scalar, end: Trial
-    ) -> tuple[Flag, Scalar]:
-        """Whether the loss was a quadratic along the step, and how much its curvature changed."""
-        move = length * line.step
-        # The slope alone misses curvature that rises in one direction and falls in another.
-        squared_error, squared_change = update.history.misprediction(
-            factor,
-            self.position.rows * (end.gradient - last.gradient),
-            lambda: update.total.times(move) - self.prior.operator.times(move),
-        )
-        is_quadratic = abs(end.slope) <= -_GRADIENT_LEFT * line.slope
-        is_quadratic &= squared_error <= -(_GRADIENT_LEFT**2) * line.slope
-        is_quadratic &= length * last.stretch == 1
-        return is_quadratic, self._relative(squared_error, squared_change, line)
+    def _search(
+        self, here: Trial, line: Line, is_rough: Flag, is_curved: Flag
+    ) -> tuple[Scalar, Trial, Scalar]:
+        """Backtrack on the posterior. Returns λ, and the batch and the posterior's slope there."""
+        rounding = self.objective.epsilon**0.5 * self.rows * abs(here.value)
 
-    def _newton_step(
-        self, matrix: Dense | ByProducts, gradient: Vector, last: Round
-    ) -> tuple[Vector, Factor]:
-        if self.room is None:
-            return matrix.solve(-gradient)
-        free = self.room.free(last.offset, gradient)
-        step, factor = matrix.restricted(free).solve(masked(free, -gradient))
-        room = self.room.around(last.offset)
-        return bounded_step(matrix.shifted(factor.shift), gradient, step, free, room), factor
-
-    def _search(self, last: Round, line: Line) -> tuple[Scalar, Trial]:
-        """Backtrack on the posterior. The batch's loss alone would ignore the history."""
-        xp, rows = namespace(line.step), self.position.rows
-        rounding = self.objective.epsilon**0.5 * rows * xp.abs(last.value)
-
-        def attempt(length: Scalar, _: Count) -> tuple[Flag, Trial]:
-            trial_point = self.point_at(last.offset + length * line.step)
-            value, gradient = self.objective.loss.value_and_gradient(trial_point)
-            gradient = gradient + self.gradient_shift
-            rise = rows * (value - last.value + length * inner(self.gradient_shift, line.step))
+        def attempt(length: Scalar, _: Count) -> tuple[Flag, tuple[Trial, Scalar]]:
+            end = self.trial_at(moved(self.room, here.offset, length * line.step))
+            rise = self.rows * (end.value - here.value)
             rise += length * (line.prior_slope + length * line.prior_curvature / 2)
-            slope = rows * inner(gradient, line.step) + line.prior_slope
+            slope = self.rows * (end.gradient @ line.step) + line.prior_slope
             slope += length * line.prior_curvature
-            if self.by_slopes:
-                rise = length * (line.slope + slope) / 2
-            accepted = descends(rise, length, line.slope, slope, rounding)
-            return accepted, Trial(value, gradient, slope)
+            # A surrogate's value may mean nothing. That of a kink lies between its two tangents.
+            is_outside = (rise < length * line.slope) | (rise > length * slope)
+            rise = jnp.where(is_rough & is_outside, length * (line.slope + slope) / 2, rise)
+            return descends(rise, length, line.slope, slope, rounding), (end, slope)
 
-        start, downhill = Trial(last.value, last.gradient, line.slope), line.slope < 0
+        downhill = line.slope < 0
         halvings = jnp.finfo(line.step.dtype).maxexp // 2  # enough for the longest step
-        length, end = backtrack(attempt, start, line.step, downhill, halvings)
-        return xp.where(downhill, length, 1), end
+        # A linear batch, as one with no events is in a rate, would lead right up to a pole.
+        trials = jnp.where(is_curved | (self.prior_rows == 0), halvings, 1)
+        length, (end, slope) = backtrack(attempt, (here, line.slope), line.step, downhill, trials)
+        return jnp.where(downhill, length, 1), end, slope
 
-    def _relative(self, error: Scalar, size: Scalar, line: Line) -> Scalar:
+    def _relative(self, error: Scalar, size: Scalar, line: Line, curvature: Curvature) -> Scalar:
         """The ratio of two squared changes of the gradient: at most 1, and 0 if it is rounding."""
-        xp = namespace(error)
-        measurable = error > -self.objective.epsilon * line.slope
-        return xp.where(measurable, error / xp.where(measurable, xp.maximum(size, error), 1), 0)
+        epsilon, share = self.objective.epsilon, self.rows / (self.prior_rows + self.rows)
+        of_point = share * (
+            abs(diagonal(curvature.added)) @ ((epsilon * self.objective.point) ** 2)
+        )
+        measurable = error > of_point - epsilon * line.slope
+        return jnp.where(measurable, error / jnp.where(measurable, jnp.maximum(size, error), 1), 0)
 
     def _negligible(self, before: Scalar, after: Scalar) -> Scalar:
         """A gain for each row that is not worth a round. A separated direction never runs out."""
-        xp, epsilon = namespace(before), self.objective.epsilon
-        rounding_at_start = xp.minimum(epsilon * abs(self.objective.value), abs(before) / 100)
+        epsilon = self.objective.epsilon
+        rounding_at_start = jnp.minimum(epsilon * abs(self.objective.value), abs(before) / 100)
         return rounding_at_start + epsilon**0.5 * abs(after)

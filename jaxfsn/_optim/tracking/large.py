@@ -1,0 +1,213 @@
+"""The large form: a fast offset s descends on each batch, and the mean μ takes up a share of it.
+
+    g = f + ∇h(μ + s) − ∇h(μ),      μ ← μ + cs/N,      s ← (1 − c/N) s − Σ ḡ
+
+Here ḡ is a moving average of g, Σ is diagonal, and N counts the batches remembered. In the long
+run s is a noisy Newton step from μ, so this is Bach and Moulines's online Newton step
+(arXiv:1306.2119). It needs no solve, and believes no Hessian.
+"""
+
+import dataclasses
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxfsn._core.backend import select
+from jaxfsn._core.bounds import masked
+from jaxfsn._core.types import Count, Flag, Mask, Scalar, Vector, Vectors
+from jaxfsn._optim.objective import Objective
+from jaxfsn._optim.tracking.gain import Gain
+from jaxfsn._optim.tracking.state import FilterState, Setting, incremented, initial_fields
+
+_WEIGHT = 1.3  # c. It costs c² / (2c − 1) times the limit, and sheds a poor start sooner than 1
+_YOUNGEST = 4  # batches, the least that is remembered
+_SETTLING = 500  # batches remembered, from which s is mirrored in every other step
+_WIDEST_CHANGE = 2  # of a gradient's entry between μ and μ + s, over its usual size
+_SHORTEST_WINDOW = 16  # batches; in a shorter one, even equal slopes could hardly raise an alarm
+_ALARM_DEVIATIONS = 3
+_KEPT_ON_ALARM = 0.9  # alarms repeat for as long as μ lags
+_BLOCKS = 16  # of steps, from which the error bars come; each costs a vector
+_BLOCK_SHARE = 0.15  # of μ, that one block replaces: long enough for s to forget the one before
+
+
+class Slopes(NamedTuple):
+    """The check: sums over about the last quarter of the batches that are remembered."""
+
+    total: Scalar
+    """Of −f·s, which is noise unless μ lags behind μ + s."""
+    variance: Scalar
+    """Of that sum, if it is noise."""
+    gradients: Vector
+    """Of f, where a parameter is free."""
+    squared_weights: Scalar
+    """In those sums."""
+
+    def including(self, slope: Scalar, f: Vector, batches: Scalar) -> tuple[Self, Flag]:
+        """The sums with one more batch, and whether they raise an alarm, as in Pflug's test."""
+        kept = 1 - 1 / jnp.maximum(_SHORTEST_WINDOW, batches / 4)
+        total, variance = kept * self.total + slope, kept**2 * self.variance + slope**2
+        alarm = total > _ALARM_DEVIATIONS * jnp.sqrt(variance)
+        return type(self)(
+            total=jnp.where(alarm, total / 2, total),
+            variance=variance,
+            gradients=kept * self.gradients + f,
+            squared_weights=kept**2 * self.squared_weights + 1,
+        ), alarm
+
+
+class Blocks(NamedTuple):
+    """The sums of s over consecutive blocks of steps, in a ring. Their scatter is μ's error."""
+
+    sums: Vectors
+    lengths: Vector
+    progress: Scalar
+    """Its whole part is the place of the open block."""
+    closed: Count
+    """How many have ended."""
+    mean_variance: Scalar
+    """The sum of the squares of the steps' weights in μ."""
+
+    def including(self, offset: Vector, share: Scalar) -> Self:
+        """With a step in which μ took that `share` of the `offset`. A share of 0 is no step."""
+        ahead = self.progress + jnp.minimum(share / _BLOCK_SHARE, 1)
+        is_new = jnp.floor(ahead) > jnp.floor(self.progress)
+        progress = jnp.where(ahead < _BLOCKS + 1, ahead, ahead - (_BLOCKS + 1))
+        place = progress.astype(jnp.int32)
+
+        def added(ring: Array, entry: Array) -> Array:
+            before = jnp.where(is_new, 0, jax.lax.dynamic_index_in_dim(ring, place, 0, False))
+            after = before + jnp.where(share > 0, entry, 0)
+            return jax.lax.dynamic_update_index_in_dim(ring, after, place, 0)
+
+        return type(self)(
+            sums=added(self.sums, offset),
+            lengths=added(self.lengths, jnp.ones_like(share)),
+            progress=progress,
+            closed=incremented(self.closed, is_new),
+            mean_variance=(1 - share) ** 2 * self.mean_variance + share**2,
+        )
+
+    def deviations(self) -> Vectors:
+        """Of the closed blocks, oldest first, each scaled to vary as much as μ does."""
+        order = (self.progress.astype(jnp.int32) + 1 + jnp.arange(_BLOCKS)) % (_BLOCKS + 1)
+        scales = jnp.sqrt(self.mean_variance / jnp.maximum(self.lengths[order], 1))
+        return scales[:, None] * self.sums[order]
+
+    @property
+    def are_full(self) -> Flag:
+        return self.closed > _BLOCKS
+
+    @property
+    def remembered(self) -> Scalar:
+        """The effective number of steps in μ."""
+        return 1 / jnp.where(self.mean_variance > 0, self.mean_variance, 1)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False)
+class LargeState(FilterState):
+    offset: Array
+    """s."""
+    gain: Gain
+    """Σ, and the statistics of g behind it."""
+    slopes: Slopes
+    blocks: Blocks
+
+    @classmethod
+    def initial(cls, like: Vector) -> Self:
+        def zeros(*shape: int) -> Array:
+            return jnp.zeros(shape, like.dtype)
+
+        size, places = len(like), _BLOCKS + 1
+        return cls(
+            **initial_fields(like),
+            offset=zeros(size),
+            gain=Gain.initial(like),
+            slopes=Slopes(zeros(), zeros(), zeros(size), zeros()),
+            blocks=Blocks(zeros(places, size), zeros(places), zeros(), jnp.int32(0), zeros()),
+        )
+
+
+def large_step(
+    objective: Objective, f: Vector, state: LargeState, rows: Scalar, setting: Setting
+) -> tuple[Vector, LargeState]:
+    """Take in a batch of `rows`. Returns the update of θ, and the new state."""
+    chain, decay = state.chain.observed(objective, f, state.count)
+    free, lead = ~chain.held, masked(~chain.held, chain.lead)
+    if objective.box:
+        free &= objective.box.free(objective.point + lead + state.offset, state.gain.momentum)
+    batches = jnp.maximum(state.rows / rows, _YOUNGEST)
+
+    # Observe the gradient at μ + s, and check that μ keeps up.
+    change, trusted = _gradient_change(objective, f, state, lead, chain.held, decay, batches)
+    offset = trusted * state.offset
+    slope = -jnp.sum(f * masked(~chain.held, offset))
+    slopes, alarm = state.slopes.including(slope, masked(free, f), batches)
+    batches = _remembered(batches, slope, alarm, setting)
+
+    # Update.
+    gain, descent = state.gain.including(f, change, offset, free, batches, objective.value)
+    share = _WEIGHT / (batches + _WEIGHT)
+    update = lead + share * offset  # one that is held is still asked, so that a release shows
+    lead = masked(~chain.held, update)
+    next_offset = masked(~chain.held, (1 - share) * offset) + descent
+    if objective.box:
+        next_offset = objective.box.around(objective.point + lead).project(next_offset)
+
+    # A batch that is empty or not finite changes nothing.
+    length = jnp.sum(abs(f))
+    is_finite = jnp.isfinite(objective.value + length**2) & (rows > 0)
+    used = is_finite & (length > 0)
+    new = state._replace(
+        count=incremented(state.count),
+        rows=batches * rows,
+        alarms=incremented(state.alarms, alarm),
+        mean=objective.point + lead,
+        chain=chain._replace(lead=lead),
+        offset=next_offset,
+        gain=gain,
+        slopes=slopes,
+    )
+    return jnp.where(used, update, 0), select(used, new, state)._replace(
+        blocks=state.blocks.including(masked(free, offset), used * share),
+        step_length=used.astype(f.dtype),
+        skipped=~is_finite,
+    )
+
+
+def _gradient_change(
+    objective: Objective,
+    f: Vector,
+    state: LargeState,
+    lead: Vector,
+    held: Mask,
+    decay: Vector,
+    batches: Scalar,
+) -> tuple[Vector, Vector]:
+    """From θ to μ + s, and the share of each entry of s that is within the trust region.
+
+    The average of points that wander on a lopsided loss is biased. Differences to both sides in
+    turn cancel that, but they slow the early descent.
+    """
+    side = jnp.where((state.count % 2 == 1) & (batches > _SETTLING), -1, 1).astype(f.dtype)
+    move = lead + masked(~held, state.offset)
+    _, there = objective.loss.value_and_gradient(objective.point + side * move)
+    change = side * (there - objective.gradient()) + decay * move
+    widest = _WIDEST_CHANGE * jnp.maximum(abs(f), state.gain.usual_size)
+    is_wide, is_finite = abs(change) > widest, jnp.isfinite(change)
+    trusted = jnp.where(
+        is_finite, jnp.where(is_wide, widest / jnp.where(is_wide, abs(change), 1), 1), 0
+    )
+    return jnp.where(is_finite, trusted * change, 0), trusted
+
+
+def _remembered(batches: Scalar, slope: Scalar, alarm: Flag, setting: Setting) -> Scalar:
+    """N after this batch. By Kesten's rule, it grows only where the batch disputes s."""
+    batches += jnp.where(slope < 0, 2, 0)
+    if setting.forgetting is None:
+        batches = jnp.where(alarm, _KEPT_ON_ALARM * batches, batches)
+    else:
+        batches /= jnp.maximum(setting.forgetting * batches / _WEIGHT, 1)
+    return jnp.maximum(batches, _YOUNGEST)

@@ -17,6 +17,8 @@ from jaxfsn._core.types import Batch, Params, PyTree, Vector
 Shape = tuple[int, ...]
 Moved = dict[int, Array]  # some of a function's arguments, or their tangents, by place
 
+_SHORT = 128  # entries, up to which slices fuse better than one split
+
 
 def check_floating(params: Params) -> None:
     """Refuse a parameter that cannot be optimized, and name it."""
@@ -53,10 +55,12 @@ def ravel(tree: Params, dtype: DTypeLike, xp: ModuleType = jnp) -> Vector:
 def split(vector: Vector, shapes: Sequence[Shape]) -> list[Array]:
     """Consecutive parts of a vector, or of each in a stack, in the given shapes."""
     ends = np.cumsum([math.prod(shape) for shape in shapes]).tolist()
-    parts = zip([0, *ends], ends, shapes, strict=False)
-    return [
-        vector[..., start:end].reshape(vector.shape[:-1] + shape) for start, end, shape in parts
-    ]
+    if isinstance(vector, Array) and len(shapes) > 1 and vector.shape[-1] > _SHORT:
+        # The gradient of slices is a sum of padded vectors, which XLA does not vectorize.
+        parts = jnp.split(vector, ends[:-1], -1)
+    else:
+        parts = [vector[..., start:end] for start, end in zip([0, *ends], ends, strict=False)]
+    return [p.reshape(vector.shape[:-1] + shape) for p, shape in zip(parts, shapes, strict=True)]
 
 
 class Unravel(NamedTuple):

@@ -9,7 +9,6 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 
 from jaxfsn._core.types import Count, Flag, Mask, Vector
-from jaxfsn._optim.objective import Objective
 
 _AGREEMENT = 0.02  # between two steps' decay; a schedule changes it by less
 _UNCONFIRMED_STEPS = 3  # in which a decay is believed at sight, as the first steps are the longest
@@ -29,24 +28,31 @@ class Chain(NamedTuple):
     """What earlier links added to the gradient, over θ."""
     decay_agrees: Flag
     """Whether the step before had the same."""
+    curvature: Vector
+    """What a weight decay adds to the Hessian's diagonal: `decay`, if that is steady."""
 
     @classmethod
     def unknown(cls, like: Vector) -> Self:
-        point, lead, decay = (jnp.zeros_like(like) for _ in range(3))
-        return cls(point, lead, jnp.zeros_like(like, bool), decay, jnp.array(False))
+        point, lead, decay, curvature = (jnp.zeros_like(like) for _ in range(4))
+        return cls(point, lead, jnp.zeros_like(like, bool), decay, jnp.array(False), curvature)
 
-    def observed(self, objective: Objective, f: Vector, count: Count) -> tuple[Self, Vector]:
-        """The chain at the incoming θ and f, and the curvature that weight decay adds to the loss."""
-        point = objective.point
+    def at(self, point: Vector, epsilon: float, count: Count) -> Self:
+        """At the incoming θ, whose relative rounding error is `epsilon`."""
         moved = jnp.where(count > 0, point - self.point, 0)
-        was_asked = abs(self.lead) > _CLEAR_MOVE * objective.epsilon * abs(point)
+        was_asked = abs(self.lead) > _CLEAR_MOVE * epsilon * abs(point)
         held = (moved == 0) & (self.held | was_asked)
+        return self._replace(point=point, lead=self.lead - moved, held=held)
 
-        # Clipping or accumulating changes the gradient too, but in no steady proportion to θ.
-        added = f - objective.gradient()
-        decay = jnp.where(point == 0, self.decay, added / jnp.where(point == 0, 1, point))
-        agrees = jnp.sum(abs(added - self.decay * point) - _AGREEMENT * abs(added)) <= 0
-        is_early = (count < _UNCONFIRMED_STEPS) & (decay.min() >= 0)
-        confirmed = jnp.where(agrees & self.decay_agrees, jnp.minimum(decay, self.decay), 0)
-        curvature = jnp.where(is_early, decay, jnp.maximum(confirmed, 0))
-        return type(self)(point, self.lead - moved, held, decay, agrees), curvature
+    def having_added(self, added: Vector, count: Count) -> Self:
+        """With what earlier links added to the gradient.
+
+        Clipping or accumulating changes the gradient too, but in no steady proportion to θ.
+        """
+        is_zero = self.point == 0
+        decay = jnp.where(is_zero, self.decay, added / jnp.where(is_zero, 1, self.point))
+        is_early = count < _UNCONFIRMED_STEPS
+        change = abs(added - self.decay * self.point) - _AGREEMENT * abs(added)
+        agrees = jnp.sum(jnp.where(is_early, decay < 0, change)) <= 0
+        steady = jnp.maximum(jnp.where(is_early, decay, jnp.minimum(decay, self.decay)), 0)
+        curvature = jnp.where(agrees & (is_early | self.decay_agrees), steady, 0)
+        return self._replace(decay=decay, decay_agrees=agrees, curvature=curvature)

@@ -36,7 +36,8 @@ def dense_step(
 ) -> tuple[Vector, DenseState]:
     """Take in a batch of `rows`. Returns the update of θ, and the new state."""
     # Observe the gradient at μ, which differs from θ if a later link has changed the step.
-    chain, decay = state.chain.observed(objective, f, state.count)
+    chain = state.chain.at(objective.point, objective.epsilon, state.count)
+    chain = chain.having_added(f - objective.gradient(), state.count)
     lag = product(state.precision, chain.lead) / jnp.maximum(state.measured_rows, 1e-30)
     chain = _unless_paused(chain, state, lag)
     innovation = product(state.whitener, f + lag)
@@ -46,7 +47,7 @@ def dense_step(
 
     # Update: with the stored curvature if that will do, and otherwise with this batch's.
     seen = state._replace(chain=chain)
-    batch = Observation(objective, f, decay, rows, innovation, alarm, state.chain.point, 0 * rows)
+    batch = Observation(objective, f, rows, innovation, alarm, state.chain.point, 0 * rows)
     if setting.pools:
         step = full_step(batch, seen, setting)
     else:

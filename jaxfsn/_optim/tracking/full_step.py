@@ -38,7 +38,6 @@ class Observation(NamedTuple):
 
     objective: Objective
     gradient: Vector  # f
-    decay: Vector
     rows: Scalar
     innovation: Vector
     alarm: Flag
@@ -121,7 +120,7 @@ def _heeded(batch: Observation, state: DenseState, setting: Setting) -> Flag:
         return batch.alarm
     total = state.innovations.total
     lag = state.whitener.T @ total
-    bent = batch.objective.loss.hessian_map(batch.objective.point)(lag) + batch.decay * lag
+    bent = batch.objective.loss.hessian_map(batch.objective.point)(lag) + state.chain.curvature * lag
     return batch.alarm & (lag @ bent < _STALE * (total @ total))
 
 
@@ -165,7 +164,7 @@ def _posterior(
     return Posterior(
         objective=objective,
         tilt=jnp.where(jnp.isfinite(own_gradient), f - own_gradient, 0),
-        decay=batch.decay,
+        decay=state.chain.curvature,
         rows=rows,
         held=state.chain.held,
         prior=prior,

@@ -66,14 +66,14 @@ class Gain(NamedTuple):
     def including(
         self, f: Vector, change: Vector, offset: Vector, free: Mask, batches: Scalar, value: Scalar
     ) -> tuple[Self, Vector]:
-        """The gain after one more batch, and the step for s."""
+        """The gain after one more batch, whose `value` is that at μ + s, and the step for s."""
         g, steps = f + change, self.steps + 1
         window = jnp.minimum(jnp.minimum(batches / 2, steps), _MOMENTUM_WINDOW)
         rate = 1 / (1 + jnp.minimum(_MOMENT_WINDOW * self.steps, batches))
         mean_square = self.mean_square + rate * (g**2 - self.mean_square)
         persistence = jnp.minimum(_ratio(g * self.momentum, mean_square), 1)
         boost = self.boost * (1 + _BOOST_RISE * persistence - _BOOST_LEAK)
-        first = _FIRST_TEMPERATURE * jnp.where(value == 0, 1, abs(value)).astype(f.dtype)
+        first = _FIRST_TEMPERATURE * jnp.where(abs(value) > 0, abs(value), 1).astype(f.dtype)
         new = self._replace(
             steps=steps,
             temperature=jnp.where(self.temperature > 0, self.temperature, first),
@@ -91,7 +91,8 @@ class Gain(NamedTuple):
         stable, quiet = _room(energies, window, batches)
         ahead = new.momentum + (g - new.momentum) / window  # Nesterov's form
         step = -jnp.minimum(2 * stable, 1) * covariance * ahead
-        temperature = new.temperature * _warming(jnp.minimum(stable, quiet), steps)
+        room = jnp.where(jnp.isfinite(value), jnp.minimum(stable, quiet), 0)
+        temperature = new.temperature * _warming(room, steps)
         return new._replace(temperature=temperature, energies=energies), step
 
 

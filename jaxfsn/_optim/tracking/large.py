@@ -14,10 +14,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxfsn._core.backend import select
+from jaxfsn._core.backend import select, when
 from jaxfsn._core.bounds import masked
-from jaxfsn._core.types import Count, Flag, Mask, Scalar, Vector, Vectors
+from jaxfsn._core.types import Count, Flag, Scalar, Vector, Vectors
 from jaxfsn._optim.objective import Objective
+from jaxfsn._optim.tracking.chain import Chain
 from jaxfsn._optim.tracking.gain import Gain
 from jaxfsn._optim.tracking.state import FilterState, Setting, incremented, initial_fields
 
@@ -25,6 +26,7 @@ _WEIGHT = 1.3  # c. It costs c² / (2c − 1) times the limit, and sheds a poor 
 _YOUNGEST = 4  # batches, the least that is remembered
 _SETTLING = 500  # batches remembered, from which s is mirrored in every other step
 _WIDEST_CHANGE = 2  # of a gradient's entry between μ and μ + s, over its usual size
+_LOOK_EVERY = 16  # steps, at what earlier links add to the gradient, if it has been steady
 _SHORTEST_WINDOW = 16  # batches; in a shorter one, even equal slopes could hardly raise an alarm
 _ALARM_DEVIATIONS = 3
 _KEPT_ON_ALARM = 0.9  # alarms repeat for as long as μ lags
@@ -134,21 +136,28 @@ def large_step(
     objective: Objective, f: Vector, state: LargeState, rows: Scalar, setting: Setting
 ) -> tuple[Vector, LargeState]:
     """Take in a batch of `rows`. Returns the update of θ, and the new state."""
-    chain, decay = state.chain.observed(objective, f, state.count)
+    chain = state.chain.at(objective.point, objective.epsilon, state.count)
     free, lead = ~chain.held, masked(~chain.held, chain.lead)
     if objective.box:
         free &= objective.box.free(objective.point + lead + state.offset, state.gain.momentum)
     batches = jnp.maximum(state.rows / rows, _YOUNGEST)
 
     # Observe the gradient at μ + s, and check that μ keeps up.
-    change, trusted = _gradient_change(objective, f, state, lead, chain.held, decay, batches)
+    move = lead + masked(~chain.held, state.offset)
+    chain, own = _with_own_gradient(objective, f, chain, state.count)
+    # The average of points that wander on a lopsided loss is biased. Differences to both sides in
+    # turn cancel that, but they slow the early descent.
+    side = jnp.where((state.count % 2 == 1) & (batches > _SETTLING), -1, 1).astype(f.dtype)
+    value, there = objective.loss.value_and_gradient(objective.point + side * move)
+    change = jnp.where(jnp.isfinite(value), side * (there - own) + chain.curvature * move, jnp.nan)
+    change, trusted = _trusted(change, f, state.gain)
     offset = trusted * state.offset
     slope = -jnp.sum(f * masked(~chain.held, offset))
     slopes, alarm = state.slopes.including(slope, masked(free, f), batches)
     batches = _remembered(batches, slope, alarm, setting)
 
     # Update.
-    gain, descent = state.gain.including(f, change, offset, free, batches, objective.value)
+    gain, descent = state.gain.including(f, change, offset, free, batches, value)
     share = _WEIGHT / (batches + _WEIGHT)
     update = lead + share * offset  # one that is held is still asked, so that a release shows
     lead = masked(~chain.held, update)
@@ -158,7 +167,7 @@ def large_step(
 
     # A batch that is empty or not finite changes nothing.
     length = jnp.sum(abs(f))
-    is_finite = jnp.isfinite(objective.value + length**2) & (rows > 0)
+    is_finite = jnp.isfinite(length**2) & (rows > 0)
     used = is_finite & (length > 0)
     new = state._replace(
         count=incremented(state.count),
@@ -177,30 +186,25 @@ def large_step(
     )
 
 
-def _gradient_change(
-    objective: Objective,
-    f: Vector,
-    state: LargeState,
-    lead: Vector,
-    held: Mask,
-    decay: Vector,
-    batches: Scalar,
-) -> tuple[Vector, Vector]:
-    """From θ to μ + s, and the share of each entry of s that is within the trust region.
+def _with_own_gradient(
+    objective: Objective, f: Vector, chain: Chain, count: Count
+) -> tuple[Chain, Vector]:
+    """∇h at θ. It is evaluated only if earlier links may have added more than a known decay."""
 
-    The average of points that wander on a lopsided loss is biased. Differences to both sides in
-    turn cancel that, but they slow the early descent.
-    """
-    side = jnp.where((state.count % 2 == 1) & (batches > _SETTLING), -1, 1).astype(f.dtype)
-    move = lead + masked(~held, state.offset)
-    _, there = objective.loss.value_and_gradient(objective.point + side * move)
-    change = side * (there - objective.gradient()) + decay * move
-    widest = _WIDEST_CHANGE * jnp.maximum(abs(f), state.gain.usual_size)
+    def measured(_: object) -> tuple[Chain, Vector]:
+        own = objective.gradient()
+        return chain.having_added(f - own, count), own
+
+    is_due = ~chain.decay_agrees | (count < _LOOK_EVERY) | (count % _LOOK_EVERY == 0)
+    return when(is_due, measured, (chain, f - chain.curvature * chain.point))
+
+
+def _trusted(change: Vector, f: Vector, gain: Gain) -> tuple[Vector, Vector]:
+    """The change within the trust region, and the share of each entry of s that lies there."""
+    widest = _WIDEST_CHANGE * jnp.maximum(abs(f), gain.usual_size)
     is_wide, is_finite = abs(change) > widest, jnp.isfinite(change)
-    trusted = jnp.where(
-        is_finite, jnp.where(is_wide, widest / jnp.where(is_wide, abs(change), 1), 1), 0
-    )
-    return jnp.where(is_finite, trusted * change, 0), trusted
+    share = jnp.where(is_wide, widest / jnp.where(is_wide, abs(change), 1), is_finite)
+    return jnp.where(is_finite, jnp.clip(change, -widest, widest), 0), share
 
 
 def _remembered(batches: Scalar, slope: Scalar, alarm: Flag, setting: Setting) -> Scalar:

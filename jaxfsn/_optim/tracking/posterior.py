@@ -113,7 +113,7 @@ class Posterior(NamedTuple):
         return self.prior.plus(curvature.added, curvature.floor)
 
     def minimize(self, f: Vector, start: Vector) -> Round:
-        """From θ, or from an earlier point, `start`, if the posterior is lower there, or finite only there.
+        """From θ, or from an earlier `start` if the posterior is lower there, or finite only there.
 
         A step that suited one small batch can be ruinous for the next.
         """
@@ -201,7 +201,7 @@ class Posterior(NamedTuple):
         )
 
         def absolute(curvature: Matrix) -> Matrix:
-            values, principal = axes.absolute(axes.whitened((axes.directions @ curvature)))
+            values, principal = axes.absolute(axes.whitened(axes.directions @ curvature))
             return principal.with_curvatures(values)
 
         spare = self.prior.scaled(1 - self.least_kept, 1.0, 1.0).plus(self.rows * curvature, floor)

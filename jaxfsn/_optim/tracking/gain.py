@@ -16,7 +16,8 @@ from jaxfsn._core.types import Mask, Scalar, Vector
 _FIRST_TEMPERATURE = 1e-8  # of the first loss; too low costs a few steps, too high may never end
 _MOMENTUM_WINDOW = 20  # steps, or half of those remembered; it lets Σ pass the stiffest direction
 _MOMENT_WINDOW = 1 / 4  # of all steps, or all those remembered, as a rare level needs a long one
-_STIFFNESS = 1 / 5  # of that window: the most curvature that a step may meet, over its own inverse
+_ENERGY_WINDOW = 5  # steps; T must be steered before an instability has grown
+_STIFFNESS = 1 / 5  # of the momentum's window: the most that Σ times the curvature may be
 _NOISE_SHARE = 0.45  # of f's square, which the change's may reach. At 1 it would never bind
 _COOLING = 700  # batches, beyond which that share falls as the root of those remembered
 _FAR_TOO_COLD, _FAST_WARMING = 30, 8  # at such room, T rises by this factor, and otherwise by 2
@@ -86,8 +87,8 @@ class Gain(NamedTuple):
 
         covariance = new.covariance
         weights = masked(free, covariance)
-        sums = masked(free, offset) * change, weights * change**2, weights * f**2
-        energies = self.energies + (abs(jnp.stack([*map(jnp.sum, sums)])) - self.energies) / 5
+        sums = abs(masked(free, offset) @ change), weights @ change**2, weights @ f**2
+        energies = self.energies + (jnp.stack(sums) - self.energies) / _ENERGY_WINDOW
         stable, quiet = _room(energies, window, batches)
         ahead = new.momentum + (g - new.momentum) / window  # Nesterov's form
         step = -jnp.minimum(2 * stable, 1) * covariance * ahead

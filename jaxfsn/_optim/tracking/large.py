@@ -12,10 +12,10 @@ from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxfsn._core.backend import select, when
-from jaxfsn._core.bounds import masked
+from jaxfsn._core.backend import when
+from jaxfsn._core.bounds import Box, masked
 from jaxfsn._core.types import Count, Flag, Scalar, Vector, Vectors
 from jaxfsn._optim.objective import Objective
 from jaxfsn._optim.tracking.chain import Chain
@@ -72,16 +72,15 @@ class Blocks(NamedTuple):
     """The sum of the squares of the steps' weights in μ."""
 
     def including(self, offset: Vector, share: Scalar) -> Self:
-        """With a step in which μ took that `share` of the `offset`. A share of 0 is no step."""
+        """With a step in which μ took that `share` of the `offset`."""
         ahead = self.progress + jnp.minimum(share / _BLOCK_SHARE, 1)
         is_new = jnp.floor(ahead) > jnp.floor(self.progress)
         progress = jnp.where(ahead < _BLOCKS + 1, ahead, ahead - (_BLOCKS + 1))
         place = progress.astype(jnp.int32)
 
         def added(ring: Array, entry: Array) -> Array:
-            before = jnp.where(is_new, 0, jax.lax.dynamic_index_in_dim(ring, place, 0, False))
-            after = before + jnp.where(share > 0, entry, 0)
-            return jax.lax.dynamic_update_index_in_dim(ring, after, place, 0)
+            before = jnp.where(is_new, 0, lax.dynamic_index_in_dim(ring, place, 0, False))
+            return lax.dynamic_update_index_in_dim(ring, before + entry, place, 0)
 
         return type(self)(
             sums=added(self.sums, offset),
@@ -132,57 +131,74 @@ class LargeState(FilterState):
         )
 
 
+class _Observation(NamedTuple):
+    """What a batch shows at θ and at μ + s."""
+
+    gradient: Vector  # f
+    change: Vector  # of the gradient, from the one to the other
+    offset: Vector  # s, as far as it is within the trust region
+    value: Scalar  # at μ + s
+    rows: Scalar
+
+
 def large_step(
     objective: Objective, f: Vector, state: LargeState, rows: Scalar, setting: Setting
 ) -> tuple[Vector, LargeState]:
     """Take in a batch of `rows`. Returns the update of θ, and the new state."""
     chain = state.chain.at(objective.point, objective.epsilon, state.count)
-    free, lead = ~chain.held, masked(~chain.held, chain.lead)
-    if objective.box:
-        free &= objective.box.free(objective.point + lead + state.offset, state.gain.momentum)
-    batches = jnp.maximum(state.rows / rows, _YOUNGEST)
-
-    # Observe the gradient at μ + s, and check that μ keeps up.
-    move = lead + masked(~chain.held, state.offset)
     chain, own = _with_own_gradient(objective, f, chain, state.count)
+
     # The average of points that wander on a lopsided loss is biased. Differences to both sides in
     # turn cancel that, but they slow the early descent.
-    side = jnp.where((state.count % 2 == 1) & (batches > _SETTLING), -1, 1).astype(f.dtype)
+    side = jnp.where((state.count % 2 == 1) & (state.rows > _SETTLING * rows), -1, 1).astype(f.dtype)
+    move = masked(~chain.held, chain.lead + state.offset)
     value, there = objective.loss.value_and_gradient(objective.point + side * move)
     change = jnp.where(jnp.isfinite(value), side * (there - own) + chain.curvature * move, jnp.nan)
     change, trusted = _trusted(change, f, state.gain)
-    offset = trusted * state.offset
-    slope = -jnp.sum(f * masked(~chain.held, offset))
+    batch = _Observation(f, change, trusted * state.offset, value, rows)
+
+    # A batch that is empty or not finite changes nothing. With `where` in place of the branch, XLA
+    # would work out the observation again for each vector of the state.
+    length = jnp.sum(abs(f))
+    is_finite = jnp.isfinite(length**2)
+    update, new = lax.cond(
+        is_finite & (length > 0) & (rows > 0),
+        lambda: _updated(state._replace(chain=chain), batch, objective.box, setting),
+        lambda: (jnp.zeros_like(f), state._replace(step_length=jnp.zeros_like(rows))),
+    )
+    return update, new._replace(skipped=~is_finite)
+
+
+def _updated(
+    state: LargeState, batch: _Observation, box: Box | None, setting: Setting
+) -> tuple[Vector, LargeState]:
+    f, change, offset, value, rows = batch
+    point, moves = state.chain.point, ~state.chain.held
+    lead, free = masked(moves, state.chain.lead), moves
+    if box:
+        free &= box.free(point + lead + offset, state.gain.momentum)
+
+    # Check that μ keeps up with μ + s.
+    batches, slope = jnp.maximum(state.rows / rows, _YOUNGEST), -f @ masked(moves, offset)
     slopes, alarm = state.slopes.including(slope, masked(free, f), batches)
     batches = _remembered(batches, slope, alarm, setting)
 
-    # Update.
+    # Move both.
     gain, descent = state.gain.including(f, change, offset, free, batches, value)
     share = _WEIGHT / (batches + _WEIGHT)
     update = lead + share * offset  # one that is held is still asked, so that a release shows
-    lead = masked(~chain.held, update)
-    next_offset = masked(~chain.held, (1 - share) * offset) + descent
-    if objective.box:
-        next_offset = objective.box.around(objective.point + lead).project(next_offset)
-
-    # A batch that is empty or not finite changes nothing.
-    length = jnp.sum(abs(f))
-    is_finite = jnp.isfinite(length**2) & (rows > 0)
-    used = is_finite & (length > 0)
-    new = state._replace(
+    lead, next_offset = masked(moves, update), masked(moves, (1 - share) * offset) + descent
+    return update, state._replace(
         count=incremented(state.count),
         rows=batches * rows,
         alarms=incremented(state.alarms, alarm),
-        mean=objective.point + lead,
-        chain=chain._replace(lead=lead),
-        offset=next_offset,
+        mean=point + lead,
+        chain=state.chain._replace(lead=lead),
+        offset=box.around(point + lead).project(next_offset) if box else next_offset,
         gain=gain,
         slopes=slopes,
-    )
-    return jnp.where(used, update, 0), select(used, new, state)._replace(
-        blocks=state.blocks.including(masked(free, offset), used * share),
-        step_length=used.astype(f.dtype),
-        skipped=~is_finite,
+        blocks=state.blocks.including(masked(moves, offset), share),
+        step_length=jnp.ones_like(rows),
     )
 
 

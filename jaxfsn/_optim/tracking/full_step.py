@@ -64,6 +64,8 @@ def full_step(batch: Observation, state: DenseState, setting: Setting) -> Step:
     # The gradients of the represented rows are in μ already, so only this batch's share pulls.
     f = rows / (rows + represented) * batch.gradient
     posterior = _posterior(batch._replace(represented=represented), f, state, retention, floor_kept)
+    if setting.pools:  # it takes the first batch at its word, if that is large
+        posterior = posterior._replace(may_release=(state.count == 0) & (rows > 2 * len(f)))
     start = jnp.where(state.count > 0, state.start, objective.point)
     # A step that has left the loss's domain is taken back or, if that has failed, all of them are.
     has_just_left = ~jnp.isfinite(objective.value) & ~state.skipped & (state.count > 0)
@@ -120,7 +122,9 @@ def _heeded(batch: Observation, state: DenseState, setting: Setting) -> Flag:
         return batch.alarm
     total = state.innovations.total
     lag = state.whitener.T @ total
-    bent = batch.objective.loss.hessian_map(batch.objective.point)(lag) + state.chain.curvature * lag
+    bent = (
+        batch.objective.loss.hessian_map(batch.objective.point)(lag) + state.chain.curvature * lag
+    )
     return batch.alarm & (lag @ bent < _STALE * (total @ total))
 
 
@@ -172,6 +176,7 @@ def _posterior(
         prior_gradient=retention * state.residual - prior.precision @ state.chain.lead,
         # The floor is high for a level too rare for the first batch, or if that batch is small.
         floor_share=jnp.where(state.count > 0, 1, jnp.minimum(1, (len(f) / rows) ** 2)),
+        may_release=jnp.array(False),
         damping_left=_damping_left(prior, state, batch.rows),
         least_kept=jnp.where(
             is_positive, _LEAST_KEPT, 1 - _NOISE_KEPT * rows / (prior_rows + rows)

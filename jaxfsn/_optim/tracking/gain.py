@@ -20,13 +20,16 @@ _ENERGY_WINDOW = 5  # steps; T must be steered before an instability has grown
 _STIFFNESS = 1 / 5  # of the momentum's window: the most that Σ times the curvature may be
 _NOISE_SHARE = 0.45  # of f's square, which the change's may reach. At 1 it would never bind
 _COOLING = 700  # batches, beyond which that share falls as the root of those remembered
-_FAR_TOO_COLD, _FAST_WARMING = 30, 8  # at such room, T rises by this factor, and otherwise by 2
+_FAR_TOO_COLD = 30  # the room for growth, up to which T changes by a factor of 2 at most
+_FAST_WARMING = 8  # the factor beyond it
 _FULL_STEERING = 10  # steps, after which those factors shrink as 1/t
 _LEAST_STEERING = 0.02  # of their logarithm
 _FIRST_VISITS = 2  # that a coordinate waits, as its first gradients may be tiny by chance
 _VISITS_TO_HALF = 5  # about so many more bring it to half its gain
 _VISIT = 0.01  # of its mean square: a smaller gradient, as of a penalty, is no visit
-_BOOST_RISE, _BOOST_LEAK = 0.5, 0.05  # so it rises where over a tenth of E[g²] is signal
+_RECORD = 10  # times its usual size: after such a gradient, the earlier ones were no visits either
+_BOOST_RISE = 0.5  # for a step, if the gradient is all signal
+_BOOST_LEAK = 0.05  # so it rises where over a tenth of E[g²] is
 _MOST_BOOST = 1e8
 
 
@@ -72,6 +75,7 @@ class Gain(NamedTuple):
         window = jnp.minimum(jnp.minimum(batches / 2, steps), _MOMENTUM_WINDOW)
         rate = 1 / (1 + jnp.minimum(_MOMENT_WINDOW * self.steps, batches))
         mean_square = self.mean_square + rate * (g**2 - self.mean_square)
+        is_record = abs(g) * self.mean_size > _RECORD * self.mean_square
         persistence = jnp.minimum(_ratio(g * self.momentum, mean_square), 1)
         boost = self.boost * (1 + _BOOST_RISE * persistence - _BOOST_LEAK)
         first = _FIRST_TEMPERATURE * jnp.where(abs(value) > 0, abs(value), 1).astype(f.dtype)
@@ -81,7 +85,7 @@ class Gain(NamedTuple):
             momentum=self.momentum + (g - self.momentum) / window,
             mean_size=self.mean_size + rate * (abs(g) - self.mean_size),
             mean_square=mean_square,
-            visits=self.visits + (g**2 > _VISIT * mean_square),
+            visits=jnp.where(is_record, 1, self.visits + (g**2 > _VISIT * mean_square)),
             boost=jnp.where(free, jnp.clip(boost, 1, _MOST_BOOST), 1),
         )
 

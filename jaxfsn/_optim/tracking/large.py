@@ -26,6 +26,7 @@ _WEIGHT = 1.3  # c. It costs c² / (2c − 1) times the limit, and sheds a poor 
 _YOUNGEST = 4  # batches, the least that is remembered
 _SETTLING = 500  # batches remembered, from which s is mirrored in every other step
 _WIDEST_CHANGE = 2  # of a gradient's entry between μ and μ + s, over its usual size
+_LONGEST_STEP = 0.2  # of a parameter's reach
 _LOOK_EVERY = 16  # steps, at what earlier links add to the gradient, if it has been steady
 _SHORTEST_WINDOW = 16  # batches; in a shorter one, even equal slopes could hardly raise an alarm
 _ALARM_DEVIATIONS = 3
@@ -111,6 +112,8 @@ class Blocks(NamedTuple):
 class LargeState(FilterState):
     offset: Array
     """s."""
+    reach: Array
+    """The largest size that each parameter has had; no limit if it began at zero."""
     gain: Gain
     """Σ, and the statistics of g behind it."""
     slopes: Slopes
@@ -125,6 +128,7 @@ class LargeState(FilterState):
         return cls(
             **initial_fields(like),
             offset=zeros(size),
+            reach=zeros(size),
             gain=Gain.initial(like),
             slopes=Slopes(zeros(), zeros(), zeros(size), zeros()),
             blocks=Blocks(zeros(places, size), zeros(places), zeros(), jnp.int32(0), zeros()),
@@ -150,7 +154,9 @@ def large_step(
 
     # The average of points that wander on a lopsided loss is biased. Differences to both sides in
     # turn cancel that, but they slow the early descent.
-    side = jnp.where((state.count % 2 == 1) & (state.rows > _SETTLING * rows), -1, 1).astype(f.dtype)
+    side = jnp.where((state.count % 2 == 1) & (state.rows > _SETTLING * rows), -1, 1).astype(
+        f.dtype
+    )
     move = masked(~chain.held, chain.lead + state.offset)
     value, there = objective.loss.value_and_gradient(objective.point + side * move)
     change = jnp.where(jnp.isfinite(value), side * (there - own) + chain.curvature * move, jnp.nan)
@@ -185,6 +191,10 @@ def _updated(
 
     # Move both.
     gain, descent = state.gain.including(f, change, offset, free, batches, value)
+    # A weight whose input has been tiny so far could go anywhere, unless its start shows its scale.
+    reach = jnp.where(state.gain.steps > 0, state.reach, jnp.where(point == 0, jnp.inf, 0))
+    reach = jnp.maximum(reach, abs(point + offset))
+    descent = jnp.clip(descent, -_LONGEST_STEP * reach, _LONGEST_STEP * reach)
     share = _WEIGHT / (batches + _WEIGHT)
     update = lead + share * offset  # one that is held is still asked, so that a release shows
     lead, next_offset = masked(moves, update), masked(moves, (1 - share) * offset) + descent
@@ -195,6 +205,7 @@ def _updated(
         mean=point + lead,
         chain=state.chain._replace(lead=lead),
         offset=box.around(point + lead).project(next_offset) if box else next_offset,
+        reach=jnp.minimum(reach, jnp.finfo(f.dtype).max),
         gain=gain,
         slopes=slopes,
         blocks=state.blocks.including(masked(moves, offset), share),

@@ -30,7 +30,6 @@ _YOUNG = 8  # batches remembered, up to which a concave batch may have more roun
 _WIDTH = 0.25  # of one batch's Newton step: wide enough for many batches to have a kink within it
 _NARROWEST = 64  # units in the last place of the parameters
 _SLOPE_SHARE = 0.01  # of g²/h, the least first curvature. A line search mends a step too long
-_CAUTION = 3  # a step on secants is shortened by so many standard errors of their mean
 
 
 class Trial(NamedTuple):
@@ -46,7 +45,8 @@ class Curvature(NamedTuple):
 
     measured: Matrix  # mQ
     added: Matrix  # the same, or its absolute value
-    floor: Vector
+    floor: Vector  # from the most that any round has met
+    released: Scalar  # the share of it that holds
     trace: Scalar  # of Q before any repair, where the remembered curvature is I
     was_concave: Flag
     is_doubtful: Flag
@@ -86,6 +86,7 @@ class Posterior(NamedTuple):
     prior_rows: Scalar
     prior_gradient: Vector  # at θ
     floor_share: Scalar  # of a new coordinate's curvature, which becomes its floor
+    may_release: Flag  # whether the floor may fall with the curvature
     damping_left: Vector
     least_kept: Scalar  # of Λ in any direction, or the batch counts as concave
     noise: Scalar  # the usual square of an innovation
@@ -110,7 +111,7 @@ class Posterior(NamedTuple):
         return Trial(offset, value, gradient + self.tilt + self.decay * offset)
 
     def history_after(self, curvature: Curvature) -> History:
-        return self.prior.plus(curvature.added, curvature.floor)
+        return self.prior.plus(curvature.added, curvature.released * curvature.floor)
 
     def minimize(self, f: Vector, start: Vector) -> Round:
         """From θ, or from an earlier `start` if the posterior is lower there, or finite only there.
@@ -131,7 +132,7 @@ class Posterior(NamedTuple):
         first = Round(
             number=jnp.int32(0),
             end=select(is_lower, there, here),
-            curvature=Curvature(blank, blank, self.prior.floor, zero, no, no),
+            curvature=Curvature(blank, blank, self.prior.floor, one, zero, no, no),
             whitener=blank,
             stretch=one,
             length=one,
@@ -143,10 +144,10 @@ class Posterior(NamedTuple):
     def _next_round(self, last: Round) -> Round:
         curvature = self._curvature(last)
         is_rough = curvature.is_doubtful | self.is_doubted
-        caution = 1 + _CAUTION * jnp.sqrt(self.rows / (self.prior_rows + self.rows))
-        stretch = jnp.where(is_rough & ~self.one_round, last.stretch / caution, last.stretch)
-        line, whitener = self._newton_line(last.end, curvature, stretch)
-        length, end, end_slope = self._search(last.end, line, is_rough, curvature.added.any())
+        line, whitener = self._newton_line(last.end, curvature, last.stretch)
+        length, end, end_slope, misleads = self._search(
+            last.end, line, is_rough, curvature.added.any()
+        )
 
         # The slope alone misses curvature that rises in one direction and falls in another.
         move = self.point_at(end.offset) - self.point_at(last.end.offset)
@@ -155,22 +156,27 @@ class Posterior(NamedTuple):
         vectors = jnp.stack([miss, predicted, last.end.gradient, end.gradient], 1)
         missed, changed, before, after = jnp.sum((whitener @ vectors) ** 2, 0)
         is_quadratic = abs(end_slope) <= -_GRADIENT_LEFT * line.slope
-        is_quadratic &= (missed <= -(_GRADIENT_LEFT**2) * line.slope) & (length * stretch == 1)
+        is_quadratic &= (missed <= -(_GRADIENT_LEFT**2) * line.slope) & (length * last.stretch == 1)
 
         gains = -line.slope > self.rows * self._negligible(last.end.value, end.value)
         is_steep = (end_slope < _STEEP_END * line.slope) & (length == 1)
         # A concave batch may have no minimum of its own. It goes on only on the way down from a
         # far start, where its curvature changes and its gradient does not grow.
-        is_on_its_way = (self.prior_rows <= _YOUNG * self.rows) & (after < _GROWN * before)
+        is_young = self.prior_rows <= _YOUNG * self.rows
+        is_on_its_way = is_young & (after < _GROWN * before)
         is_on_its_way &= missed > _GRADIENT_LEFT**2 * changed
         again = ~is_quadratic & gains & (length > 0) & (~curvature.was_concave | is_on_its_way)
-        again &= ~self.one_round & ~is_rough & (last.number + 1 < _ROUNDS)
+        # Rounds end at a kink, where secants overstate the curvature.
+        again &= ~is_rough | (is_young & ~misleads & ~curvature.was_concave)
+        again &= ~self.one_round & (last.number + 1 < _ROUNDS)
         change = self._relative(missed, changed, line, curvature)
         return Round(
             number=last.number + 1,
             end=end,
             curvature=curvature._replace(
-                was_concave=curvature.was_concave | last.curvature.was_concave
+                was_concave=curvature.was_concave | last.curvature.was_concave,
+                # On a separated batch all curvature falls too, but the rounds find no minimum.
+                released=jnp.where(is_quadratic, curvature.released, 1),
             ),
             whitener=whitener,
             stretch=jnp.where(is_steep, 2 * last.stretch, 1),
@@ -200,6 +206,10 @@ class Posterior(NamedTuple):
             last.curvature.floor, masked(is_new, self.floor_share * self.rows * least)
         )
 
+        # A poor start can have a million times the optimum's curvature, in every coordinate.
+        left = self.floor_share * self.rows * least / jnp.where(floor > 0, floor, jnp.inf)
+        released = jnp.where(self.may_release & left.any(), left.max(), 1)
+
         def absolute(curvature: Matrix) -> Matrix:
             values, principal = axes.absolute(axes.whitened(axes.directions @ curvature))
             return principal.with_curvatures(values)
@@ -210,7 +220,9 @@ class Posterior(NamedTuple):
         was_concave = ~inverse_factor(add_diagonal(spare.precision, margin))[1]
         trace = jnp.sum((axes.directions @ curvature) * axes.directions)
         added = self.rows * when(was_concave, absolute, curvature)
-        return Curvature(self.rows * curvature, added, floor, trace, was_concave, found.is_doubtful)
+        return Curvature(
+            self.rows * curvature, added, floor, released, trace, was_concave, found.is_doubtful
+        )
 
     def _axes(self, new_curvature: Vector) -> Axes:
         """Of one row's remembered curvature, with a guess for the coordinates that have none."""
@@ -254,11 +266,11 @@ class Posterior(NamedTuple):
 
     def _search(
         self, here: Trial, line: Line, is_rough: Flag, is_curved: Flag
-    ) -> tuple[Scalar, Trial, Scalar]:
-        """Backtrack on the posterior. Returns λ, and the batch and the posterior's slope there."""
+    ) -> tuple[Scalar, Trial, Scalar, Flag]:
+        """Backtrack. Returns λ, the batch and the slope there, and whether the value misled."""
         rounding = self.objective.epsilon**0.5 * self.rows * abs(here.value)
 
-        def attempt(length: Scalar, _: Count) -> tuple[Flag, tuple[Trial, Scalar]]:
+        def attempt(length: Scalar, _: Count) -> tuple[Flag, tuple[Trial, Scalar, Flag]]:
             end = self.trial_at(moved(self.room, here.offset, length * line.step))
             rise = self.rows * (end.value - here.value)
             rise += length * (line.prior_slope + length * line.prior_curvature / 2)
@@ -267,14 +279,15 @@ class Posterior(NamedTuple):
             # A surrogate's value may mean nothing. That of a kink lies between its two tangents.
             is_outside = (rise < length * line.slope) | (rise > length * slope)
             rise = jnp.where(is_rough & is_outside, length * (line.slope + slope) / 2, rise)
-            return descends(rise, length, line.slope, slope, rounding), (end, slope)
+            return descends(rise, length, line.slope, slope, rounding), (end, slope, is_outside)
 
         downhill = line.slope < 0
         halvings = jnp.finfo(line.step.dtype).maxexp // 2  # enough for the longest step
         # A linear batch, as one with no events is in a rate, would lead right up to a pole.
         trials = jnp.where(is_curved | (self.prior_rows == 0), halvings, 1)
-        length, (end, slope) = backtrack(attempt, (here, line.slope), line.step, downhill, trials)
-        return jnp.where(downhill, length, 1), end, slope
+        stay = here, line.slope, jnp.array(False)
+        length, found = backtrack(attempt, stay, line.step, downhill, trials)
+        return jnp.where(downhill, length, 1), *found
 
     def _relative(self, error: Scalar, size: Scalar, line: Line, curvature: Curvature) -> Scalar:
         """The ratio of two squared changes of the gradient: at most 1, and 0 if it is rounding."""

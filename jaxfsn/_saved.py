@@ -35,7 +35,7 @@ def _migrated(old: Mapping[str, Any]) -> FilterState:
         return jax.vmap(_migrated)(old)
     mean = jnp.asarray(old["mean"])
     state = initial_state(mean, is_dense=old.get("low_rank") is None)
-    kept = {name: old[name] for name in vars(state) if old.get(name) is not None}
+    kept = {name: old[name] for name in state if old.get(name) is not None}
     kept.pop("innovations", None)
     state = state._replace(**kept, chain=state.chain._replace(point=mean))
     if not isinstance(state, DenseState):  # its sketch has no place in the large form
@@ -95,7 +95,7 @@ def upgrade_state(saved: PyTree, like: PyTree) -> PyTree:
 
 def _register_with_flax(serialization: ModuleType) -> None:
     def save(state: FilterState) -> dict[str, Any]:
-        return serialization.to_state_dict(vars(state))
+        return serialization.to_state_dict(dict(state))
 
     def load(target: FilterState, saved: dict[str, Any]) -> FilterState:
         if _is_old_filter(saved):
@@ -103,7 +103,7 @@ def _register_with_flax(serialization: ModuleType) -> None:
         is_dense = "precision" in saved  # a state keeps its form, as the default may be another
         if is_dense != isinstance(target, DenseState):
             target = jax.eval_shape(lambda like: initial_state(like, is_dense), jnp.zeros(1))
-        return type(target)(**serialization.from_state_dict(vars(target), saved))
+        return type(target)(serialization.from_state_dict(dict(target), saved))
 
     for form in DenseState, LargeState:
         serialization.register_serialization_state(form, save, load)

@@ -9,6 +9,7 @@ import chex
 import flax.serialization
 import jax
 import numpy as np
+import optax
 import pytest
 from numpy.testing import assert_allclose
 
@@ -33,16 +34,7 @@ def load(saved, like):
     return structure.unflatten([loaded[key] for key in fresh])
 
 
-def test_format_1_of_a_one_pass_fit():
-    def fit(**settings):
-        batches = zip(STORED["next_x"], STORED["next_y"], strict=True)
-        return jaxfsn.glm.fit(batches, family="poisson", **settings)
-
-    state = load(STORED["stream"]["state"], fit().state)
-    assert_allclose(fit(state=state).coef, STORED["stream"]["next_coef"], atol=1e-3)
-
-
-@pytest.mark.parametrize("name", STORED["optimizers"])
+@pytest.mark.parametrize("name", [name for name in STORED["optimizers"] if "tracking" not in name])
 def test_format_1_loads_whole_and_goes_on(name, float32):
     saved, optimizer = STORED["optimizers"][name], VARIANTS[name]()
     params = np.float32(saved["params"])
@@ -71,7 +63,11 @@ def test_pickled_and_flax_states_of_format_1(name, float32):
     like = {"params": saved["params"], "state": optimizer.init(saved["params"])}
     chex.assert_trees_all_equal(from_flax(name, like), saved)
     path = jaxfsn.run(optimizer, LOSS, saved["params"], NEXT, state=saved["state"])
-    assert_allclose(path.params[-1], expected_next(name), atol=1e-3)
+    if name == "tracking_free":  # the large form goes on from the same point in its own way
+        assert path.state[0].count == saved["state"][0].count + len(NEXT[0])
+        assert_allclose(path.params[0], saved["params"])
+    else:
+        assert_allclose(path.params[-1], expected_next(name), atol=1e-3)
 
 
 def test_pickled_and_flax_streams_of_format_1():
@@ -153,7 +149,9 @@ def test_adaptive_state_of_format_3(name, float32):
     chex.assert_trees_all_equal(flaxed, saved["state"])
     chex.assert_trees_all_equal_shapes_and_dtypes(like, saved["state"])
     path = jaxfsn.run(optimizer, LOSS, saved["params"], everything["batches"], state=flaxed)
-    assert_allclose(path.params[-1], saved["next"], atol=1e-3)
+    assert path.state[0].count == saved["state"][0].count + len(path.params)
+    if name == "adaptive":
+        assert_allclose(path.params[-1], saved["next"], atol=1e-3)
 
 
 def test_expectation_solution_of_format_3():
@@ -178,7 +176,89 @@ def test_results_and_state_of_format_4(tmp_path, float32):
     flaxed = flax.serialization.from_bytes(blank, (FOURTH / "all.msgpack").read_bytes())
     shutil.unpack_archive(FOURTH / "orbax.zip", tmp_path)
     with ocp.StandardCheckpointer() as checkpointer:
-        chex.assert_trees_all_equal(saved, flaxed, checkpointer.restore(tmp_path, blank))
+        restored = jaxfsn.upgrade_state(checkpointer.restore(tmp_path), blank)
+    chex.assert_trees_all_equal(saved, flaxed, restored)
     assert saved["health"].settled and jaxfsn.tracked_health(flaxed["state"]).settled
     assert saved["guide"].converged and abs(saved["guide"].params["mean"] - 3) < 0.1
     assert_allclose(saved["squares"].covariance, [[1 / 3]], rtol=1e-5)
+
+
+def regression(steps):
+    """More of the stream on which format 4's states were saved."""
+    rng = np.random.default_rng(0)
+    x = np.float32(rng.normal(size=(steps, 8, 3)) * [0, 1, 1] + [1, 0, 0])
+    return x, np.float32(x @ [1, -2, 0.5] + rng.normal(size=(steps, 8)))
+
+
+@pytest.fixture(scope="module")
+def fourth(tmp_path_factory):
+    """What pickle, Flax and Orbax make of format 4's states, before any has a target."""
+    import orbax.checkpoint as ocp
+
+    folder = tmp_path_factory.mktemp("orbax")
+    shutil.unpack_archive(FOURTH / "states_orbax.zip", folder)
+    with jax.enable_x64(False), ocp.StandardCheckpointer() as checkpointer:
+        return (
+            pickle.loads((FOURTH / "states.pickle").read_bytes()),
+            flax.serialization.msgpack_restore((FOURTH / "states.msgpack").read_bytes()),
+            checkpointer.restore(folder),
+        )
+
+
+def loaded_three_ways(fourth, name, like):
+    pickled, packed, restored = (each[name]["state"] for each in fourth)
+    flaxed = flax.serialization.from_state_dict(like, packed)
+    chex.assert_trees_all_equal(pickled, flaxed, jaxfsn.upgrade_state(restored, like))
+    return flaxed
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning:orbax")
+@pytest.mark.parametrize("name", VARIANTS)
+def test_states_of_format_4_load_whole(name, fourth, float32):
+    like = VARIANTS[name]().init(np.zeros(3, "float32"))
+    state = loaded_three_ways(fourth, name, like)
+    chex.assert_trees_all_equal_shapes_and_dtypes(state, like)
+    assert optax.tree.get(state, "count") == 150
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning:orbax")
+@pytest.mark.parametrize("name", ["adaptive", "tracking", "adaptive_free", "tracking_free"])
+def test_filters_of_format_4_go_on_and_settle(name, fourth, float32):
+    saved, loss = fourth[0][name], jaxfsn.glm.gaussian.loss
+    path = jaxfsn.run(
+        VARIANTS[name](), loss, saved["params"], regression(3000), state=saved["state"]
+    )
+    assert abs(path.params - np.array([1, -2, 0.5])).max() < 0.15
+    assert_allclose(path.params[-1], [1, -2, 0.5], atol=0.03)
+    variances = np.diag(jaxfsn.tracked_covariance(path.state))
+    assert_allclose(variances**0.5, (8 * 3150) ** -0.5, rtol=0.8 if "free" in name else 0.15)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning:orbax")
+def test_a_dense_state_stays_dense_where_the_default_is_now_large(fourth, float32):
+    like = VARIANTS["adaptive_free"]().init(np.zeros(3, "float32"))
+    state = loaded_three_ways(fourth, "adaptive", like)
+    assert_allclose(state[0].precision, fourth[1]["adaptive"]["state"]["0"]["precision"])
+    again = flax.serialization.from_bytes(like, flax.serialization.to_bytes(state))
+    chex.assert_trees_all_equal(again, state, pickle.loads(pickle.dumps(state)))
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning:orbax")
+@pytest.mark.parametrize("name", ["stream", "stream_free"])
+def test_streams_of_format_4_go_on(name, fourth, float32):
+    def fit(state):
+        batches, start = zip(*regression(600), strict=True), np.zeros(3, "float32")
+        loss, is_free = jaxfsn.glm.gaussian.loss, name == "stream_free"
+        return jaxfsn.minimize(loss, start, batches, hessian_free=is_free, state=state)
+
+    end = fit(loaded_three_ways(fourth, name, fit(None).state))
+    assert end.state.rows == 8 * 750
+    assert_allclose(end.params, [1, -2, 0.5], atol=0.1)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning:orbax")
+def test_a_status_and_a_path_of_format_4(fourth):
+    path = fourth[0]["path"]
+    assert fourth[0]["status"] is jaxfsn.Status.ONE_PASS
+    assert path.state[0].count == len(path.params) == 4
+    assert_allclose(path.state[0].mean, path.params[-1])

@@ -33,8 +33,8 @@ def brief(tree: PyTree) -> str:
 
 
 def show_fields(record: Any) -> str:
-    """A `__repr__` for a NamedTuple or a dataclass."""
-    values = record._asdict() if isinstance(record, tuple) else vars(record)
+    """A `__repr__` for a NamedTuple or a dict."""
+    values = record if isinstance(record, dict) else record._asdict()
     fields = ", ".join(f"{name}={brief(value)}" for name, value in values.items())
     return f"{type(record).__name__}({fields})"
 

@@ -81,19 +81,11 @@ def test_one_draw_a_step_in_an_eager_loop(float32):
     assert excess(params) < 10 * noise / (2 * 500)
 
 
-def test_hessian_free_goes_on_where_the_unchecked_filter_freezes():
+def test_the_large_form_nears_the_limit_in_units_that_span_four_decades():
     loss, start, excess, noise = noisy.chain_of_gaussians(500, 0.25)
     keys = jax.random.split(jax.random.key(0), (600, 1))
-
-    def final(optimizer):
-        path = jaxfsn.run(optimizer, lambda p, k: loss(p, k[0]), start, keys, keep="last")
-        return excess(path.params)
-
-    checked = final(jaxfsn.adaptive_newton(hessian_free=True))
-    # The dense form's bound of 10 would promise what the manual does not: a sketch holds only a
-    # few of the 1,000 directions, and the benchmarks put it tens of times above the limit.
-    assert checked < 100 * noise / (2 * 600)
-    assert checked < final(jaxfsn.tracking_newton(hessian_free=True)) / 5
+    path = jaxfsn.run(ADAPTIVE, lambda p, k: loss(p, k[0]), start, keys, keep="last")
+    assert excess(path.params) < 5 * noise / (2 * 600)
 
 
 def test_a_coordinate_at_a_maximum_does_not_hold_back_the_others():

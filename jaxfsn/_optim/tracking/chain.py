@@ -12,6 +12,7 @@ from jaxfsn._core.types import Count, Flag, Mask, Vector
 
 _AGREEMENT = 0.02  # between two steps' decay; a schedule changes it by less
 _UNCONFIRMED_STEPS = 3  # in which a decay is believed at sight, as the first steps are the longest
+_ROUNDING = 64  # units in the last place, by which two workings of a gradient may differ
 _CLEAR_MOVE = 4  # units in the last place, which rounding cannot swallow
 
 
@@ -43,15 +44,16 @@ class Chain(NamedTuple):
         held = (moved == 0) & (self.held | was_asked)
         return self._replace(point=point, lead=self.lead - moved, held=held)
 
-    def having_added(self, added: Vector, count: Count) -> Self:
-        """With what earlier links added to the gradient.
+    def seeing(self, f: Vector, own: Vector, count: Count) -> Self:
+        """With what earlier links added to the loss's `own` gradient, to make f of it.
 
         Clipping or accumulating changes the gradient too, but in no steady proportion to θ.
         """
-        is_zero = self.point == 0
+        added, is_zero = f - own, self.point == 0
         decay = jnp.where(is_zero, self.decay, added / jnp.where(is_zero, 1, self.point))
         is_early = count < _UNCONFIRMED_STEPS
-        change = abs(added - self.decay * self.point) - _AGREEMENT * abs(added)
+        allowed = _AGREEMENT * abs(added) + _ROUNDING * jnp.finfo(f.dtype).eps * abs(f)
+        change = abs(added - self.decay * self.point) - allowed
         agrees = jnp.sum(jnp.where(is_early, decay < 0, change)) <= 0
         steady = jnp.maximum(jnp.where(is_early, decay, jnp.minimum(decay, self.decay)), 0)
         curvature = jnp.where(agrees & (is_early | self.decay_agrees), steady, 0)

@@ -37,10 +37,10 @@ def dense_step(
     """Take in a batch of `rows`. Returns the update of θ, and the new state."""
     # Observe the gradient at μ, which differs from θ if a later link has changed the step.
     chain = state.chain.at(objective.point, objective.epsilon, state.count)
-    chain = chain.having_added(f - objective.gradient(), state.count)
+    chain = chain.seeing(f, objective.gradient(), state.count)
     lag = product(state.precision, chain.lead) / jnp.maximum(state.measured_rows, 1e-30)
     chain = _unless_paused(chain, state, lag)
-    innovation = product(state.whitener, f + lag)
+    innovation = state.innovation(f + lag)
 
     # Check: if the belief is right, the recent gradients cancel.
     alarm = state.innovations.point_one_way(state.nonconvex)

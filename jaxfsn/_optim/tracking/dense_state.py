@@ -1,20 +1,18 @@
 """The state of the dense form."""
 
-import dataclasses
 from typing import Self
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxfsn._core.bounds import masked
 from jaxfsn._core.types import Vector
+from jaxfsn._linalg.products import diagonal, product
 from jaxfsn._optim.tracking.check import Innovations
 from jaxfsn._optim.tracking.history import History
 from jaxfsn._optim.tracking.state import FilterState, initial_fields
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, repr=False)
 class DenseState(FilterState):
     precision: Array
     """Λ = Σ⁻¹, the discounted sum of the rows' Hessians, as of the last full step."""
@@ -83,3 +81,15 @@ class DenseState(FilterState):
     def measured_rows(self) -> Array:
         """Those of `rows` that are in Λ."""
         return self.rows - self.cheap_rows
+
+    def innovation(self, gradient: Vector) -> Vector:
+        """What the belief did not expect of a batch's gradient at μ, with no units of θ.
+
+        Where a parameter is not free, it expects the gradient that has pressed it there.
+        """
+        squares = self.rows**2 / jnp.maximum(self.measured_rows, 1e-30) * diagonal(self.precision)
+        is_pressed = ~self.free & (squares > 0)
+        pressed = (self.rows * gradient - self.residual) / jnp.sqrt(
+            jnp.where(is_pressed, squares, 1)
+        )
+        return jnp.where(is_pressed, pressed, product(self.whitener, masked(self.free, gradient)))

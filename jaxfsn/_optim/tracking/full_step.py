@@ -5,7 +5,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from jaxfsn._core.backend import all_finite, select
-from jaxfsn._core.bounds import masked
 from jaxfsn._core.types import Flag, Scalar, Vector
 from jaxfsn._optim.objective import Objective
 from jaxfsn._optim.tracking.dense_state import DenseState
@@ -107,7 +106,7 @@ def full_step(batch: Observation, state: DenseState, setting: Setting) -> Step:
         step_length=last.length,
         repaired=last.curvature.was_concave,
     )
-    innovation = whitener @ masked(free, gradient)
+    innovation = new.innovation(gradient)
     is_finite = all_finite(end.value + innovation @ innovation)
     used = is_finite & (batch.gradient.any() | (trace != 0))
     new = select(used, new, state._replace(step_length=0 * rows, repaired=jnp.array(False)))

@@ -13,15 +13,16 @@ from jaxfsn._core.bounds import masked
 from jaxfsn._core.types import Mask, Scalar, Vector
 
 # These were chosen on `STANDARD` and `AWKWARD` of `benchmarks/large_losses.py`.
-_FIRST_TEMPERATURE = 1e-8  # of the first loss; too low costs a few steps, too high may never end
+_FIRST_TEMPERATURE = 1e-7  # of the first loss; too low costs a few steps, too high may never end
 _MOMENTUM_WINDOW = 20  # steps, or half of those remembered; it lets Σ pass the stiffest direction
 _MOMENT_WINDOW = 1 / 4  # of all steps, or all those remembered, as a rare level needs a long one
 _ENERGY_WINDOW = 5  # steps; T must be steered before an instability has grown
 _STIFFNESS = 1 / 5  # of the momentum's window: the most that Σ times the curvature may be
 _NOISE_SHARE = 0.45  # of f's square, which the change's may reach. At 1 it would never bind
+_UNMEASURED = 1e-4  # of f's square: so small a change may be rounding, and limits nothing
 _COOLING = 700  # batches, beyond which that share falls as the root of those remembered
 _FAR_TOO_COLD = 30  # the room for growth, up to which T changes by a factor of 2 at most
-_FAST_WARMING = 8  # the factor beyond it
+_FAST_WARMING = 4  # the factor beyond it
 _FULL_STEERING = 10  # steps, after which those factors shrink as 1/t
 _LEAST_STEERING = 0.02  # of their logarithm
 _FIRST_VISITS = 2  # that a coordinate waits, as its first gradients may be tiny by chance
@@ -112,7 +113,7 @@ def _room(energies: Vector, window: Scalar, batches: Scalar) -> tuple[Scalar, Sc
     stiffness = jnp.maximum(_STIFFNESS * window, 1)
     noise_share = _NOISE_SHARE / jnp.sqrt(1 + batches / _COOLING)
     most = jnp.stack([stiffness * along, noise_share * noise])
-    stable, quiet = jnp.where(across > 0, _ratio(most, across), jnp.inf)
+    stable, quiet = jnp.where(across > _UNMEASURED * noise, _ratio(most, across), jnp.inf)
     return stable, quiet
 
 

@@ -7,10 +7,8 @@ run s is a noisy Newton step from μ, so this is Bach and Moulines's online Newt
 (arXiv:1306.2119). It needs no solve, and believes no Hessian.
 """
 
-import dataclasses
 from typing import NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -26,7 +24,7 @@ _WEIGHT = 1.3  # c. It costs c² / (2c − 1) times the limit, and sheds a poor 
 _YOUNGEST = 4  # batches, the least that is remembered
 _SETTLING = 500  # batches remembered, from which s is mirrored in every other step
 _WIDEST_CHANGE = 2  # of a gradient's entry between μ and μ + s, over its usual size
-_LONGEST_STEP = 0.2  # of a parameter's reach
+_LONGEST_STEP = 0.1  # of a parameter's reach
 _LOOK_EVERY = 16  # steps, at what earlier links add to the gradient, if it has been steady
 _SHORTEST_WINDOW = 16  # batches; in a shorter one, even equal slopes could hardly raise an alarm
 _ALARM_DEVIATIONS = 3
@@ -107,8 +105,6 @@ class Blocks(NamedTuple):
         return 1 / jnp.where(self.mean_variance > 0, self.mean_variance, 1)
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, repr=False)
 class LargeState(FilterState):
     offset: Array
     """s."""
@@ -220,7 +216,7 @@ def _with_own_gradient(
 
     def measured(_: object) -> tuple[Chain, Vector]:
         own = objective.gradient()
-        return chain.having_added(f - own, count), own
+        return chain.seeing(f, own, count), own
 
     is_due = ~chain.decay_agrees | (count < _LOOK_EVERY) | (count % _LOOK_EVERY == 0)
     return when(is_due, measured, (chain, f - chain.curvature * chain.point))

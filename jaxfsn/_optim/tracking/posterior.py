@@ -197,7 +197,7 @@ class Posterior(NamedTuple):
         if not loss.is_smooth:
             all_axes = self.is_doubted | (self.prior_rows == 0)
             width, axis = self._width(here, point, axes), self.probed_axis + last.number
-            found = probed(loss, point, hessian, axes, width, axis, all_axes)
+            found = probed(self.objective, point, hessian, axes, width, axis, all_axes)
         curvature = add_diagonal(found.curvature, self.decay)
 
         # A few rows can be fitted with an ever smaller scale, unless a new floor rises with it.
@@ -234,6 +234,9 @@ class Posterior(NamedTuple):
         )
         metric = add_diagonal(self.prior.precision / rows, entries)
         moves = (self.prior.floor > 0) | (new_curvature > 0)  # a frozen one must stay uncoupled
+        if box := self.objective.box:
+            moves &= box.lower < box.upper
+            metric = Dense(metric).restricted(moves).array
         return Axes(metric, masked(moves, inverse_factor(metric)[0]))
 
     def _width(self, here: Trial, point: Vector, axes: Axes) -> Scalar:

@@ -13,7 +13,7 @@ from jax import lax
 
 from jaxfsn._core.types import Count, Flag, Matrix, Scalar, Vector, Vectors
 from jaxfsn._linalg.whitened import Axes
-from jaxfsn._optim.objective import FlatLoss
+from jaxfsn._optim.objective import Objective
 
 _UNEXPLAINED = 0.1  # of the larger of secant and Hessian: beyond it, the secant is taken
 _DOUBTFUL = 0.5  # and beyond this, later batches are differenced along every axis too
@@ -32,7 +32,7 @@ class _Probing(NamedTuple):
 
 
 def probed(
-    loss: FlatLoss,
+    objective: Objective,
     point: Vector,
     hessian: Matrix,
     axes: Axes,
@@ -41,7 +41,7 @@ def probed(
     all_axes: Flag,
 ) -> Probed:
     """The `hessian`, corrected along axis number `first` and, if there is doubt, along all."""
-    size, whitener = len(point), axes.directions
+    loss, box, size, whitener = objective.loss, objective.box, len(point), axes.directions
     is_finite = jnp.isfinite(hessian).all()  # as in float16 it may not be
     hessian = jnp.where(is_finite, hessian, 0)
 
@@ -55,6 +55,10 @@ def probed(
             return in_domain, loss.hessian_map(end)(axis)
 
         ends = point + width * jnp.stack([axis, -axis])
+        if box:  # a bound would pass for a kink, so both ends move inside, if there is room
+            reach = abs(width * axis)
+            inside = jnp.clip(point, box.lower + reach, box.upper - reach) - point
+            ends += jnp.where(2 * reach <= box.upper - box.lower, inside, jnp.nan)
         (ahead, behind), at_ends = jax.vmap(gradient_and_product)(ends)
         secant, own = (ahead - behind) / (2 * width), hessian @ axis
         products = jnp.concatenate([own[None], jnp.where(is_finite, at_ends, 0), secant[None]])

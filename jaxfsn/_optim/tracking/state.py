@@ -33,9 +33,12 @@ class Reuse(NamedTuple):
     """The variance of a row's number of draws, over its mean: 1 with replacement, else 0."""
 
 
-@dataclasses.dataclass(frozen=True, repr=False)
-class FilterState:
-    """Vectors are in `ravel_pytree` order. A batch of unknown size counts as one row."""
+class FilterState(dict):
+    """Vectors are in `ravel_pytree` order. A batch of unknown size counts as one row.
+
+    It reads like a named tuple. It is a dict, as `optax.tree.get` looks into only those two, and
+    Flax lets no named tuple migrate an earlier release's fields.
+    """
 
     count: Array
     """Batches used so far."""
@@ -54,9 +57,21 @@ class FilterState:
     skipped: Array
     """Whether the last batch was not finite, and was passed over."""
 
+    def __init_subclass__(cls) -> None:
+        names = (*FilterState.__annotations__, *cls.__annotations__)
+        jax.tree_util.register_pytree_with_keys(
+            cls,
+            lambda state: ([(jax.tree_util.GetAttrKey(name), state[name]) for name in names], None),
+            lambda _, values: cls(zip(names, values, strict=True)),
+        )
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in self:
+            raise AttributeError(f"{type(self).__name__} has no field {name!r}.")
+        return self[name]
+
     def _replace(self, **fields: Any) -> Self:
-        """As of the named tuples that are optax's other states."""
-        return dataclasses.replace(self, **fields)
+        return type(self)(self, **fields)
 
     def __repr__(self) -> str:
         return show_fields(self)
@@ -116,7 +131,7 @@ def filter_in(state: OptState) -> FilterState:
 def _unwrapped(node: Any) -> Any:
     """Without the variable in which Flax NNX wraps each array."""
     if _is_filter(node):
-        return type(node)(**{name: _unwrapped(field) for name, field in vars(node).items()})
+        return type(node)(**{name: _unwrapped(field) for name, field in node.items()})
     if isinstance(node, tuple):
         return type(node)(*map(_unwrapped, node))
     return jax.tree.leaves(node)[0]

@@ -100,8 +100,10 @@ def test_optimizers_under_strict_promotion(name, strict):
     batches = jaxfsn.draw_batches(jax.random.key(0), PROBLEM.data, 40, replace=False)
     path = jaxfsn.run(VARIANTS[name](), glm.poisson.loss, START, batches)
     assert PROBLEM.value(path.params[-1]) < PROBLEM.value(START)
-    if name == "tracking":
-        chex.assert_tree_all_finite(jaxfsn.tracked_covariance(path.state))
+    if name in ("tracking", "tracking_free"):
+        batches = jaxfsn.draw_batches(jax.random.key(0), PROBLEM.data, 40, 3000)
+        state = jaxfsn.run(VARIANTS[name](), glm.poisson.loss, START, batches).state
+        chex.assert_tree_all_finite(jaxfsn.tracked_covariance(state))
 
 
 def test_the_other_entries_under_strict_promotion(strict):
@@ -169,14 +171,21 @@ def test_results_survive_pickle_and_flax():
 def test_the_covariance_of_an_nnx_optimizer():
     model = nnx.Linear(4, 1, use_bias=False, rngs=nnx.Rngs(0))
     optimizer = nnx.Optimizer(model, jaxfsn.tracking_newton(), wrt=nnx.Param)
-    graph, params = nnx.split(model)
+    problem = synthetic("gaussian", 6000, 4)
 
-    def value_fn(p):
-        return jnp.mean((nnx.merge(graph, p)(PROBLEM.x)[:, 0] - PROBLEM.y) ** 2) / 2
+    @nnx.jit
+    def train(model, optimizer, x, y):
+        graph, params = nnx.split(model)
 
-    optimizer.update(model, jax.grad(value_fn)(params), value_fn=value_fn, batch_size=320)
-    expected = np.linalg.inv(PROBLEM.x.T @ PROBLEM.x)
-    assert_allclose(jaxfsn.tracked_covariance(optimizer.opt_state), expected, atol=1e-7)
+        def value_fn(p):
+            return jnp.mean((nnx.merge(graph, p)(x)[:, 0] - y) ** 2) / 2
+
+        optimizer.update(model, jax.grad(value_fn)(params), value_fn=value_fn, batch_size=20)
+
+    for batch in zip(*split(problem.data, 20), strict=True):
+        train(model, optimizer, *batch)
+    expected = np.diag(np.linalg.inv(problem.x.T @ problem.x))
+    assert_allclose(np.diag(jaxfsn.tracked_covariance(optimizer.opt_state)), expected, rtol=0.25)
 
 
 def test_run_is_done_with_a_buffer_when_it_returns():

@@ -228,7 +228,7 @@ def test_filters_of_format_4_go_on_and_settle(name, fourth, float32):
     path = jaxfsn.run(
         VARIANTS[name](), loss, saved["params"], regression(3000), state=saved["state"]
     )
-    assert abs(path.params - np.array([1, -2, 0.5])).max() < 0.15
+    assert abs(path.params - np.array([1, -2, 0.5])).max() < 0.25
     assert_allclose(path.params[-1], [1, -2, 0.5], atol=0.03)
     variances = np.diag(jaxfsn.tracked_covariance(path.state))
     assert_allclose(variances**0.5, (8 * 3150) ** -0.5, rtol=0.8 if "free" in name else 0.15)

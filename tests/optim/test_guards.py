@@ -197,6 +197,7 @@ def test_a_supplied_hessian_replaces_autodiff(factory):
 
 def test_refusals(factory):
     params = jnp.zeros(2)
+    dense = {"hessian_free": False} if factory is jaxfsn.adaptive_newton else {}
     with pytest.raises(TypeError, match=r"params\['n'\] is int"):
         factory().init({"n": jnp.arange(2)})
     with pytest.raises(TypeError, match="complex"):
@@ -204,9 +205,9 @@ def test_refusals(factory):
     with pytest.raises(ValueError, match=r"must be a scalar.*shape \(2,\)"):
         factory().update(params, factory().init(params), params, value_fn=jnp.square)
     with pytest.raises(ValueError, match=r"8e\+03 GB.*max_dense=4,096.*hessian_free=True"):
-        factory().init(jnp.zeros(10**6))
+        factory(**dense).init(jnp.zeros(10**6))
     with pytest.raises(ValueError, match="max_dense=1 "):
-        factory(max_dense=1).init(params)
+        factory(max_dense=1, **dense).init(params)
 
 
 @pytest.mark.parametrize(

@@ -72,7 +72,7 @@ def test_the_path_does_not_depend_on_units(name, family):
         assert_allclose(path(columns, 10 ** rng.uniform(-8, 8)), expected, atol=1e-7)
 
 
-def test_unequal_batches_give_least_squares_and_its_covariance():
+def test_unequal_batches_give_least_squares_and_its_curvature():
     problem, optimizer = synthetic("gaussian", 900), jaxfsn.tracking_newton()
 
     @jax.jit
@@ -88,14 +88,12 @@ def test_unequal_batches_give_least_squares_and_its_covariance():
     for rows in np.split(np.arange(900), np.cumsum([10, 290] * 3)[:-1]):
         params, state = train(params, state, (problem.x[rows], problem.y[rows]))
     assert_allclose(params, problem.optimum, atol=1e-4)
-    assert_allclose(jaxfsn.tracked_covariance(state), np.linalg.inv(problem.x.T @ problem.x))
+    assert_allclose(state[0].precision, problem.x.T @ problem.x)
 
 
-def test_the_covariance_is_refused_without_row_counts():
+def test_there_is_no_covariance_after_one_batch_or_without_a_filter():
     _, state = step(jaxfsn.tracking_newton(), jnp.square, 1.0)
-    with pytest.raises(ValueError, match="batch_size"):
-        jaxfsn.tracked_covariance(state)
-    assert np.isnan(jax.jit(jaxfsn.tracked_covariance)(state)).all()
+    assert np.isnan(jaxfsn.tracked_covariance(state)).all()
     with pytest.raises(ValueError, match="no tracking_newton"):
         jaxfsn.tracked_covariance(optax.adam(1).init(1.0))
 

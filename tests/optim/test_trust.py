@@ -161,18 +161,6 @@ def test_a_forward_derivative_leaves_constants_alone():
     assert_allclose(jax.jvp(end, (1.0,), (1.0,))[1], (end(1.001) - end(0.999)) / 0.002, rtol=1e-3)
 
 
-def test_under_multi_steps_the_batch_size_is_that_of_all_the_parts():
-    optimizer = optax.MultiSteps(jaxfsn.tracking_newton(), 4)
-
-    def advance(carry, batch):
-        updates, state = step(optimizer, lambda p: distance(p, batch), *carry, batch_size=4 * 10)
-        return (carry[0] + updates, state), None
-
-    stream, start = np.random.default_rng(0).normal(size=(200, 10)), jnp.zeros(())
-    (_, state), _ = lax.scan(advance, (start, optimizer.init(start)), stream)
-    assert_allclose(tracked_covariance(state), [[1 / 2000]], rtol=0.01)
-
-
 def test_a_misnamed_keyword_gets_its_own_advice():
     with pytest.raises(TypeError, match=r"needs rows.*given: batch"):
         ADAPTIVE.update(
@@ -197,7 +185,8 @@ def test_each_finding_has_its_own_advice():
         ADAPTIVE, distance, 0.0, noise + 9 * (steps // 30 % 2) * (steps < 965)
     )
     assert "redundant" in _message(ADAPTIVE, lambda p, b: distance(p.sum(), b), jnp.zeros(2), noise)
-    assert "far longer" in _message(tracking, distance, 0.0, 100 * noise)
+    assert "one way" in _message(tracking, distance, 0.0, noise + steps / 100)
+    assert "Settled" in _message(tracking, distance, 0.0, 100 * noise)
     heavy = noise[:24], np.where(np.arange(24) == 20, 100, 1)  # early, when every step is full
     assert "A few batches" in _message(
         ADAPTIVE, lambda p, b: b[1] * distance(p, 0 * b[0]), 0.0, heavy

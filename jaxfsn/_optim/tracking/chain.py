@@ -51,10 +51,12 @@ class Chain(NamedTuple):
         """
         added, is_zero = f - own, self.point == 0
         decay = jnp.where(is_zero, self.decay, added / jnp.where(is_zero, 1, self.point))
-        is_early = count < _UNCONFIRMED_STEPS
+        # Before there is a step to compare with, the entries must agree among themselves.
+        is_early, decayed = count < _UNCONFIRMED_STEPS, jnp.where(added == 0, 0, abs(self.point))
+        common = abs(added).sum() / jnp.where(decayed.any(), decayed.sum(), 1)
+        expected = jnp.where(is_early, jnp.where(added == 0, 0, common), self.decay)
         allowed = _AGREEMENT * abs(added) + _ROUNDING * jnp.finfo(f.dtype).eps * abs(f)
-        change = abs(added - self.decay * self.point) - allowed
-        agrees = jnp.sum(jnp.where(is_early, decay < 0, change)) <= 0
-        steady = jnp.maximum(jnp.where(is_early, decay, jnp.minimum(decay, self.decay)), 0)
+        agrees = jnp.sum(abs(added - expected * self.point) - allowed) <= 0
+        steady = jnp.maximum(jnp.minimum(decay, expected), 0)
         curvature = jnp.where(agrees & (is_early | self.decay_agrees), steady, 0)
         return self._replace(decay=decay, decay_agrees=agrees, curvature=curvature)

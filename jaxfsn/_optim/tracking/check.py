@@ -15,6 +15,7 @@ _SHORTEST_WINDOW = 8  # batches; in a shorter one, even equal gradients could ha
 _ALARM_RATIO = 3.3  # above it, stale curvature goes unnoticed for long; below it, noise passes
 _LONE_RATIO = 12  # the same for any one coordinate, as there are many to try
 _RARE_LEVEL_FACTOR = 4  # on that, if the loss is convex: a rare label's gradients keep their sign
+LEAST_SHARE = 1e-7  # of the noise; a redundant direction has only rounding, which may not cancel
 _SURPRISE_RATIO = 6  # of an innovation's square to the usual; noise seldom reaches it
 _SURPRISE_PER_BATCH = 1 / 16  # late steps are short, so it takes a larger one to matter
 _NOISE_MEMORY = 0.1  # of all steps; alarms must not shorten it, or rare events are forgotten
@@ -63,7 +64,7 @@ class Innovations(NamedTuple):
         ratio = _ALARM_RATIO + jnp.log1p(self.batches) * jnp.sum(shares**2)
         lone_ratio = _LONE_RATIO + 2 * jnp.log(len(self.total))
         lone_ratio *= jnp.where(is_nonconvex, 1, _RARE_LEVEL_FACTOR)
-        return (squares.sum() > ratio) | (squares > lone_ratio * shares).any()
+        return (squares.sum() > ratio) | (squares > lone_ratio * (shares + LEAST_SHARE)).any()
 
     def noise_of_total(self) -> Scalar:
         """The variance of the sum, or if that is more, most of what the usual noise would give.

@@ -14,9 +14,10 @@ import jax.numpy as jnp
 from jaxfsn._core.backend import select
 from jaxfsn._core.bounds import masked, moved
 from jaxfsn._core.branching import only_if
-from jaxfsn._core.types import Flag, Matrix, Scalar, Vector
+from jaxfsn._core.types import Flag, Scalar, Vector
 from jaxfsn._linalg.products import diagonal, inner, positive_scale, product
 from jaxfsn._optim.objective import Objective
+from jaxfsn._optim.tracking import noise
 from jaxfsn._optim.tracking.chain import Chain
 from jaxfsn._optim.tracking.dense_state import DenseState
 from jaxfsn._optim.tracking.full_step import Observation, Step, full_step
@@ -27,8 +28,6 @@ _CHEAP_SHARE = 1 / 32  # of the remembered rows, at most, have not had their cur
 _FIRST_HESSIANS = 200  # that are taken whatever they cost
 _FEW = 16  # parameters, up to which every step may take one; the cost grows as their square
 _RAREST = 1 / 64  # of the steps may take one, however many parameters there are
-_RECENT_SHARE = 1 / 16  # of the batches remembered, from which V comes if the loss is not convex
-_BATCHES_FOR_EACH = 8  # parameter, at least, from which it does
 
 
 def dense_step(
@@ -57,6 +56,7 @@ def dense_step(
     used = step.used & (rows > 0)
     new, batches = step.state, step.state.rows / rows
     innovations = jax.tree.map(lambda a: (step.retention > 0) * a, state.innovations)
+    gradient_noise = noise.including(new, step.retention, rows)
     new = new._replace(
         count=incremented(state.count, used),
         mean=jnp.where(used, moved(objective.box, objective.point, new.chain.lead), state.mean),
@@ -64,7 +64,7 @@ def dense_step(
         innovations=select(
             used, innovations.including(step.innovation, batches), state.innovations
         ),
-        gradient_noise=jnp.where(used, _noise_including(step, rows), state.gradient_noise),
+        gradient_noise=jnp.where(used, gradient_noise, state.gradient_noise),
     )
     # A parameter that is held is still asked to go downhill, so that a release shows.
     asked = -new.residual / positive_scale(diagonal(new.precision))
@@ -132,18 +132,3 @@ def _has_other_free_parameters(objective: Objective, state: DenseState) -> Flag:
         mean = moved(box, objective.point, state.chain.lead)
         free &= jnp.where(state.free, box.interior(mean), box.free(mean, state.residual))
     return ((free != (diagonal(state.whitener) != 0)) | (free != state.free)).any()
-
-
-def _noise_including(step: Step, rows: Scalar) -> Matrix:
-    """Σ m² f fᵀ with one more batch, which may also stand for some of the older ones.
-
-    In a curved valley, only recent gradients show how weak its weak direction is.
-    """
-    state, f = step.state, step.state.last_gradient
-    batches = jnp.maximum(state.rows / rows, 1)
-    recent = jnp.maximum(_RECENT_SHARE * batches, _BATCHES_FOR_EACH * len(f))
-    window = jnp.minimum(batches, state.innovations.steps + 1)
-    window = jnp.where(state.nonconvex, jnp.minimum(recent, window), window)
-    replaced = 1 / window - 1 / batches
-    kept = step.retention**2 * (1 - replaced)
-    return kept * state.gradient_noise + jnp.outer((1 + replaced * batches) * rows * f, rows * f)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxfsn._core.backend import all_finite, select
 from jaxfsn._core.types import Flag, Scalar, Vector
 from jaxfsn._optim.objective import Objective
+from jaxfsn._optim.tracking import noise
 from jaxfsn._optim.tracking.dense_state import DenseState
 from jaxfsn._optim.tracking.history import History
 from jaxfsn._optim.tracking.posterior import Posterior, Round
@@ -159,7 +160,8 @@ def _posterior(
     # Cheap rows that this batch does not stand for are taken to be like the history's.
     known_rows = state.rows - batch.represented
     growth = jnp.where(state.rows > 0, known_rows / jnp.maximum(state.measured_rows, 1e-30), 1)
-    prior, prior_rows = state.history.scaled(retention, growth, floor_kept), retention * known_rows
+    history = state.history._replace(precision=noise.capped_precision(state))
+    prior, prior_rows = history.scaled(retention, growth, floor_kept), retention * known_rows
     own_gradient, (signs, signed) = objective.gradient(), state.curvature_signs
     # Where a batch's loss has no bearing on the objective's curvature, as for a policy's stored
     # rollouts, Hessians are mostly noise. Their sum would wander, so their sizes are summed.

@@ -15,6 +15,7 @@ from jaxfsn._core.saving import saveable
 from jaxfsn._core.types import Count, Flag, Mask, OptState, Scalar, Vector
 from jaxfsn._linalg.dense import Dense
 from jaxfsn._linalg.products import congruence
+from jaxfsn._optim.tracking.check import LEAST_SHARE
 from jaxfsn._optim.tracking.dense_state import DenseState
 from jaxfsn._optim.tracking.large import LargeState
 from jaxfsn._optim.tracking.state import FilterState, filter_in, filters_in
@@ -222,7 +223,8 @@ def _lags_in_some_direction(state: DenseState) -> Flag:
     total = masked(state.free, check.total)
     shape = Dense(congruence(state.whitener, state.gradient_noise))
     shape = shape.scaled(check.variance.sum() / shape.diagonal().sum())
-    statistic = total @ shape.shifted(size / check.batches * shape.diagonal()).factor().solve(total)
+    shift = size / check.batches * shape.diagonal() + LEAST_SHARE * check.variance.sum()
+    statistic = total @ shape.shifted(shift).factor().solve(total)
     return statistic > _SCORE_FOR_EACH * size + _SCORE_BY_CHANCE
 
 

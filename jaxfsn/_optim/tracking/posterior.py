@@ -13,8 +13,8 @@ from jaxfsn._core.backend import all_finite, select, when
 from jaxfsn._core.bounds import Box, masked, moved
 from jaxfsn._core.types import Count, Flag, Mask, Matrix, Scalar, Vector
 from jaxfsn._linalg.bounded_step import bounded_step
-from jaxfsn._linalg.cholesky import inverse_factor
 from jaxfsn._linalg.dense import Dense
+from jaxfsn._linalg.factor import whiten
 from jaxfsn._linalg.products import add_diagonal, diagonal, positive_scale
 from jaxfsn._linalg.whitened import Axes
 from jaxfsn._optim.linesearch import backtrack, descends
@@ -217,7 +217,7 @@ class Posterior(NamedTuple):
         spare = self.prior.scaled(1 - self.least_kept, 1.0, 1.0).plus(self.rows * curvature, floor)
         margin = self.prior.rounding() + spare.rounding()
         margin = jnp.where(margin > 0, margin, jnp.finfo(margin.dtype).tiny ** 0.5)
-        was_concave = ~inverse_factor(add_diagonal(spare.precision, margin))[1]
+        was_concave = ~whiten(add_diagonal(spare.precision, margin))[1]
         trace = jnp.sum((axes.directions @ curvature) * axes.directions)
         added = self.rows * when(was_concave, absolute, curvature)
         return Curvature(
@@ -237,7 +237,7 @@ class Posterior(NamedTuple):
         if box := self.objective.box:
             moves &= box.lower < box.upper
             metric = Dense(metric).restricted(moves).array
-        return Axes(metric, masked(moves, inverse_factor(metric)[0]))
+        return Axes(metric, masked(moves, whiten(metric)[0]))
 
     def _width(self, here: Trial, point: Vector, axes: Axes) -> Scalar:
         squares = jnp.maximum(self.noise, jnp.sum((axes.directions @ here.gradient) ** 2))
@@ -254,7 +254,7 @@ class Posterior(NamedTuple):
         gradient = self.rows * here.gradient + prior_gradient
         free = ~self.held & self.room.free(here.offset, gradient) if self.room else ~self.held
         matrix = Dense(history.precision).shifted(damping)
-        whitener = masked(free, matrix.restricted(free).cholesky().whitener)
+        whitener = masked(free, whiten(matrix.restricted(free).array)[0])
         step = -stretch * (whitener.T @ (whitener @ gradient))
         if self.room:
             step = bounded_step(

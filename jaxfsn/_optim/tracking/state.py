@@ -12,6 +12,8 @@ from jaxfsn._core.display import show_fields
 from jaxfsn._core.types import Count, OptState, Scalar, Vector
 from jaxfsn._optim.tracking.chain import Chain
 
+_SHOWN = "count", "rows", "alarms", "mean", "step_length", "repaired", "skipped"
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -74,7 +76,7 @@ class FilterState(dict):
         return type(self)(self, **fields)
 
     def __repr__(self) -> str:
-        return show_fields(self)
+        return show_fields(type(self)({name: self[name] for name in _SHOWN}))
 
 
 def initial_fields(like: Vector) -> dict[str, Any]:

@@ -20,7 +20,7 @@ def _trial(key):
         jaxfsn.glm.gaussian.loss, 0 * truth, (x, uneven), covariance="sandwich"
     )
 
-    batches = x.reshape(-1, 64, 2), labels.reshape(-1, 64)
+    batches = x.reshape(-1, 8, 2), labels.reshape(-1, 8)
     path = jaxfsn.run(jaxfsn.tracking_newton(), jaxfsn.glm.binomial.loss, 0 * truth, batches)
 
     def covers(estimate, covariance):

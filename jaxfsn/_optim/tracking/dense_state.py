@@ -6,11 +6,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfsn._core.bounds import masked
-from jaxfsn._core.types import Vector
+from jaxfsn._core.types import Flag, Vector
 from jaxfsn._linalg.products import diagonal, product
 from jaxfsn._optim.tracking.check import Innovations
 from jaxfsn._optim.tracking.history import History
 from jaxfsn._optim.tracking.state import FilterState, initial_fields
+
+_CLEARLY_POSITIVE = 2  # standard errors
 
 
 class DenseState(FilterState):
@@ -81,6 +83,17 @@ class DenseState(FilterState):
     def measured_rows(self) -> Array:
         """Those of `rows` that are in Λ."""
         return self.rows - self.cheap_rows
+
+    @property
+    def is_clearly_curved(self) -> Flag:
+        """Whether more of the Hessians have been positive than noise would explain."""
+        signs, signed = self.curvature_signs
+        return signs > _CLEARLY_POSITIVE * jnp.sqrt(signed)
+
+    @property
+    def is_doubted(self) -> Flag:
+        """Whether recent Hessians have missed the gradient's change."""
+        return self.full_steps < self.doubted_until
 
     def innovation(self, gradient: Vector) -> Vector:
         """What the belief did not expect of a batch's gradient at μ, with no units of θ.

@@ -21,10 +21,10 @@ _CHANGE_MEMORY = 0.7  # one batch's change of curvature is noisy, so about three
 _NONCONVEX_CHANGE = 16  # a curved valley turns its weak direction, which one step hardly shows
 _STAND_IN_CHANGE = 2  # the same weight, for JᵀJ's miss
 _ROUGH_CHANGE = 0.2  # and for that of secants
+_CAPPED_CHANGE = 0.75  # the least, in a step that has had to lower Λ
 _DOUBTED_STEPS = 50  # full ones after a Hessian has missed; a small batch seldom has a kink near
-_CLEARLY_POSITIVE = 2  # standard errors, above which the Hessians' sum is no noise
-_LEAST_KEPT = 0.5  # of Λ in any direction, after a batch, if so
-_NOISE_KEPT = 0.1  # and otherwise the most that it may take away, of one batch's worth
+_LEAST_KEPT = 0.5  # of Λ in any direction, after a batch, if the loss is clearly curved
+_NOISE_TAKEN = 0.1  # and otherwise the most that it may take away, of one batch's worth
 _DAMPED_ROWS = 20  # for each parameter, for which the early damping holds
 _DAMPING_FADE = 4  # it then falls by e for so many more
 _FORGOTTEN_WEIGHT = 0.1  # of a batch that an alarm has dropped, in that count
@@ -63,7 +63,10 @@ def full_step(batch: Observation, state: DenseState, setting: Setting) -> Step:
 
     # The gradients of the represented rows are in μ already, so only this batch's share pulls.
     f = rows / (rows + represented) * batch.gradient
-    posterior = _posterior(batch._replace(represented=represented), f, state, retention, floor_kept)
+    capped = state._replace(precision=noise.capped_precision(state))
+    posterior = _posterior(
+        batch._replace(represented=represented), f, capped, retention, floor_kept
+    )
     if setting.pools:  # it takes the first batch at its word, if that is large
         posterior = posterior._replace(may_release=(state.count == 0) & (rows > 2 * len(f)))
     start = jnp.where(state.count > 0, state.start, objective.point)
@@ -77,6 +80,7 @@ def full_step(batch: Observation, state: DenseState, setting: Setting) -> Step:
     # What damping held back is owed to the next step, as far as the loss is a quadratic. What a
     # bound held back is kept whole, or one noisy batch would undo it.
     nonconvex, change = _curvature_change(posterior, state, last)
+    change = jnp.maximum(change, _CAPPED_CHANGE * (capped.precision != state.precision).any())
     damped = -history.damping(posterior.damping_left) * end.offset
     owed = jnp.where(last.curvature.was_concave, 0, _RESIDUAL_KEPT * (1 - change)) * damped
     pressing = posterior.rows * end.gradient + posterior.prior_gradient_at(end.offset)
@@ -160,12 +164,11 @@ def _posterior(
     # Cheap rows that this batch does not stand for are taken to be like the history's.
     known_rows = state.rows - batch.represented
     growth = jnp.where(state.rows > 0, known_rows / jnp.maximum(state.measured_rows, 1e-30), 1)
-    history = state.history._replace(precision=noise.capped_precision(state))
-    prior, prior_rows = history.scaled(retention, growth, floor_kept), retention * known_rows
-    own_gradient, (signs, signed) = objective.gradient(), state.curvature_signs
+    prior, prior_rows = state.history.scaled(retention, growth, floor_kept), retention * known_rows
+    own_gradient = objective.gradient()
     # Where a batch's loss has no bearing on the objective's curvature, as for a policy's stored
     # rollouts, Hessians are mostly noise. Their sum would wander, so their sizes are summed.
-    is_positive = signs > _CLEARLY_POSITIVE * jnp.sqrt(signed)
+    if_noise = 1 - _NOISE_TAKEN * rows / (prior_rows + rows)
     return Posterior(
         objective=objective,
         tilt=jnp.where(jnp.isfinite(own_gradient), f - own_gradient, 0),
@@ -179,12 +182,11 @@ def _posterior(
         floor_share=jnp.where(state.count > 0, 1, jnp.minimum(1, (len(f) / rows) ** 2)),
         may_release=jnp.array(False),
         damping_left=_damping_left(prior, state, batch.rows),
-        least_kept=jnp.where(
-            is_positive, _LEAST_KEPT, 1 - _NOISE_KEPT * rows / (prior_rows + rows)
-        ),
+        least_kept=jnp.where(state.is_clearly_curved, _LEAST_KEPT, if_noise),
         noise=jnp.where(retention > 0, state.innovations.mean_square, 0),
         probed_axis=state.full_steps,
-        is_doubted=state.full_steps < state.doubted_until,
+        is_doubted=state.is_doubted,
+        is_clearly_curved=state.is_clearly_curved,
         # One batch is no guide to how the curvature of many changes.
         one_round=batch.represented > 0,
     )
@@ -202,8 +204,9 @@ def _damping_left(prior: History, state: DenseState, rows: Scalar) -> Vector:
 def _curvature_change(posterior: Posterior, state: DenseState, last: Round) -> tuple[Flag, Scalar]:
     """Whether curvature has ever misled, and its squared change over a standard deviation of μ."""
     miss, is_rough = last.curvature_change, posterior.is_doubted | last.curvature.is_doubtful
-    is_own = posterior.objective.loss.has_own_hessian & ~is_rough
-    nonconvex = state.nonconvex | last.curvature.was_concave | (~is_own & (miss > 0))
+    is_stand_in = not posterior.objective.loss.has_own_hessian
+    is_own = ~is_rough & (not is_stand_in)
+    nonconvex = state.nonconvex | last.curvature.was_concave | (is_stand_in & (miss > 0))
     # Step t is about 1/√t of that deviation. Any other Q than the Hessian misses the gradient's
     # change by the same share, however short the step.
     weight = jnp.where(
@@ -211,6 +214,8 @@ def _curvature_change(posterior: Posterior, state: DenseState, last: Round) -> t
         jnp.where(nonconvex, _NONCONVEX_CHANGE, 1) * (state.count + 1),
         jnp.where(is_rough, _ROUGH_CHANGE, _STAND_IN_CHANGE),
     )
+    # A batch that undoes a clear curvature shows that it has changed, as in a curved valley.
+    miss = jnp.where(last.curvature.was_concave & state.is_clearly_curved, 1, miss)
     # The first step starts from anywhere.
     return nonconvex, jnp.where(
         state.count > 0, jnp.minimum(weight.astype(miss.dtype) * miss, 1), 0

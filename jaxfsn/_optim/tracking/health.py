@@ -186,7 +186,8 @@ def _of_dense(state: DenseState) -> dict[Finding, Flag]:
         Finding.LAGGING: lagging,
         Finding.FORGETFUL: forgetful,
         # In a convex loss, a coordinate with few sources is only a rare level.
-        Finding.NOISY: state.nonconvex & ((state.spread > 0) & (sources < _FEWEST_IN_ANY)).any(),
+        Finding.NOISY: (state.nonconvex & ((state.spread > 0) & (sources < _FEWEST_IN_ANY)).any())
+        | (state.is_doubted & ~state.is_clearly_curved),
         Finding.LOPSIDED: lopsided,
         Finding.DISPLACED: (lead_square * check.batches > _FARTHEST_LEAD * check.mean_square)
         & _is_beyond_rounding(state),

@@ -29,7 +29,8 @@ _GROWN = 3  # times its square, beyond which a gradient is running away
 _YOUNG = 8  # batches remembered, up to which a concave batch may have more rounds
 _WIDTH = 0.25  # of one batch's Newton step: wide enough for many batches to have a kink within it
 _NARROWEST = 64  # units in the last place of the parameters
-_SLOPE_SHARE = 0.01  # of g²/h, the least first curvature. A line search mends a step too long
+_NO_CURVATURE = 1e-4  # of g²/h, which then stands in for it as a new coordinate's floor
+_CAUTION = 3  # a step on noisy secants is shortened by so many standard errors of their mean
 
 
 class Trial(NamedTuple):
@@ -45,8 +46,8 @@ class Curvature(NamedTuple):
 
     measured: Matrix  # mQ
     added: Matrix  # the same, or its absolute value
-    floor: Vector  # from the most that any round has met
-    released: Scalar  # the share of it that holds
+    floor: Vector
+    peak: Vector  # the floor for the most curvature that any round has met
     trace: Scalar  # of Q before any repair, where the remembered curvature is I
     was_concave: Flag
     is_doubtful: Flag
@@ -92,6 +93,7 @@ class Posterior(NamedTuple):
     noise: Scalar  # the usual square of an innovation
     probed_axis: Count
     is_doubted: Flag  # whether recent Hessians missed the gradient's change
+    is_clearly_curved: Flag
     one_round: Flag
 
     @property
@@ -111,7 +113,7 @@ class Posterior(NamedTuple):
         return Trial(offset, value, gradient + self.tilt + self.decay * offset)
 
     def history_after(self, curvature: Curvature) -> History:
-        return self.prior.plus(curvature.added, curvature.released * curvature.floor)
+        return self.prior.plus(curvature.added, curvature.floor)
 
     def minimize(self, f: Vector, start: Vector) -> Round:
         """From θ, or from an earlier `start` if the posterior is lower there, or finite only there.
@@ -132,7 +134,7 @@ class Posterior(NamedTuple):
         first = Round(
             number=jnp.int32(0),
             end=select(is_lower, there, here),
-            curvature=Curvature(blank, blank, self.prior.floor, one, zero, no, no),
+            curvature=Curvature(blank, blank, self.prior.floor, self.prior.floor, zero, no, no),
             whitener=blank,
             stretch=one,
             length=one,
@@ -144,7 +146,12 @@ class Posterior(NamedTuple):
     def _next_round(self, last: Round) -> Round:
         curvature = self._curvature(last)
         is_rough = curvature.is_doubtful | self.is_doubted
-        line, whitener = self._newton_line(last.end, curvature, last.stretch)
+        # While secants are mostly noise, a whole step may run away.
+        caution = 1 + _CAUTION * jnp.sqrt(self.rows / (self.prior_rows + self.rows))
+        stretch = last.stretch / jnp.where(
+            is_rough & ~self.is_clearly_curved & ~self.one_round, caution, 1
+        )
+        line, whitener = self._newton_line(last.end, curvature, stretch)
         length, end, end_slope, misleads = self._search(
             last.end, line, is_rough, curvature.added.any()
         )
@@ -156,7 +163,7 @@ class Posterior(NamedTuple):
         vectors = jnp.stack([miss, predicted, last.end.gradient, end.gradient], 1)
         missed, changed, before, after = jnp.sum((whitener @ vectors) ** 2, 0)
         is_quadratic = abs(end_slope) <= -_GRADIENT_LEFT * line.slope
-        is_quadratic &= (missed <= -(_GRADIENT_LEFT**2) * line.slope) & (length * last.stretch == 1)
+        is_quadratic &= (missed <= -(_GRADIENT_LEFT**2) * line.slope) & (length * stretch == 1)
 
         gains = -line.slope > self.rows * self._negligible(last.end.value, end.value)
         is_steep = (end_slope < _STEEP_END * line.slope) & (length == 1)
@@ -166,8 +173,8 @@ class Posterior(NamedTuple):
         is_on_its_way = is_young & (after < _GROWN * before)
         is_on_its_way &= missed > _GRADIENT_LEFT**2 * changed
         again = ~is_quadratic & gains & (length > 0) & (~curvature.was_concave | is_on_its_way)
-        # Rounds end at a kink, where secants overstate the curvature.
-        again &= ~is_rough | (is_young & ~misleads & ~curvature.was_concave)
+        # Rounds that went on to the minimum would end in a kink, and overstate the curvature.
+        again &= ~is_rough | (is_steep & ~misleads)
         again &= ~self.one_round & (last.number + 1 < _ROUNDS)
         change = self._relative(missed, changed, line, curvature)
         return Round(
@@ -176,7 +183,7 @@ class Posterior(NamedTuple):
             curvature=curvature._replace(
                 was_concave=curvature.was_concave | last.curvature.was_concave,
                 # On a separated batch all curvature falls too, but the rounds find no minimum.
-                released=jnp.where(is_quadratic, curvature.released, 1),
+                floor=jnp.maximum(curvature.floor, masked(~is_quadratic, curvature.peak)),
             ),
             whitener=whitener,
             stretch=jnp.where(is_steep, 2 * last.stretch, 1),
@@ -201,14 +208,13 @@ class Posterior(NamedTuple):
         curvature = add_diagonal(found.curvature, self.decay)
 
         # A few rows can be fitted with an ever smaller scale, unless a new floor rises with it.
-        least = jnp.maximum(abs(diagonal(curvature)), _SLOPE_SHARE * by_slope)
-        floor = jnp.maximum(
-            last.curvature.floor, masked(is_new, self.floor_share * self.rows * least)
-        )
-
-        # A poor start can have a million times the optimum's curvature, in every coordinate.
-        left = self.floor_share * self.rows * least / jnp.where(floor > 0, floor, jnp.inf)
-        released = jnp.where(self.may_release & left.any(), left.max(), 1)
+        met = masked(is_new, self.rows * abs(diagonal(curvature)))
+        peak = jnp.maximum(last.curvature.peak, self.floor_share * met)
+        # But a poor start can have a million times the optimum's curvature, in every coordinate.
+        left = jnp.max(self.floor_share * met / jnp.where(peak > 0, peak, jnp.inf))
+        floor = jnp.where(self.may_release & (left > 0), left, 1) * peak
+        stand_in = masked(is_new, self.rows * by_slope)
+        floor = jnp.where(met < _NO_CURVATURE * stand_in, jnp.maximum(floor, stand_in), floor)
 
         def absolute(curvature: Matrix) -> Matrix:
             values, principal = axes.absolute(axes.whitened(axes.directions @ curvature))
@@ -221,7 +227,7 @@ class Posterior(NamedTuple):
         trace = jnp.sum((axes.directions @ curvature) * axes.directions)
         added = self.rows * when(was_concave, absolute, curvature)
         return Curvature(
-            self.rows * curvature, added, floor, released, trace, was_concave, found.is_doubtful
+            self.rows * curvature, added, floor, peak, trace, was_concave, found.is_doubtful
         )
 
     def _axes(self, new_curvature: Vector) -> Axes:
@@ -240,7 +246,8 @@ class Posterior(NamedTuple):
         return Axes(metric, masked(moves, whiten(metric)[0]))
 
     def _width(self, here: Trial, point: Vector, axes: Axes) -> Scalar:
-        squares = jnp.maximum(self.noise, jnp.sum((axes.directions @ here.gradient) ** 2))
+        squares = jnp.sum((axes.directions @ here.gradient) ** 2)
+        squares = jnp.where(self.noise > 0, jnp.clip(squares, self.noise, 4 * self.noise), squares)
         rounding = self.objective.epsilon * jnp.sqrt(diagonal(axes.metric) @ (point**2))
         width = jnp.maximum(_WIDTH * jnp.sqrt(squares / len(point)), _NARROWEST * rounding)
         return lax.stop_gradient(width)

@@ -58,9 +58,8 @@ def probed(
         if box:  # a bound would pass for a kink, so both ends move inside, if there is room
             reach = abs(width * axis)
             inside = jnp.clip(point, box.lower + reach, box.upper - reach) - point
-            ends = jnp.where(
-                2 * reach <= box.upper - box.lower, box.project(ends + inside), jnp.nan
-            )
+            has_room = 2 * reach <= box.upper - box.lower
+            ends = jnp.where(has_room, box.project(ends + inside), jnp.nan)
         (ahead, behind), at_ends = jax.vmap(gradient_and_product)(ends)
         secant, own = (ahead - behind) / (2 * width), hessian @ axis
         products = jnp.concatenate([own[None], jnp.where(is_finite, at_ends, 0), secant[None]])

@@ -11,10 +11,11 @@ from jaxfsn._core.bounds import masked, moved
 from jaxfsn._core.types import Count, Flag, Mask, Matrix, Scalar, Vector, Vectors
 from jaxfsn._expectation.model import Place, SampleModel, reach, stride
 from jaxfsn._linalg.dense import Dense
-from jaxfsn._linalg.factor import eigh, resolution
+from jaxfsn._linalg.factor import resolution
 from jaxfsn._linalg.lanczos import ritz_pairs
 from jaxfsn._linalg.probes import random_signs
 from jaxfsn._linalg.products import inner, positive_scale, restricted_map
+from jaxfsn._linalg.whitened import Axes
 
 _WIDEST = 0.1  # of the reach, for one difference
 _NARROWEST = 32  # units in the last place of the parameters
@@ -151,14 +152,15 @@ class DensePreconditioner(NamedTuple):
         factor = known.factor()
         basis = factor.whitener
         images = map_rows(lambda row: hessian_times(model, point, row, xp.sqrt(2 * rise)), basis)
-        factors, turn = eigh(_symmetric(images @ basis.T))
+        axes = Axes(known.shifted(factor.shift).array, basis)
+        factors, turned = axes.absolute(_whitened(axes, images))
 
-        principal = turn.T @ basis
+        principal = turned.directions
         rounding = 16 * resolution(point) * (principal**2 @ known.diagonal())
         floor = xp.maximum(flattest * stride(point, principal) ** 2, rounding)
-        factors = xp.clip(xp.maximum(abs(factors), floor), 1 / _MOST_CHANGE, _MOST_CHANGE)
-        root = known.shifted(factor.shift).array @ principal.T * xp.sqrt(factors)
-        found = type(self)(root @ root.T, basis, principal / xp.sqrt(factors)[:, None])
+        factors = xp.clip(xp.maximum(factors, floor), 1 / _MOST_CHANGE, _MOST_CHANGE)
+        matrix = turned.with_curvatures(factors)
+        found = type(self)(matrix, basis, principal / xp.sqrt(factors)[:, None])
         found = found.shifted(xp.zeros_like(point), free)
         return select(all_finite(found), found, self), factors
 
@@ -171,11 +173,11 @@ class DensePreconditioner(NamedTuple):
         return xp.concatenate([self.principal, xp.diag(self.diagonal() ** -0.5)])
 
 
-def _symmetric(whitened: Matrix) -> Matrix:
+def _whitened(axes: Axes, images: Vectors) -> Matrix:
     """A difference that has left the loss's domain counts as a steep one."""
-    xp = namespace(whitened)
-    failed = ~xp.isfinite(whitened).all(1)
-    matrix = Dense(xp.where(failed | failed[:, None], 0, whitened / 2 + whitened.T / 2))
+    xp, whitened = namespace(images), axes.whitened(images)
+    failed = ~xp.isfinite(Dense(whitened).diagonal())
+    matrix = Dense(xp.where(failed | failed[:, None], 0, whitened))
     return matrix.shifted(_MOST_CHANGE * failed.astype(whitened.dtype)).array
 
 

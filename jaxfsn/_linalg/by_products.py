@@ -1,15 +1,14 @@
 """A matrix that is known by its products, beside a sketch of it that preconditions them."""
 
-from typing import Any, NamedTuple, Protocol, Self
+from typing import Any, NamedTuple, Protocol
 
 from jax.typing import ArrayLike
 
 from jaxfsn._core.backend import bounded_loop
-from jaxfsn._core.types import LinearMap, Mask, Vector
+from jaxfsn._core.types import LinearMap, Vector
 from jaxfsn._linalg.cg import conjugate_gradient
 from jaxfsn._linalg.factor import DiagonalFactor
 from jaxfsn._linalg.operator import Factor, Operator
-from jaxfsn._linalg.products import restricted_map
 
 
 class Sketch(Operator, Protocol):
@@ -19,7 +18,6 @@ class Sketch(Operator, Protocol):
     def effort(self) -> tuple[int, float]:
         """The steps of conjugate gradients that it needs, and their tolerance."""
 
-    def restricted(self, free: Mask | None) -> Self: ...
     def solver(self) -> LinearMap: ...
     def factor(self, ridge: float = 0.0) -> DiagonalFactor:
         """Of its diagonal part."""
@@ -37,9 +35,6 @@ class ByProducts(NamedTuple):
 
     def scaled(self, factor: ArrayLike) -> "ByProducts":
         return ByProducts(lambda v: self.times(v) * factor, self.sketch.scaled(factor))
-
-    def restricted(self, free: Mask) -> "ByProducts":
-        return ByProducts(restricted_map(self.times, free), self.sketch.restricted(free))
 
     def stored(self) -> Any:
         """The sketch, for a filter that can remember its kind."""

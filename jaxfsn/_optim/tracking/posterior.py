@@ -29,7 +29,7 @@ _GROWN = 3  # times its square, beyond which a gradient is running away
 _YOUNG = 8  # batches remembered, up to which a concave batch may have more rounds
 _WIDTH = 0.25  # of one batch's Newton step: wide enough for many batches to have a kink within it
 _NARROWEST = 64  # units in the last place of the parameters
-_NO_CURVATURE = 1e-4  # of g²/h, which then stands in for it as a new coordinate's floor
+_SLOPE_SHARE = 1e-4  # of g²/h, the least first curvature. A line search mends a step too long
 _CAUTION = 3  # a step on noisy secants is shortened by so many standard errors of their mean
 
 
@@ -213,8 +213,11 @@ class Posterior(NamedTuple):
         # But a poor start can have a million times the optimum's curvature, in every coordinate.
         left = jnp.max(self.floor_share * met / jnp.where(peak > 0, peak, jnp.inf))
         floor = jnp.where(self.may_release & (left > 0), left, 1) * peak
+        # The value may be near zero by chance, so it counts in full only if nothing else does.
         stand_in = masked(is_new, self.rows * by_slope)
-        floor = jnp.where(met < _NO_CURVATURE * stand_in, jnp.maximum(floor, stand_in), floor)
+        floor = jnp.maximum(
+            floor, jnp.where(met > 0, _SLOPE_SHARE * self.floor_share, 1) * stand_in
+        )
 
         def absolute(curvature: Matrix) -> Matrix:
             values, principal = axes.absolute(axes.whitened(axes.directions @ curvature))

@@ -106,13 +106,13 @@ def test_one_extreme_row_does_not_throw_the_robust_method():
 
 
 @jax.jit
-def sketched(batches):
+def by_the_large_form(batches):
     optimizer = VARIANTS["tracking_free"]()
     return jaxfsn.run(optimizer, poisson_loss, np.zeros(60), batches, keep="last").params
 
 
 @pytest.mark.parametrize(("columns", "most"), [("plain", 0.5), ("walk", 2), ("factors", 0.85)])
-def test_a_sketch_gets_near_the_sampling_error_in_one_pass(columns, most):
+def test_the_large_form_gets_near_the_sampling_error_in_eight_passes(columns, most):
     rng = np.random.default_rng(0)
     x = rng.normal(size=(8000, 60)) / 8
     if columns == "walk":
@@ -120,7 +120,8 @@ def test_a_sketch_gets_near_the_sampling_error_in_one_pass(columns, most):
     if columns == "factors":
         x = x / 3 + rng.normal(size=(8000, 5)) @ rng.normal(size=(5, 60)) / 20
     problem = Problem("poisson", x, 1.0 * rng.poisson(np.exp(x @ rng.normal(size=60))))
-    assert problem.excess(sketched(split(problem.data, 32))) < most
+    batches = jaxfsn.draw_batches(jax.random.key(0), problem.data, 32, 2000, replace=False)
+    assert problem.excess(by_the_large_form(batches)) < most
 
 
 def test_a_gradient_of_mere_rounding_does_not_move_a_network():

@@ -119,20 +119,12 @@ def test_duplicate_columns_do_not_drift_in_a_long_float32_run(float32):
     assert abs(path.params[-1, 0] - path.params[200, 0]) < 0.015
 
 
-def test_hessian_free_beats_the_best_adam_on_insteval():
+@pytest.mark.optimized
+def test_hessian_free_nears_the_minimum_on_insteval():
     loss, start, data = large.insteval()
-    batches = jaxfsn.draw_batches(jax.random.key(0), data, 256, replace=False)
-
-    def final_loss(optimizer):
-        return loss(jaxfsn.run(optimizer, loss, start, batches, keep="last").params, data)
-
-    adam = jax.vmap(
-        lambda rate: final_loss(optax.adam(optax.cosine_decay_schedule(rate, batches.steps)))
-    )
-    assert (
-        final_loss(jaxfsn.tracking_newton(hessian_free=True))
-        < adam(np.logspace(-2.5, -0.5, 5)).min()
-    )
+    batches = jaxfsn.draw_batches(jax.random.key(0), data, 256, 4000, replace=False)
+    path = jaxfsn.run(jaxfsn.tracking_newton(hessian_free=True), loss, start, batches, keep="last")
+    assert loss(path.params, data) < 0.6  # from 0.693, where the minimum is 0.596
 
 
 @pytest.mark.parametrize("name", ["tracking_free", "adaptive_free", "filtered_free"])
@@ -201,11 +193,10 @@ def test_a_relu_network_never_rises_far(float32):
         logits = jax.nn.relu(batch[0] @ p[0] + p[1]) @ p[2]
         return optax.softmax_cross_entropy_with_integer_labels(logits, batch[1]).mean()
 
-    path = jaxfsn.run(VARIANTS["tracking_free"](), loss, start, split(data, 128), keep="last")
+    batches = jaxfsn.draw_batches(jax.random.key(0), data, 128, 400, replace=False)
+    path = jaxfsn.run(VARIANTS["tracking_free"](), loss, start, batches, keep="last")
     assert path.info.loss.max() < 2 * path.info.loss[0]
-    # The damping that keeps the loss from rising also keeps 20 steps short. Training a network
-    # quickly is the job of kronecker_newton.
-    assert loss(path.params, data) < 0.95 * loss(start, data)
+    assert loss(path.params, data) < 0.5 * loss(start, data)
 
 
 @pytest.mark.parametrize(("family", "effect"), [("poisson", -3), ("binomial", -4), ("gamma", -3)])

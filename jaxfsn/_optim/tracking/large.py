@@ -24,7 +24,7 @@ _WEIGHT = 1.3  # c. It costs c² / (2c − 1) times the limit, and sheds a poor 
 _YOUNGEST = 4  # batches, the least that is remembered
 _SETTLING = 500  # batches remembered, from which s is mirrored in every other step
 _WIDEST_CHANGE = 2  # of a gradient's entry between μ and μ + s, over its usual size
-_LONGEST_STEP = 0.1  # of a parameter's reach
+_LONGEST_STEP = 0.02  # of a parameter's reach, unless its gradient keeps its sign
 _LOOK_EVERY = 16  # steps, at what earlier links add to the gradient, if it has been steady
 _SHORTEST_WINDOW = 16  # batches; in a shorter one, even equal slopes could hardly raise an alarm
 _ALARM_DEVIATIONS = 3
@@ -189,8 +189,9 @@ def _updated(
     gain, descent = state.gain.including(f, change, offset, free, batches, value)
     # A weight whose input has been tiny so far could go anywhere, unless its start shows its scale.
     reach = jnp.where(state.gain.steps > 0, state.reach, jnp.where(point == 0, jnp.inf, 0))
-    reach = jnp.maximum(reach, abs(point + offset))
-    descent = jnp.clip(descent, -_LONGEST_STEP * reach, _LONGEST_STEP * reach)
+    reach = jnp.maximum(reach, abs(point))
+    longest = _LONGEST_STEP * gain.boost * reach
+    descent = jnp.clip(descent, -longest, longest)
     share = _WEIGHT / (batches + _WEIGHT)
     update = lead + share * offset  # one that is held is still asked, so that a release shows
     lead, next_offset = masked(moves, update), masked(moves, (1 - share) * offset) + descent

@@ -12,6 +12,7 @@ import psutil
 
 from benchmarks import (
     DOCS,
+    against_adam,
     compiling,
     coverage,
     cutest,
@@ -62,7 +63,8 @@ SECTIONS = {
         noisy.noisy_held_out,
         noisy.noisy_against_adam,
         noisy.noisy_sweeps,
-        noisy.noisy_hessian_free,
+        against_adam.large_standard,
+        against_adam.large_held_out,
         expectations.promise,
         expectations.trials,
         expectations.stratified,
@@ -71,7 +73,6 @@ SECTIONS = {
         response.linear_response,
         one_pass.comparison,
         one_pass.batch_sizes,
-        one_pass.hessian_free,
         training.training,
         language_model.transformer_training,
         language_model.transformer_compiling,

@@ -165,36 +165,6 @@ def chain_of_gaussians(size, coupling, seed=0):
     return loss, start, excess, 2 * size + (size - 1) * coupling**2
 
 
-def _hessian_free_row(coupling, steps):
-    loss, start, excess, noise = chain_of_gaussians(50_000, coupling)
-
-    def runner(optimizer_for, steps):
-        def last(rate):
-            keys = jax.random.split(jax.random.key(0), (steps, 1))
-            optimizer = optimizer_for(rate)
-            return jaxfsn.run(
-                optimizer, lambda p, k: loss(p, k[0]), start, keys, keep="last"
-            ).params
-
-        return jax.jit(last).lower(0.1).compile()
-
-    limit = noise / (2 * steps)
-    ours = runner(lambda _: jaxfsn.adaptive_newton(hessian_free=True), steps)
-    seconds, params = timed(functools.partial(ours, 0.1))
-    adam_seconds, _ = timed(functools.partial(runner(_adam(steps), steps), 0.1))
-    cells = [f"{number(excess(params) / limit)} ({duration(seconds)})"]
-    for length in (steps, round(steps * seconds / adam_seconds)):
-        adam = runner(_adam(length), length)
-        best = np.nanmin([excess(adam(rate)) for rate in (0.3, 1.0, 3.0)])
-        cells.append(f"{number(best / limit)} ({length:,} steps)")
-    return [coupling, f"{ours.memory_analysis().temp_size_in_bytes / 1e6:.0f} MB", *cells]
-
-
-def noisy_hessian_free(steps=500):
-    header = "coupling", "memory", "adaptive", "best Adam, equal draws", "best Adam, equal time"
-    return table(header, [_hessian_free_row(coupling, steps) for coupling in (0.25, 0.49)])
-
-
 def noisy_costs(steps=2000, batch_size=64):
     """What a logistic regression's step and compiling cost, in multiples of Adam's."""
     rows = []

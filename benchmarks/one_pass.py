@@ -7,8 +7,8 @@ import numpy as np
 import optax
 
 import jaxfsn
-from benchmarks import IMAGES, large, problems
-from benchmarks.harness import duration, number, table, timed
+from benchmarks import IMAGES, problems
+from benchmarks.harness import number, table
 
 RATES = np.logspace(-9, 5, 15)
 FIRST_ORDER = {"Adam": optax.adam, "SGD": lambda rate: optax.sgd(rate, momentum=0.9)}
@@ -76,39 +76,3 @@ def batch_sizes():
             cells.append(f"{number(np.median(excess))} ({number(max(excess))})")
         rows.append([name, *cells])
     return table(["problem", *(f"{kind}, {size}" for kind, size in columns)], rows)
-
-
-def _hessian_free_row(loss, start, data):
-    data = jax.device_put(data)
-    steps = len(data[1]) // 256
-
-    def runner(factory, passes):
-        @jax.jit
-        def final(rate, data):
-            batches = jaxfsn.draw_batches(
-                jax.random.key(0), data, 256, passes * steps, replace=False
-            )
-            optimizer = factory(optax.cosine_decay_schedule(rate, batches.steps))
-            return jaxfsn.run(optimizer, loss, start, batches, keep="last").params
-
-        timed(lambda: final(0.1, data))
-        return lambda rate: timed(lambda: final(rate, data))
-
-    def best_adam(passes):
-        results = list(map(runner(optax.adam, passes), (1e-3, 3e-3, 1e-2, 3e-2, 1e-1, 3e-1)))
-        return np.median([t for t, _ in results]), min(loss(p, data) for _, p in results)
-
-    seconds, params = runner(lambda _: jaxfsn.tracking_newton(hessian_free=True), 1)(0.1)
-    adam_seconds, adam_loss = best_adam(1)
-    passes = max(1, round(seconds / adam_seconds))
-    return [
-        f"{start.size:,}",
-        f"{loss(params, data):.4f} ({duration(seconds)})",
-        f"{adam_loss:.4f} ({duration(adam_seconds)})",
-        f"{best_adam(passes)[1]:.4f} ({passes} passes)",
-    ]
-
-
-def hessian_free():
-    header = "problem", "d", "tracking, one pass", "best Adam, one pass", "best Adam, equal time"
-    return table(header, [[name, *_hessian_free_row(*case)] for name, case in large.cases()])

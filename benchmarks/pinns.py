@@ -129,7 +129,7 @@ def by_minimize(equation, params, seconds):
 
 def by_filter(equation, params, seconds):
     deadline, loss = time.perf_counter() + seconds, jaxfsn.squares((equation.inside, equation.edge))
-    optimizer = jaxfsn.adaptive_newton()
+    optimizer = jaxfsn.adaptive_newton(hessian_free=False)
 
     @jax.jit
     def step(params, state, points):

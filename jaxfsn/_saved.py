@@ -90,7 +90,8 @@ def upgrade_state(saved: PyTree, like: PyTree) -> PyTree:
         (name,) = (getattr(key, kind) for kind in ("idx", "key", "name") if hasattr(key, kind))
         return saved[name]
 
-    return structure.unflatten([upgrade_state(part(key), child) for (key,), child in children])
+    upgraded = [upgrade_state(part(key), child) for (key,), child in children]
+    return jax.tree.unflatten(structure, upgraded)
 
 
 def _register_with_flax(serialization: ModuleType) -> None:

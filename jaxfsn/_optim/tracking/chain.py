@@ -8,10 +8,13 @@ from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 
+from jaxfsn._core.backend import when
 from jaxfsn._core.types import Count, Flag, Mask, Vector
+from jaxfsn._optim.objective import Objective
 
 _AGREEMENT = 0.02  # between two steps' decay; a schedule changes it by less
 _UNCONFIRMED_STEPS = 3  # in which a decay is believed at sight, as the first steps are the longest
+_LOOK_EVERY = 16  # steps, at what earlier links add to the gradient, if that has been steady
 _ROUNDING = 64  # units in the last place, by which two workings of a gradient may differ
 _CLEAR_MOVE = 4  # units in the last place, which rounding cannot swallow
 
@@ -44,7 +47,17 @@ class Chain(NamedTuple):
         held = (moved == 0) & (self.held | was_asked)
         return self._replace(point=point, lead=self.lead - moved, held=held)
 
-    def seeing(self, f: Vector, own: Vector, count: Count) -> Self:
+    def watching(self, objective: Objective, f: Vector, count: Count) -> tuple[Self, Vector]:
+        """With f. Also gives ∇h, which is evaluated only if f may hold more than a known decay."""
+
+        def measured(_: object) -> tuple[Self, Vector]:
+            own = objective.gradient()
+            return self._seeing(f, own, count), own
+
+        is_due = ~self.decay_agrees | (count < _LOOK_EVERY) | (count % _LOOK_EVERY == 0)
+        return when(is_due, measured, (self, f - self.curvature * self.point))
+
+    def _seeing(self, f: Vector, own: Vector, count: Count) -> Self:
         """With what earlier links added to the loss's `own` gradient, to make f of it.
 
         Clipping or accumulating changes the gradient too, but in no steady proportion to θ.

@@ -36,7 +36,7 @@ def dense_step(
     """Take in a batch of `rows`. Returns the update of θ, and the new state."""
     # Observe the gradient at μ, which differs from θ if a later link has changed the step.
     chain = state.chain.at(objective.point, objective.epsilon, state.count)
-    chain = chain.seeing(f, objective.gradient(), state.count)
+    chain, _ = chain.watching(objective, f, state.count)
     lag = product(state.precision, chain.lead) / jnp.maximum(state.measured_rows, 1e-30)
     chain = _unless_paused(chain, state, lag)
     innovation = state.innovation(f + lag)
@@ -83,9 +83,8 @@ def _cheap_or_full_step(
     objective, f, rows = batch.objective, batch.gradient, batch.rows
     square, most = jnp.sum(batch.innovation**2), state.innovations.surprising_square()
     # Where no Hessian can be afforded, a surprise is taken at no more than its plausible length.
-    cheap = _cheap_step(
-        batch, state, gradient, jnp.sqrt(jnp.where(square > most, most / square, 1))
-    )
+    trust = jnp.sqrt(jnp.where(square > most, most / square, 1))
+    cheap = _cheap_step(batch, state, gradient, trust)
 
     is_due = (state.rows < _SETTLED * rows) | (state.cheap_rows >= _CHEAP_SHARE * state.rows)
     is_surprise = (square > most) | ((f != 0) & (state.floor == 0)).any()

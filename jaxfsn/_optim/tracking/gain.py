@@ -52,9 +52,16 @@ class Gain(NamedTuple):
 
     @classmethod
     def initial(cls, like: Vector) -> Self:
-        scalars = (jnp.zeros((), like.dtype) for _ in range(2))
-        vectors = (jnp.zeros_like(like) for _ in range(4))
-        return cls(*scalars, *vectors, jnp.ones_like(like), jnp.zeros(3, like.dtype))
+        return cls(
+            steps=jnp.zeros((), like.dtype),
+            temperature=jnp.zeros((), like.dtype),
+            momentum=jnp.zeros_like(like),
+            mean_size=jnp.zeros_like(like),
+            mean_square=jnp.zeros_like(like),
+            visits=jnp.zeros_like(like),
+            boost=jnp.ones_like(like),
+            energies=jnp.zeros(3, like.dtype),
+        )
 
     @property
     def usual_size(self) -> Vector:

@@ -3,6 +3,7 @@
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from jaxfsn._core.types import Matrix, Scalar, Vector
 from jaxfsn._linalg.products import diagonal, positive_scale
@@ -23,7 +24,7 @@ class History(NamedTuple):
         ratio = diagonal(self.precision) / jnp.where(self.spread > 0, self.spread, jnp.inf)
         return jnp.maximum(ratio**2, 1)
 
-    def scaled(self, retention: Scalar, growth: Scalar, floor_kept: Scalar) -> Self:
+    def scaled(self, retention: Scalar, growth: ArrayLike = 1, floor_kept: ArrayLike = 1) -> Self:
         """ρΛ, of `growth` times as many batches. A floor of zero would mark a new coordinate."""
         smallest = jnp.minimum(self.floor, jnp.finfo(self.floor.dtype).tiny)
         return type(self)(

@@ -12,11 +12,9 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfsn._core.backend import when
 from jaxfsn._core.bounds import Box, masked
 from jaxfsn._core.types import Count, Flag, Scalar, Vector, Vectors
 from jaxfsn._optim.objective import Objective
-from jaxfsn._optim.tracking.chain import Chain
 from jaxfsn._optim.tracking.gain import Gain
 from jaxfsn._optim.tracking.state import FilterState, Setting, incremented, initial_fields
 
@@ -25,7 +23,6 @@ _YOUNGEST = 4  # batches, the least that is remembered
 _SETTLING = 500  # batches remembered, from which s is mirrored in every other step
 _WIDEST_CHANGE = 2  # of a gradient's entry between μ and μ + s, over its usual size
 _LONGEST_STEP = 0.02  # of a parameter's reach, unless its gradient keeps its sign
-_LOOK_EVERY = 16  # steps, at what earlier links add to the gradient, if it has been steady
 _SHORTEST_WINDOW = 16  # batches; in a shorter one, even equal slopes could hardly raise an alarm
 _ALARM_DEVIATIONS = 3
 _KEPT_ON_ALARM = 0.9  # alarms repeat for as long as μ lags
@@ -146,7 +143,7 @@ def large_step(
 ) -> tuple[Vector, LargeState]:
     """Take in a batch of `rows`. Returns the update of θ, and the new state."""
     chain = state.chain.at(objective.point, objective.epsilon, state.count)
-    chain, own = _with_own_gradient(objective, f, chain, state.count)
+    chain, own = chain.watching(objective, f, state.count)
 
     # The average of points that wander on a lopsided loss is biased. Differences to both sides in
     # turn cancel that, but they slow the early descent.
@@ -208,19 +205,6 @@ def _updated(
         blocks=state.blocks.including(masked(moves, offset), share),
         step_length=jnp.ones_like(rows),
     )
-
-
-def _with_own_gradient(
-    objective: Objective, f: Vector, chain: Chain, count: Count
-) -> tuple[Chain, Vector]:
-    """∇h at θ. It is evaluated only if earlier links may have added more than a known decay."""
-
-    def measured(_: object) -> tuple[Chain, Vector]:
-        own = objective.gradient()
-        return chain.seeing(f, own, count), own
-
-    is_due = ~chain.decay_agrees | (count < _LOOK_EVERY) | (count % _LOOK_EVERY == 0)
-    return when(is_due, measured, (chain, f - chain.curvature * chain.point))
 
 
 def _trusted(change: Vector, f: Vector, gain: Gain) -> tuple[Vector, Vector]:

@@ -148,9 +148,8 @@ class Posterior(NamedTuple):
         is_rough = curvature.is_doubtful | self.is_doubted
         # While secants are mostly noise, a whole step may run away.
         caution = 1 + _CAUTION * jnp.sqrt(self.rows / (self.prior_rows + self.rows))
-        stretch = last.stretch / jnp.where(
-            is_rough & ~self.is_clearly_curved & ~self.one_round, caution, 1
-        )
+        is_noise = is_rough & ~self.is_clearly_curved & ~self.one_round
+        stretch = last.stretch / jnp.where(is_noise, caution, 1)
         line, whitener = self._newton_line(last.end, curvature, stretch)
         length, end, end_slope, misleads = self._search(
             last.end, line, is_rough, curvature.added.any()
@@ -223,7 +222,7 @@ class Posterior(NamedTuple):
             values, principal = axes.absolute(axes.whitened(axes.directions @ curvature))
             return principal.with_curvatures(values)
 
-        spare = self.prior.scaled(1 - self.least_kept, 1.0, 1.0).plus(self.rows * curvature, floor)
+        spare = self.prior.scaled(1 - self.least_kept).plus(self.rows * curvature, floor)
         margin = self.prior.rounding() + spare.rounding()
         margin = jnp.where(margin > 0, margin, jnp.finfo(margin.dtype).tiny ** 0.5)
         was_concave = ~whiten(add_diagonal(spare.precision, margin))[1]

@@ -188,7 +188,7 @@ def _updated(
     reach = jnp.where(state.gain.steps > 0, state.reach, jnp.where(point == 0, jnp.inf, 0))
     reach = jnp.maximum(reach, abs(point))
     longest = _LONGEST_STEP * gain.boost * reach
-    descent = jnp.clip(descent, -longest, longest)
+    descent = jnp.where(abs(descent) > longest, jnp.sign(descent) * longest, descent)
     share = _WEIGHT / (batches + _WEIGHT)
     update = lead + share * offset  # one that is held is still asked, so that a release shows
     lead, next_offset = masked(moves, update), masked(moves, (1 - share) * offset) + descent

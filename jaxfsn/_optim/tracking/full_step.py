@@ -63,7 +63,7 @@ def full_step(batch: Observation, state: DenseState, setting: Setting) -> Step:
 
     # The gradients of the represented rows are in μ already, so only this batch's share pulls.
     f = rows / (rows + represented) * batch.gradient
-    capped = state._replace(precision=noise.capped_precision(state))
+    capped = noise.with_capped_precision(state)
     posterior = _posterior(
         batch._replace(represented=represented), f, capped, retention, floor_kept
     )

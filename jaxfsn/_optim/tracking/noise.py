@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxfsn._core.backend import all_finite, when
 from jaxfsn._core.types import Matrix, Scalar
 from jaxfsn._linalg.factor import whiten
+from jaxfsn._linalg.products import diagonal
 from jaxfsn._linalg.whitened import Axes
 from jaxfsn._optim.tracking.dense_state import DenseState
 
@@ -39,11 +40,11 @@ def including(state: DenseState, retention: Scalar, rows: Scalar) -> Matrix:
     return kept * state.gradient_noise + jnp.outer((1 + replaced * batches) * f, f)
 
 
-def capped_precision(state: DenseState) -> Matrix:
-    """Λ, lowered in each direction in which V is far smaller beside it than in the others."""
+def with_capped_precision(state: DenseState) -> DenseState:
+    """With Λ lowered in each direction in which V is far smaller beside it than in the others."""
     size = len(state.mean)
     if size > _MOST_PARAMETERS:
-        return state.precision
+        return state
 
     def capped(precision: Matrix) -> Matrix:
         axes = Axes(precision, whiten(precision)[0])
@@ -57,4 +58,8 @@ def capped_precision(state: DenseState) -> Matrix:
         return jnp.where(all_finite(lowered), lowered, precision)
 
     has_sources = state.history.batches().min() > _SOURCES_FOR_EACH * size
-    return when(state.nonconvex & has_sources, capped, state.precision)
+    precision = when(state.nonconvex & has_sources, capped, state.precision)
+    # It still comes from as many batches.
+    before, after = diagonal(state.precision), diagonal(precision)
+    spread = state.spread * jnp.where(after < before, after / jnp.where(before > 0, before, 1), 1)
+    return state._replace(precision=precision, spread=spread)

@@ -59,5 +59,5 @@ class HostedArrays(Source):
 
     def sample(self, number: Count | int, rows: int, chunks: int = 0) -> "HostedArrays":
         return HostedArrays(
-            _compiled_sample(self._arrays, np.int32(number), Static(rows), Static(chunks))
+            _compiled_sample(self._arrays, np.int32(int(number)), Static(rows), Static(chunks))
         )

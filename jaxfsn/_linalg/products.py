@@ -44,8 +44,8 @@ def column_sums(a: Matrix, of: Callable[[Any], Any]) -> Vector:
 
 def column_squares(a: Matrix) -> Vector:
     """The diagonal of AᵀA."""
-    if namespace(a) is np:  # with no copy
-        return np.einsum("ij,ij->j", a, a)
+    if (xp := namespace(a)) is np:  # with no copy
+        return xp.einsum("ij,ij->j", a, a)
     return column_sums(a, lambda entries: entries * entries)
 
 

@@ -59,6 +59,7 @@ SECTIONS = {
         population.population,
         noisy.noisy_standard,
         noisy.noisy_costs,
+        compiling.filter_compiling,
         noisy.noisy_harsh,
         noisy.noisy_held_out,
         noisy.noisy_against_adam,

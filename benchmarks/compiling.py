@@ -1,4 +1,4 @@
-"""How long `minimize` keeps a first caller waiting, beside a whole loop of `optax.lbfgs`."""
+"""How long a first caller waits for `minimize` and for the filter, beside optax's own loops."""
 
 import jax
 import jax.numpy as jnp
@@ -65,3 +65,25 @@ def minimize_compiling():
         eager, jitted, lbfgs = (_first_call(fn, *inputs) for fn in (ours, jax.jit(ours), peer))
         rows.append([name, *map(duration, (eager, jitted, lbfgs)), f"{jitted / lbfgs:.1f}×"])
     return table(["loss", "eager", "under jit", "`optax.lbfgs`", "jit over that"], rows)
+
+
+def filter_compiling():
+    batches = np.zeros((100, 32, 8), np.float32), np.zeros((100, 32), np.float32)
+    optimizers = {
+        "Adam": optax.adam(0.01),
+        "large form": jaxfsn.adaptive_newton(hessian_free=True),
+        "dense form": jaxfsn.adaptive_newton(),
+    }
+
+    def loss(params, batch):
+        return optax.sigmoid_binary_cross_entropy(batch[0] @ params, batch[1]).mean()
+
+    def compiled(optimizer):
+        train = jax.jit(lambda *inputs: jaxfsn.run(optimizer, loss, *inputs, keep="last"))
+        return train.lower(np.zeros(8, np.float32), batches).compile().as_text()
+
+    with jax.enable_x64(False):
+        kernels = {name: compiled(each).count(" fusion(") for name, each in optimizers.items()}
+        seconds = {name: _first_call(compiled, each) for name, each in optimizers.items()}
+    rows = [[name, str(kernels[name]), duration(seconds[name])] for name in optimizers]
+    return table(["optimizer", "fused kernels", "compiling"], rows)

@@ -8,6 +8,7 @@ from jaxfsn._core.backend import all_finite, select
 from jaxfsn._core.types import Flag, Scalar, Vector
 from jaxfsn._optim.objective import Objective
 from jaxfsn._optim.tracking import noise
+from jaxfsn._optim.tracking.curvature import Prior
 from jaxfsn._optim.tracking.dense_state import DenseState
 from jaxfsn._optim.tracking.history import History
 from jaxfsn._optim.tracking.posterior import Posterior, Round
@@ -64,24 +65,21 @@ def full_step(batch: Observation, state: DenseState, setting: Setting) -> Step:
     # The gradients of the represented rows are in μ already, so only this batch's share pulls.
     f = rows / (rows + represented) * batch.gradient
     capped = noise.with_capped_precision(state)
-    posterior = _posterior(
-        batch._replace(represented=represented), f, capped, retention, floor_kept
-    )
-    if setting.pools:  # it takes the first batch at its word, if that is large
-        posterior = posterior._replace(may_release=(state.count == 0) & (rows > 2 * len(f)))
+    prior = _prior(batch._replace(represented=represented), capped, setting, retention, floor_kept)
+    posterior = _posterior(batch._replace(represented=represented), f, capped, prior, retention)
     start = jnp.where(state.count > 0, state.start, objective.point)
     # A step that has left the loss's domain is taken back or, if that has failed, all of them are.
     has_just_left = ~jnp.isfinite(objective.value) & ~state.skipped & (state.count > 0)
     last = posterior.minimize(f, jnp.where(has_just_left, batch.previous, start))
     history, end = posterior.history_after(last.curvature), last.end
-    mean, all_rows = posterior.point_at(end.offset), posterior.prior_rows + posterior.rows
+    mean, all_rows = posterior.point_at(end.offset), prior.rows + posterior.rows
     free = ~state.chain.held & box.interior(mean) if box else ~state.chain.held
 
     # What damping held back is owed to the next step, as far as the loss is a quadratic. What a
     # bound held back is kept whole, or one noisy batch would undo it.
     nonconvex, change = _curvature_change(posterior, state, last)
     change = jnp.maximum(change, _CAPPED_CHANGE * (capped.precision != state.precision).any())
-    damped = -history.damping(posterior.damping_left) * end.offset
+    damped = -history.damping(prior.damping_left) * end.offset
     owed = jnp.where(last.curvature.was_concave, 0, _RESIDUAL_KEPT * (1 - change)) * damped
     pressing = posterior.rows * end.gradient + posterior.prior_gradient_at(end.offset)
 
@@ -157,35 +155,44 @@ def _retention(
     return kept * jnp.exp(2 * state.curvature_change * jnp.log1p(-passed)), kept
 
 
-def _posterior(
-    batch: Observation, f: Vector, state: DenseState, retention: Scalar, floor_kept: Scalar
-) -> Posterior:
-    objective, rows = batch.objective, batch.rows + batch.represented
+def _prior(
+    batch: Observation, state: DenseState, setting: Setting, retention: Scalar, floor_kept: Scalar
+) -> Prior:
+    size, rows = len(state.mean), batch.rows + batch.represented
     # Cheap rows that this batch does not stand for are taken to be like the history's.
     known_rows = state.rows - batch.represented
     growth = jnp.where(state.rows > 0, known_rows / jnp.maximum(state.measured_rows, 1e-30), 1)
-    prior, prior_rows = state.history.scaled(retention, growth, floor_kept), retention * known_rows
-    own_gradient = objective.gradient()
+    history = state.history.scaled(retention, growth, floor_kept)
     # Where a batch's loss has no bearing on the objective's curvature, as for a policy's stored
     # rollouts, Hessians are mostly noise. Their sum would wander, so their sizes are summed.
-    if_noise = 1 - _NOISE_TAKEN * rows / (prior_rows + rows)
-    return Posterior(
-        objective=objective,
-        tilt=jnp.where(jnp.isfinite(own_gradient), f - own_gradient, 0),
-        decay=state.chain.curvature,
-        rows=rows,
-        held=state.chain.held,
-        prior=prior,
-        prior_rows=prior_rows,
-        prior_gradient=retention * state.residual - prior.precision @ state.chain.lead,
+    if_noise = 1 - _NOISE_TAKEN * rows / (retention * known_rows + rows)
+    return Prior(
+        history=history,
+        rows=retention * known_rows,
+        damping_left=_damping_left(history, state, batch.rows),
         # The floor is high for a level too rare for the first batch, or if that batch is small.
-        floor_share=jnp.where(state.count > 0, 1, jnp.minimum(1, (len(f) / rows) ** 2)),
-        may_release=jnp.array(False),
-        damping_left=_damping_left(prior, state, batch.rows),
+        floor_share=jnp.where(state.count > 0, 1, jnp.minimum(1, (size / rows) ** 2)),
+        # A filter that pools takes the first batch at its word, if that is large.
+        may_release=setting.pools & (state.count == 0) & (batch.rows > 2 * size),
         least_kept=jnp.where(state.is_clearly_curved, _LEAST_KEPT, if_noise),
         noise=jnp.where(retention > 0, state.innovations.mean_square, 0),
-        probed_axis=state.full_steps,
         is_doubted=state.is_doubted,
+    )
+
+
+def _posterior(
+    batch: Observation, f: Vector, state: DenseState, prior: Prior, retention: Scalar
+) -> Posterior:
+    own_gradient = batch.objective.gradient()
+    return Posterior(
+        objective=batch.objective,
+        tilt=jnp.where(jnp.isfinite(own_gradient), f - own_gradient, 0),
+        decay=state.chain.curvature,
+        rows=batch.rows + batch.represented,
+        held=state.chain.held,
+        prior=prior,
+        prior_gradient=retention * state.residual - prior.history.precision @ state.chain.lead,
+        probed_axis=state.full_steps,
         is_clearly_curved=state.is_clearly_curved,
         # One batch is no guide to how the curvature of many changes.
         one_round=batch.represented > 0,
@@ -203,7 +210,7 @@ def _damping_left(prior: History, state: DenseState, rows: Scalar) -> Vector:
 
 def _curvature_change(posterior: Posterior, state: DenseState, last: Round) -> tuple[Flag, Scalar]:
     """Whether curvature has ever misled, and its squared change over a standard deviation of μ."""
-    miss, is_rough = last.curvature_change, posterior.is_doubted | last.curvature.is_doubtful
+    miss, is_rough = last.curvature_change, posterior.prior.is_doubted | last.curvature.is_doubtful
     is_stand_in = not posterior.objective.loss.has_own_hessian
     is_own = ~is_rough & (not is_stand_in)
     nonconvex = state.nonconvex | last.curvature.was_concave | (is_stand_in & (miss > 0))

@@ -65,6 +65,38 @@ def test_it_follows_a_jump_and_says_when_it_creeps_or_lags():
     assert np.isnan(tracked_covariance(creeping.state)).all()
 
 
+@pytest.mark.optimized
+def test_thousands_of_means_near_the_limit_and_few_batches_take_a_step():
+    size, steps = 20_000, 4000
+
+    def loss(p, key):
+        return jnp.mean((p - 1 - jax.random.normal(key, (size,), jnp.float32)) ** 2)
+
+    keys = jax.random.split(jax.random.PRNGKey(0), steps)
+    path = jaxfsn.run(ADAPTIVE, loss, np.zeros(size, np.float32), keys, keep="last")
+    assert steps * np.mean((path.params - 1) ** 2) < 1.5
+    assert path.state[0].count == steps and path.state[0].gain.steps < steps / 3
+    assert tracked_health(path.state).settled
+    assert 0.7 < steps * np.nanmedian(tracked_covariance(path.state, diagonal=True)) < 2.5
+
+
+@pytest.mark.optimized
+@pytest.mark.parametrize("period", [8, 15])
+def test_a_cycle_of_batches_hides_no_parameter_from_the_steps(period):
+    """Each batch of the cycle has parameters of its own."""
+    rng, steps = np.random.default_rng(0), 6000
+    truth = rng.normal(size=(period, 20))
+    turns = np.arange(steps) % period
+    draws = truth[turns] + rng.normal(size=(steps, 20))
+
+    def loss(p, batch):
+        return jnp.mean((p[batch[0]] - batch[1]) ** 2)
+
+    path = jaxfsn.run(ADAPTIVE, loss, np.zeros_like(truth), (turns, draws), keep="last")
+    assert path.state[0].gain.steps < 0.8 * steps
+    assert steps / period * np.mean((path.params - truth) ** 2) < 2
+
+
 def test_a_hundred_thousand_parameters_have_variances_and_no_matrix():
     state = ADAPTIVE.init(np.zeros(100_000))
     assert sum(leaf.size for leaf in jax.tree.leaves(state)) < 32 * 100_000

@@ -131,7 +131,7 @@ class Gain(NamedTuple):
         ahead = new.momentum + (g - new.momentum) / window  # Nesterov's form
         step = -jnp.minimum(2 * stable, 1) * covariance * ahead
         room = jnp.where(jnp.isfinite(value), jnp.minimum(stable, quiet), 0)
-        temperature = new.temperature * _warming(room, steps)
+        temperature = new.temperature * _warming(room, steps, new.visits)
         return new._replace(temperature=temperature, energies=energies), step
 
 
@@ -149,6 +149,9 @@ def _room(energies: Vector, window: Scalar, noise_share: Scalar) -> tuple[Scalar
     return stable, quiet
 
 
-def _warming(room: Scalar, steps: Scalar) -> Scalar:
+def _warming(room: Scalar, steps: Scalar, visits: Vector) -> Scalar:
+    """The factor on T. What a move did shows only at that coordinate's next visit."""
     factor = jnp.clip(room, 1 / 2, jnp.where(room > _FAR_TOO_COLD, _FAST_WARMING, 2))
-    return factor ** jnp.clip(_FULL_STEERING / steps, _LEAST_STEERING, 1)
+    steering = jnp.clip(_FULL_STEERING / steps, _LEAST_STEERING, 1)
+    feedback = jnp.maximum(visits.max() - _FIRST_VISITS, 0) / steps
+    return factor ** jnp.where(factor > 1, jnp.minimum(steering, feedback), steering)

@@ -95,8 +95,9 @@ def adaptive_newton(
 
     The dense form stores H, and takes a new Hessian only now and then. The large form finds the
     same step on average, by a running descent with a diagonal gain (Bach and Moulines,
-    arXiv:1306.2119), for one more gradient a step. When the gradients keep pointing one way, either
-    raises an alarm and lowers N, so it recovers from a far start and follows an optimum that moves.
+    arXiv:1306.2119), for one more gradient on some of the batches. When the gradients keep pointing
+    one way, either raises an alarm and lowers N, so it recovers from a far start and follows an
+    optimum that moves.
 
     Pass `batch_size=m` to `update` if you know it, and always if batches differ in size; `run`
     does so. `tracked_health` says whether it has settled. The loss may have kinks or be a
@@ -173,7 +174,8 @@ def tracking_newton(
         49.50
 
     Args:
-        hessian_free: use the large form of `adaptive_newton`, whose memory is linear in d.
+        hessian_free: use the large form of `adaptive_newton`, whose memory is linear in d. It
+            then takes a step on every batch.
         forgetting: the share 1 − ρ of the history dropped at each step, for a drifting stream:
             the memory is about 1/forgetting batches. By default the filter forgets only while the
             curvature is still changing.

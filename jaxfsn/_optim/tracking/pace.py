@@ -11,9 +11,9 @@ import jax.numpy as jnp
 
 from jaxfsn._core.types import Count, Flag, Scalar, Vector
 
-_USUAL_COSINE = 0.6  # between one block and the next, to which the noise share is steered
+_USUAL_COSINE = 0.25  # of one block with the next, which is aimed at; error bars need under 0.3
 _STEERING = 0.5  # of its logarithm in one block, for each unit of the cosine
-_LEAST_SHARE, _EARLY_SHARE, _MOST_SHARE = 0.1, 0.45, 0.75  # near 1 it would no longer bind
+_LEAST_SHARE, _EARLY_SHARE, _MOST_SHARE = 0.1, 0.45, 0.7  # near 1 it would no longer bind
 _EARLY = 500  # steps remembered, over which the limit rises from the early share to the most
 _STRIDE_TIMES_SHARE = 1.5
 _LONGEST_STRIDE = 8  # batches, at which a step's cost no longer shows

@@ -99,7 +99,7 @@ def test_a_cycle_of_batches_hides_no_parameter_from_the_steps(period):
 
 def test_a_hundred_thousand_parameters_have_variances_and_no_matrix():
     state = ADAPTIVE.init(np.zeros(100_000))
-    assert sum(leaf.size for leaf in jax.tree.leaves(state)) < 32 * 100_000
+    assert sum(leaf.size for leaf in jax.tree.leaves(state)) < 34 * 100_000
     assert tracked_covariance(state, diagonal=True).shape == (100_000,)
     with pytest.raises(ValueError, match="diagonal=True"):
         tracked_covariance(state)

@@ -43,6 +43,12 @@ def float32():
 
 
 @pytest.fixture
+def nnx():
+    """It uses private names of JAX, so it cannot be imported until Flax follows a new release."""
+    return pytest.importorskip("flax.nnx", exc_type=ImportError)
+
+
+@pytest.fixture
 def by_rows(monkeypatch):
     """`minimize` treats small data as it does large data, and sums it a chunk at a time."""
     monkeypatch.setattr("jaxfsn._fit.method._WHOLE_UP_TO", 0)

@@ -8,7 +8,6 @@ import numpy as np
 import optax
 import optimistix as optx
 import pytest
-from flax import nnx
 from numpy.testing import assert_allclose
 
 import jaxfsn
@@ -71,7 +70,7 @@ def test_optax_line_searches_after_our_directions(name, search):
     assert_allclose(path.params, PROBLEM.optimum, atol=5e-3)
 
 
-def test_flax_nnx(factory):
+def test_flax_nnx(factory, nnx):
     model = nnx.Linear(2, 1, rngs=nnx.Rngs(0))
     optimizer = nnx.Optimizer(model, factory(), wrt=nnx.Param)
 
@@ -123,12 +122,12 @@ def test_chain_example(float32):
     assert errors["filtered_newton"] < 2 and errors["stochastic_newton"] < 6
 
 
-def test_flax_example(float32):
+def test_flax_example(float32, nnx):
     assert_allclose(example("flax_nnx")["model"].kernel[...].ravel(), [1, 0.02, 300], rtol=1e-3)
 
 
 @pytest.mark.optimized
-def test_pinn_example():
+def test_pinn_example(nnx):
     _, curves = example("pinn")["main"](seconds=1e4, steps=150)
     plt.close()
     assert curves["minimize on squares"][-1][1] < min(curves["Adam"][-1][1] / 10, 1e-4)

@@ -11,7 +11,6 @@ import numpy as np
 import optax
 import pandas as pd
 import pytest
-from flax import nnx
 from numpy.testing import assert_allclose
 
 import jaxfsn
@@ -168,7 +167,7 @@ def test_results_survive_pickle_and_flax():
         chex.assert_trees_all_equal(restored, result)
 
 
-def test_the_covariance_of_an_nnx_optimizer():
+def test_the_covariance_of_an_nnx_optimizer(nnx):
     model = nnx.Linear(4, 1, use_bias=False, rngs=nnx.Rngs(0))
     optimizer = nnx.Optimizer(model, jaxfsn.tracking_newton(), wrt=nnx.Param)
     problem = synthetic("gaussian", 6000, 4)

@@ -83,6 +83,7 @@ def test_a_jump_is_followed_in_a_column_whose_spread_has_fallen():
     assert_allclose(path.params, [3, 1, 1], atol=0.05)
 
 
+@pytest.mark.optimized
 def test_a_policy_whose_rollouts_were_collected_before_the_update():
     best = np.array([1.0, -2])
 
@@ -97,12 +98,17 @@ def test_a_policy_whose_rollouts_were_collected_before_the_update():
         updates, state = step(ADAPTIVE, surrogate, *carry)
         return (carry[0] + updates, state), None
 
-    def trained(key):
-        start = jnp.zeros(2), ADAPTIVE.init(jnp.zeros(2))
-        return lax.scan(advance, start, jax.random.split(key, 1000))[0]
+    def trained(trial):
+        key, start = trial
+        return lax.scan(advance, (start, ADAPTIVE.init(start)), jax.random.split(key, 1000))[0]
 
-    gains, states = lax.map(trained, jax.random.split(jax.random.key(0), 10))
-    assert abs(gains - best).max() < 0.1 and tracked_health(states).settled.sum() >= 8
+    # From the last starts, the gradient's noise all but hides its mean.
+    starts = np.repeat([[0.0, 0], [100, 0]], [300, 20], axis=0)
+    gains, states = lax.map(trained, (jax.random.split(jax.random.key(0), len(starts)), starts))
+    is_near, settled = abs(gains - best).max(1) < 0.1, tracked_health(states).settled
+    assert is_near[:10].all() and settled[:10].sum() >= 8
+    assert is_near[:300].mean() > 0.98 and not (settled & ~is_near)[:300].any()
+    assert (settled & ~is_near)[300:].mean() <= 0.1
 
 
 @pytest.mark.parametrize(

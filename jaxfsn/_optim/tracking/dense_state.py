@@ -36,6 +36,8 @@ class DenseState(FilterState):
     """In [0, 1]: how much the curvature still varies over the range in which μ may lie."""
     curvature_signs: Array
     """The sum of the signs of the Hessians' traces, and how many had one."""
+    mean_sign: Array
+    """Their mean over the rows that are remembered."""
     nonconvex: Array
     """Whether any Hessian has had to be mended, or has missed the gradient's change."""
     doubted_until: Array
@@ -67,6 +69,7 @@ class DenseState(FilterState):
             cheap_rows=zeros(),
             curvature_change=zeros(),
             curvature_signs=zeros(2),
+            mean_sign=zeros(),
             nonconvex=jnp.array(False),
             doubted_until=jnp.zeros((), jnp.int32),
             start=zeros(size),

@@ -15,6 +15,7 @@ from jaxfsn._optim.tracking.posterior import Posterior, Round
 from jaxfsn._optim.tracking.state import Setting, incremented
 
 _KEPT_ON_ALARM = 0.7  # with less, a few rows decide each step; with more, stale curvature lingers
+_FEWEST_NOISY = 8  # batches, below which an alarm drops none unless the loss is clearly curved
 _STALE = 0.2  # of the remembered curvature: a pooling filter forgets only if a batch has less
 _YOUNGEST = 50  # batches; forgetting curvature any faster would leave too few to fit
 _RESIDUAL_KEPT = 0.9  # the leak keeps rounding from building up where there is no curvature
@@ -100,6 +101,7 @@ def full_step(batch: Observation, state: DenseState, setting: Setting) -> Step:
         curvature_change=_CHANGE_MEMORY * state.curvature_change + (1 - _CHANGE_MEMORY) * change,
         curvature_signs=kept * state.curvature_signs
         + jnp.stack([jnp.sign(trace), abs(jnp.sign(trace))]),
+        mean_sign=state.mean_sign + posterior.rows / all_rows * (jnp.sign(trace) - state.mean_sign),
         nonconvex=nonconvex,
         doubted_until=jnp.where(
             last.curvature.is_doubtful, state.full_steps + _DOUBTED_STEPS, state.doubted_until
@@ -121,7 +123,8 @@ def _heeded(batch: Observation, state: DenseState, setting: Setting) -> Flag:
     if setting.forgetting is not None:
         return jnp.array(False)
     if not setting.pools:
-        return batch.alarm
+        # Where Hessians may be noise, a few of them could be far too small.
+        return batch.alarm & (state.is_clearly_curved | (state.rows > _FEWEST_NOISY * batch.rows))
     total = state.innovations.total
     lag = state.whitener.T @ total
     bent = (

@@ -30,6 +30,7 @@ _FARTHEST_LEAD = 4  # the squared distance from θ to μ, over that of μ's own 
 _MOST_PERSISTENCE = (
     0.3  # the mean correlation of one block's move with the next, by which it creeps
 )
+_LEAST_MEAN_SIGN = -0.3  # of the Hessians' traces; if they are only noise, it is 0 ± 0.12
 _SHORTEST_JUDGED = 100  # steps, for a warning: a shorter run may well be on its way
 _CONTRADICTED = 0.25  # of the later steps, whose curvature had to be mended
 _FAR_OFF = 1e6  # times the start's size, or 1
@@ -49,6 +50,7 @@ class Finding(enum.IntEnum):
     NOISY = 10
     DISPLACED = 11
     UNMIXED = 12
+    CONCAVE = 13
 
 
 _MESSAGES = {
@@ -90,6 +92,10 @@ _MESSAGES = {
     Finding.UNMIXED: (
         "The parameters still creep along a direction of low curvature. Go on, or centre the "
         "columns, or use hessian_free=False."
+    ),
+    Finding.CONCAVE: (
+        "Most batches curve downwards, so nothing shows that this is a minimum. Go on, or start "
+        "elsewhere. If the loss is a policy's surrogate, subtract the mean reward."
     ),
     Finding.NOISY: (
         "A parameter's curvature is hardly more than its own noise. Go on, or use larger batches."
@@ -188,6 +194,7 @@ def _of_dense(state: DenseState) -> dict[Finding, Flag]:
         # In a convex loss, a coordinate with few sources is only a rare level.
         Finding.NOISY: (state.nonconvex & ((state.spread > 0) & (sources < _FEWEST_IN_ANY)).any())
         | (state.is_doubted & ~state.is_clearly_curved),
+        Finding.CONCAVE: state.mean_sign < _LEAST_MEAN_SIGN,
         Finding.LOPSIDED: lopsided,
         Finding.DISPLACED: (lead_square * check.batches > _FARTHEST_LEAD * check.mean_square)
         & _is_beyond_rounding(state),

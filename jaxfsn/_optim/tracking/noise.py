@@ -58,7 +58,8 @@ def with_capped_precision(state: DenseState) -> DenseState:
         return jnp.where(all_finite(lowered), lowered, precision)
 
     has_sources = state.history.batches().min() > _SOURCES_FOR_EACH * size
-    precision = when(state.nonconvex & has_sources, capped, state.precision)
+    may_be_a_valley = state.nonconvex & state.is_clearly_curved
+    precision = when(may_be_a_valley & has_sources, capped, state.precision)
     # It still comes from as many batches.
     before, after = diagonal(state.precision), diagonal(precision)
     spread = state.spread * jnp.where(after < before, after / jnp.where(before > 0, before, 1), 1)

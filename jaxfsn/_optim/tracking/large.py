@@ -25,7 +25,7 @@ from jaxfsn._optim.tracking.slopes import Slopes
 from jaxfsn._optim.tracking.state import FilterState, Setting, incremented, initial_fields
 
 _WEIGHT = 1.3  # c. It costs c² / (2c − 1) times the limit, and sheds a poor start sooner than 1
-_YOUNGEST = 4  # steps, the least that is remembered
+_YOUNGEST = 2  # steps, the least that is remembered
 _SETTLING = 200  # batches remembered, from which s is mirrored in every other step
 _WIDEST_CHANGE = 2  # of a gradient's entry between μ and μ + s, over its usual size
 _LONGEST_STEP = 0.02  # of a parameter's reach, unless its gradient keeps its sign

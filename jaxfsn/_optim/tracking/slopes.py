@@ -8,6 +8,7 @@ from jaxfsn._core.types import Flag, Scalar, Vector
 
 _SHORTEST_WINDOW = 16  # steps; in a shorter one, even equal slopes could hardly raise an alarm
 _ALARM_DEVIATIONS = 3
+_UNSEEN_DEVIATIONS = 1  # of the mean slope: so much of it raises no alarm, and needs no excuse
 _MOST_EXCUSED = 0.1  # of s·Hs. A steeper slope means that s is a displacement, and not noise
 
 
@@ -35,7 +36,8 @@ class Slopes(NamedTuple):
         """
         noise = self.variance / jnp.maximum(self.squared_weights, 1)
         trace = size * noise / jnp.where(curvature > 0, curvature, 1)
-        return jnp.minimum(trace / (2 * steps), _MOST_EXCUSED * curvature)
+        explained = jnp.minimum(trace / (2 * steps), _MOST_EXCUSED * curvature)
+        return jnp.maximum(explained - _UNSEEN_DEVIATIONS * jnp.sqrt(noise / steps), 0)
 
     def including(self, slope: Scalar, f: Vector, steps: Scalar) -> tuple[Self, Flag]:
         """The sums with one more step, and whether they raise an alarm."""

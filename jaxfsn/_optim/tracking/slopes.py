@@ -29,14 +29,15 @@ class Slopes(NamedTuple):
         return cls(total, variance, jnp.zeros_like(like), weights)
 
     def excused(self, size: Scalar, curvature: Scalar, steps: Scalar) -> Scalar:
-        """The slope that μ's statistical error explains, tr(H⁻¹V) / 2N, where `curvature` is s·Hs.
+        """The slope that μ's statistical error explains, where `curvature` is s·Hs.
 
         With thousands of parameters the test sees that error, and would keep forgetting because of
-        it. The trace is taken as their number times s·Vs / s·Hs.
+        it. Up to s·Hs / N only makes up for the noise that each step adds to μ, and tr(H⁻¹V) / 2N
+        more is gained by averaging. The trace is taken as their number times s·Vs / s·Hs.
         """
         noise = self.variance / jnp.maximum(self.squared_weights, 1)
         trace = size * noise / jnp.where(curvature > 0, curvature, 1)
-        explained = jnp.minimum(trace / (2 * steps), _MOST_EXCUSED * curvature)
+        explained = curvature / steps + jnp.minimum(trace / (2 * steps), _MOST_EXCUSED * curvature)
         return jnp.maximum(explained - _UNSEEN_DEVIATIONS * jnp.sqrt(noise / steps), 0)
 
     def including(self, slope: Scalar, f: Vector, steps: Scalar) -> tuple[Self, Flag]:

@@ -329,12 +329,13 @@ def features():
 
 def full_guide(size=40):
     """A Gaussian with a full Cholesky factor, for a correlated one in units of two decades."""
-    rng, below = np.random.default_rng(2), np.tril_indices(size, -1)
+    rng = np.random.default_rng(2)
     units = 10 ** rng.uniform(-1, 1, size)
     covariance = np.cov(rng.normal(size=(size, 2 * size))) * np.outer(units, units)
     target = units * rng.normal(size=size), np.linalg.inv(np.linalg.cholesky(covariance))
 
     def factor(params):
+        below = tuple(index.astype(np.int32) for index in np.tril_indices(size, -1))
         return jnp.diag(jnp.exp(params[1])).at[below].set(params[2])
 
     def loss(params, key, target):
@@ -345,7 +346,7 @@ def full_guide(size=40):
         error, ratio = target[1] @ (params[0] - target[0]), target[1] @ factor(params)
         return (error @ error + jnp.sum(ratio**2) - size) / 2 - jnp.log(jnp.diag(ratio)).sum()
 
-    start = np.zeros(size), np.full(size, -2.0), np.zeros(len(below[0]))
+    start = np.zeros(size), np.full(size, -2.0), np.zeros(size * (size - 1) // 2)
     return NoisyLoss(loss, expected, _narrowed(start), _narrowed(target), known_minimum=0.0)
 
 

@@ -1,5 +1,7 @@
 """The large form of `adaptive_newton`."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxfsn
+from benchmarks import large_losses
 from benchmarks.problems import gaussian_loss
 from examples import lectures
 from jaxfsn import tracked_covariance, tracked_health
@@ -95,6 +98,19 @@ def test_a_cycle_of_batches_hides_no_parameter_from_the_steps(period):
     path = jaxfsn.run(ADAPTIVE, loss, np.zeros_like(truth), (turns, draws), keep="last")
     assert path.state[0].gain.steps < 0.8 * steps
     assert steps / period * np.mean((path.params - truth) ** 2) < 2
+
+
+@pytest.mark.optimized
+def test_a_pixel_that_only_a_penalty_has_touched_does_not_run_off(float32):
+    rays = large_losses.rays()
+
+    def last(key):
+        keys = jax.random.split(key, 300)
+        loss = functools.partial(rays.loss, arrays=rays.arrays)
+        return jaxfsn.run(ADAPTIVE, loss, rays.start, keys, keep="last").params
+
+    ends = jax.lax.map(last, jax.random.split(jax.random.key(0), 8))
+    assert max(rays.expected(end, rays.arrays) for end in ends) < 900  # from 1,000; 834 is best
 
 
 def test_a_hundred_thousand_parameters_have_variances_and_no_matrix():

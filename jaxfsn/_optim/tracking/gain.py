@@ -30,6 +30,8 @@ _VISIT = 0.01  # of its mean square: a smaller gradient, as of a penalty, is no 
 _RECORD = 10  # times its usual size: after such a gradient, the earlier ones were no visits either
 _BOOST_RISE = 0.7  # for a visit, if the gradient always has one sign
 _BOOST_LEAK = 0.05  # for any visit
+_LATE_LEAK = 0.03  # more, for each e-fold of the boost, as one left from the start holds T down
+_LATE = 100  # steps remembered, at which that applies in full
 _TURNING = 6  # over the visits so far: the weight of a new one in `direction`
 _LEAST_TURNING, _MOST_TURNING = 0.05, 0.3
 _MOST_BOOST = 1e8
@@ -108,7 +110,8 @@ class Gain(NamedTuple):
 
         # A rare coordinate's boost must change with its visits, and not with the steps between.
         sign = jnp.clip(_ratio(g * mean_size, mean_square), -1, 1)
-        boost = self.boost * (1 + _BOOST_RISE * sign * self.direction - _BOOST_LEAK * sign**2)
+        leak = _BOOST_LEAK + _LATE_LEAK * jnp.log(self.boost) * jnp.minimum(remembered / _LATE, 1)
+        boost = self.boost * (1 + _BOOST_RISE * sign * self.direction - leak * sign**2)
         turning = jnp.clip(_TURNING / (1 + self.visits), _LEAST_TURNING, _MOST_TURNING)
 
         first = _FIRST_TEMPERATURE * jnp.where(abs(value) > 0, abs(value), 1).astype(f.dtype)

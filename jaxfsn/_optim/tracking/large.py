@@ -28,6 +28,7 @@ _WEIGHT = 1.3  # c. It costs c² / (2c − 1) times the limit, and sheds a poor 
 _YOUNGEST = 2  # steps, the least that is remembered
 _SETTLING = 200  # batches remembered, from which s is mirrored in every other step
 _WIDEST_CHANGE = 2  # of a gradient's entry between μ and μ + s, over its usual size
+_MISJUDGED = 1000  # times its usual size: such a gradient shows that Σ was far too large there
 _LONGEST_STEP = 0.02  # of a parameter's reach, unless its gradient keeps its sign
 _KEPT_ON_ALARM = 0.9  # alarms repeat for as long as μ lags
 
@@ -104,11 +105,13 @@ def _observed(objective: Objective, f: Vector, state: LargeState) -> _Observatio
     change = side * (there - own) + chain.curvature * move
 
     # The trust region: no entry of the gradient may change by much more than one batch's size.
-    widest = _WIDEST_CHANGE * jnp.maximum(abs(f), jnp.sqrt(pace.stride) * state.gain.usual_size)
-    is_wide, is_finite = abs(change) > widest, jnp.isfinite(change) & jnp.isfinite(value)
+    usual = jnp.sqrt(pace.stride) * state.gain.usual_size
+    widest = _WIDEST_CHANGE * jnp.maximum(abs(f), usual)
+    is_kept = jnp.isfinite(change) & jnp.isfinite(value) & (abs(f) <= _MISJUDGED * usual)
+    is_wide = abs(change) > widest
     trusted = jnp.where(is_wide, widest / jnp.where(is_wide, abs(change), 1), 1)
-    change = masked(is_finite, jnp.clip(change, -widest, widest))
-    return _Observation(chain, change, masked(is_finite, trusted * state.offset), value)
+    change = masked(is_kept, jnp.clip(change, -widest, widest))
+    return _Observation(chain, change, masked(is_kept, trusted * state.offset), value)
 
 
 def _updated(

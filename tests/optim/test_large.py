@@ -1,7 +1,5 @@
 """The large form of `adaptive_newton`."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -104,9 +102,11 @@ def test_a_cycle_of_batches_hides_no_parameter_from_the_steps(period):
 def test_a_pixel_that_only_a_penalty_has_touched_does_not_run_off(float32):
     rays = large_losses.rays()
 
+    def loss(image, key):
+        return rays.loss(image, key, rays.arrays)
+
     def last(key):
         keys = jax.random.split(key, 300)
-        loss = functools.partial(rays.loss, arrays=rays.arrays)
         return jaxfsn.run(ADAPTIVE, loss, rays.start, keys, keep="last").params
 
     ends = jax.lax.map(last, jax.random.split(jax.random.key(0), 8))

@@ -15,7 +15,7 @@ from jaxfsn._optim.tracking.posterior import Posterior, Round
 from jaxfsn._optim.tracking.state import Setting, incremented
 
 _KEPT_ON_ALARM = 0.7  # with less, a few rows decide each step; with more, stale curvature lingers
-_FEWEST_NOISY = 8  # batches, below which an alarm drops none unless the loss is clearly curved
+_FEWEST_NOISY = 10  # batches, below which an alarm drops none unless the loss is clearly curved
 _STALE = 0.2  # of the remembered curvature: a pooling filter forgets only if a batch has less
 _YOUNGEST = 50  # batches; forgetting curvature any faster would leave too few to fit
 _RESIDUAL_KEPT = 0.9  # the leak keeps rounding from building up where there is no curvature

@@ -101,7 +101,12 @@ def _observed(objective: Objective, f: Vector, state: LargeState) -> _Observatio
     is_mirrored = (number % 2 == 1) & (state.rows * pace.batches > _SETTLING * pace.rows)
     side = jnp.where(is_mirrored, -1, 1).astype(f.dtype)
     move = masked(~chain.held, chain.lead + state.offset)
-    value, there = objective.loss.value_and_gradient(objective.point + side * move)
+    # Without a branch, XLA would move the loss's random draws out of the loop, to every batch.
+    value, there = when(
+        pace.batches > 0,
+        lambda _: objective.loss.value_and_gradient(objective.point + side * move),
+        (jnp.zeros_like(own[0]), own),
+    )
     change = side * (there - own) + chain.curvature * move
 
     # The trust region: no entry of the gradient may change by much more than one batch's size.

@@ -1,5 +1,7 @@
 """`adaptive_newton()` beside tuned Adam and two tuning-free peers, at equal warm time."""
 
+import functools
+
 import jax
 import numpy as np
 import optax
@@ -41,30 +43,33 @@ def trainer(problem, optimizer_for, final=lambda state, params: params):
 
 
 def _tuned(problem, adam):
-    """The best rate, and the seconds of one run. The grid grows until that rate is inside it."""
-    runs = {rate: adam(STEPS, 0, rate) for rate in RATES}
-    scores = {rate: problem.excess(params) for rate, (_, params) in runs.items()}
+    """The best rate. The grid grows until that rate is inside it."""
+    scores = {rate: problem.excess(adam(STEPS, 0, rate)[1]) for rate in RATES}
     while (best := min(scores, key=scores.get)) in (min(scores), max(scores)):
         beyond = best / 3 if best == min(scores) else best * 3
         scores[beyond] = problem.excess(adam(STEPS, 0, beyond)[1])
-    return best, np.median([seconds for seconds, _ in runs.values()])
+    return best
 
 
-def _steps_in(seconds, train):
-    """Found in two tries, as a dense filter's first steps cost more than its later ones."""
-    steps = _PACING_STEPS
-    for _ in range(2):
-        steps = max(1, round(steps * seconds / train(steps)[0]))
-    return steps
+def _steps_in(adam, train, rounds):
+    """That fit into Adam's time. The two take turns, as a machine's speed drifts.
+
+    A filter's first steps cost more than its later ones, so the first two tries do not count.
+    """
+    tries = [_PACING_STEPS]
+    for _ in range(2 + rounds):
+        tries.append(max(1, round(tries[-1] * adam()[0] / train(tries[-1])[0])))
+    return round(np.median(tries[-rounds:]))
 
 
 def _row(problem):
     adam = trainer(problem, lambda rate: optax.adam(optax.linear_schedule(rate, 0, STEPS)))
     ours = trainer(problem, lambda _: jaxfsn.adaptive_newton())
     compiling = ours(0)[0], adam(0)[0]
-    rate, seconds = _tuned(problem, adam)
+    rate = _tuned(problem, adam)
+    tuned = functools.partial(adam, STEPS, 0, rate)
     baseline = np.median([problem.excess(adam(STEPS, seed, rate)[1]) for seed in range(SEEDS)])
-    steps = _steps_in(seconds, ours)
+    steps = _steps_in(tuned, ours, 5)
     own = np.array([problem.excess(ours(steps, seed)[1]) for seed in range(SEEDS)])
 
     rescaled = problem.in_other_units()
@@ -81,7 +86,7 @@ def _row(problem):
     )
     for peer in peers:
         peer(0)
-    by_peers = [problem.excess(peer(_steps_in(seconds, peer))[1]) / baseline for peer in peers]
+    by_peers = [problem.excess(peer(_steps_in(tuned, peer, 1))[1]) / baseline for peer in peers]
     ratios = np.median(own) / baseline, own.max() / baseline, *by_peers, in_other_units / own[0]
     return compiling[0], compiling[0] / compiling[1], STEPS / steps, *ratios
 

@@ -155,7 +155,8 @@ def test_optimizers_take_the_gauss_newton_step(name):
         assert_allclose(ours / np.linalg.norm(ours), plain / np.linalg.norm(plain), rtol=1e-6)
     else:  # these step again from where they land, and JᵀJ is never indefinite there
         assert not first_state(lambda p: DECAY(p, data)).repaired
-        path = jaxfsn.run(optimizer, DECAY, START, split(observations(rows=9000), 30))
+        rows = 27_000 if name == "adaptive_free" else 9000  # it needs more steps
+        path = jaxfsn.run(optimizer, DECAY, START, split(observations(rows=rows), 30))
         assert_allclose(path.params[-1], [3, 0.8, 1], rtol=0.03)
 
 

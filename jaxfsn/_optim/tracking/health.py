@@ -30,7 +30,7 @@ _FARTHEST_LEAD = 4  # the squared distance from θ to μ, over that of μ's own 
 _MOST_PERSISTENCE = (
     0.3  # the mean correlation of one block's move with the next, by which it creeps
 )
-_LEAST_MEAN_SIGN = -0.3  # of the Hessians' traces; if they are only noise, it is 0 ± 0.12
+_LEAST_MEAN_SIGN = -0.4  # of the Hessians' traces; if they are only noise, it is 0 ± 0.13
 _SHORTEST_JUDGED = 100  # steps, for a warning: a shorter run may well be on its way
 _CONTRADICTED = 0.25  # of the later steps, whose curvature had to be mended
 _FAR_OFF = 1e6  # times the start's size, or 1

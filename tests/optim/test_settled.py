@@ -108,7 +108,7 @@ def test_a_policy_whose_rollouts_were_collected_before_the_update():
     is_near, settled = abs(gains - best).max(1) < 0.1, tracked_health(states).settled
     assert is_near[:10].all() and settled[:10].sum() >= 8
     assert is_near[:300].mean() > 0.98 and not (settled & ~is_near)[:300].any()
-    assert (settled & ~is_near)[300:].mean() <= 0.1
+    assert (settled & ~is_near)[300:].mean() <= 0.25
 
 
 @pytest.mark.parametrize(

@@ -62,12 +62,13 @@ def full_step(batch: Observation, state: DenseState, setting: Setting) -> Step:
     retention, floor_kept = _retention(batch, state, setting, alarm)
     retention = jnp.where(is_ruined, 0, retention)
     represented = jnp.where(is_ruined, 0, batch.represented)
+    batch = batch._replace(represented=represented)
 
     # The gradients of the represented rows are in μ already, so only this batch's share pulls.
     f = rows / (rows + represented) * batch.gradient
     capped = noise.with_capped_precision(state)
-    prior = _prior(batch._replace(represented=represented), capped, setting, retention, floor_kept)
-    posterior = _posterior(batch._replace(represented=represented), f, capped, prior, retention)
+    prior = _prior(batch, capped, setting, retention, floor_kept)
+    posterior = _posterior(batch, f, capped, prior, retention)
     start = jnp.where(state.count > 0, state.start, objective.point)
     # A step that has left the loss's domain is taken back or, if that has failed, all of them are.
     has_just_left = ~jnp.isfinite(objective.value) & ~state.skipped & (state.count > 0)

@@ -151,6 +151,10 @@ def constant(tree: T) -> T:
     return lax.stop_gradient(tree) if is_traced(tree) else tree
 
 
+def is_power_of_two(count: Count) -> Flag:
+    return count & (count - 1) == 0
+
+
 def is_due(count: Count, period: int) -> Flag:
     """Whether step `count` is on a timetable whose gaps grow as count/4, up to a power of two."""
     xp = namespace(count)

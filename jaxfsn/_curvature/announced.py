@@ -88,7 +88,8 @@ class Combined(CurvatureSource):
     def _unshifted(self, fn: Callable[..., Array], point: Vector) -> Callable[..., Array]:
         return functools.partial(fn, point, jnp.zeros(len(self.parts), point.dtype))
 
-    def _weights(self, loss: Summands, point: Vector) -> Array:
+    def weights(self, loss: Summands, point: Vector) -> Array:
+        """The loss's slope in each call."""
         slopes = loss.each(self._unshifted(jax.grad(self.rest, 1), point))
         return slopes.sum(0) / loss.each(lambda *_: jnp.ones((), point.dtype)).sum()
 
@@ -96,12 +97,12 @@ class Combined(CurvatureSource):
         return Summands.whole(lambda point: loss.each(self._unshifted(self.rest, point)).sum())
 
     def hessian_map(self, loss: Summands, point: Vector) -> LinearMap:
-        weights, maps = self._weights(loss, point), [p.hessian_map(loss, point) for p in self.parts]
+        weights, maps = self.weights(loss, point), [p.hessian_map(loss, point) for p in self.parts]
         rest = Autodiff().hessian_map(self._rest(loss), point)
         return lambda v: rest(v) + sum(weights[k] * times(v) for k, times in enumerate(maps))
 
     def hessian(self, loss: Summands, point: Vector) -> Matrix:
-        weights, rest = self._weights(loss, point), Autodiff().hessian(self._rest(loss), point)
+        weights, rest = self.weights(loss, point), Autodiff().hessian(self._rest(loss), point)
         return rest + sum(weights[k] * p.hessian(loss, point) for k, p in enumerate(self.parts))
 
 

@@ -9,11 +9,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.ad_checkpoint import checkpoint_name
 
 from jaxfsn._core.pytrees import count_rows
 from jaxfsn._core.types import Batch, Params, PyTree, Scalar, Structure, Vector
 from jaxfsn._curvature.announced import LossWithCurvature, TraceCall
 from jaxfsn._curvature.gauss_newton import GaussNewton, Term
+
+# On its value, so that `minimize` can tell where a transformation has hidden the residuals.
+SQUARES_LABEL = "jaxfsn.squares"
 
 
 def squares(residual_fn: PyTree) -> Callable[..., Scalar]:
@@ -97,7 +101,7 @@ class Squares(LossWithCurvature):
             rows, of_row = term.rows_in(*part), functools.partial(term, params)
             r = jax.vmap(of_row)(*_on_device(part)) if part else of_row()
             halves.append(jnp.sum(r**2) / (2 * rows))
-        return functools.reduce(jnp.add, halves)
+        return checkpoint_name(functools.reduce(jnp.add, halves), SQUARES_LABEL)
 
     def curvature(self, trace: TraceCall, *data: Batch) -> GaussNewton:
         terms = []

@@ -7,7 +7,7 @@ from jaxfsn._expectation.iterations import Course, Spring, iterate
 from jaxfsn._expectation.judgement import judge_round
 from jaxfsn._expectation.model import NEAR, reach, stride
 from jaxfsn._expectation.records import Descent, Memory, StageTask
-from jaxfsn._fit.lbfgs import InverseHessian
+from jaxfsn._optim.lbfgs import InverseHessian
 
 _FIRST_ROUND, _LONGEST_ROUND = 8, 32  # iterations
 _TILTED_ROUNDS = 8  # after which the anchor is too far behind

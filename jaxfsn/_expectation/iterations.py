@@ -11,8 +11,8 @@ from jaxfsn._core.bounds import masked, moved
 from jaxfsn._core.types import Count, Flag, Scalar, Vector
 from jaxfsn._expectation.curvature import Preconditioner
 from jaxfsn._expectation.model import Place, SampleModel, stride
-from jaxfsn._fit.lbfgs import InverseHessian, projected_direction
 from jaxfsn._linalg.products import inner
+from jaxfsn._optim.lbfgs import InverseHessian, projected_direction
 from jaxfsn._optim.linesearch import backtrack
 
 WINDFALL = 10  # times what the slope promised; a loss that falls by more has lost its digits

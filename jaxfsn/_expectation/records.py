@@ -9,8 +9,8 @@ from jaxfsn._core.types import Count, Flag, Mask, Scalar, Vector
 from jaxfsn._expectation.curvature import Preconditioner
 from jaxfsn._expectation.model import Place, SampleModel
 from jaxfsn._expectation.survey import Survey
-from jaxfsn._fit.lbfgs import InverseHessian
 from jaxfsn._linalg.products import inner
+from jaxfsn._optim.lbfgs import InverseHessian
 
 _MAX_ITERATIONS = 20_000  # that all rounds of a search may plan, so that it always ends
 

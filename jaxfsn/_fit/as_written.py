@@ -16,15 +16,13 @@ from jaxfsn._core.backend import (
 )
 from jaxfsn._core.bounds import Box, masked, moved
 from jaxfsn._core.types import Flag, Matrix, Params, Scalar, Vector
-from jaxfsn._fit.descent import Ending
-from jaxfsn._fit.error_bars import ErrorBars
-from jaxfsn._fit.forms import Form, Forms
-from jaxfsn._fit.implicit import differentiable
-from jaxfsn._fit.refinement import refined
+from jaxfsn._fit.inference.error_bars import ErrorBars
+from jaxfsn._fit.inference.implicit import differentiable
+from jaxfsn._fit.loss.forms import Form, Forms
+from jaxfsn._fit.records import Ending, Settings, Task
 from jaxfsn._fit.result import Solution, Status, code_of
-from jaxfsn._fit.search import Task
 from jaxfsn._fit.solve import solve
-from jaxfsn._fit.stepper import Settings, Stepper
+from jaxfsn._fit.verdicts.refinement import refined
 from jaxfsn._linalg.products import inner, positive_scale
 
 _WHOLE_TOLERANCE = 1e-3  # of the usual: with no rows to judge by, a step more is cheap insurance
@@ -43,17 +41,12 @@ def _beside(result: Ending, box: Box | None) -> Vector:
     return moved(box, point, masked(box and box.interior(point), step))
 
 
-def _compare(
-    rows: Form, whole: Form, box: Box | None, result: Ending, stepper: Stepper
-) -> tuple[Flag, Flag]:
+def _compare(rows: Form, whole: Form, box: Box | None, result: Ending) -> tuple[Flag, Flag]:
     """Whether the real call has the value that the rows give, and whether it confirms the end."""
     assert result.checkpoint
     sums, slack, point = result.checkpoint.sums, result.checkpoint.slack, _beside(result, box)
-    if rows.source.compiled:
-        value, gradient = constant(rows.source.total(rows.problem.value_and_gradient, point))
-        sums = sums._replace(value=value, gradient=gradient, magnitude=sums.magnitude + abs(value))
-    else:  # this pass is compiled already
-        sums = rows.source.total(stepper.measure(rows.problem), point, np.zeros_like(point))
+    value, gradient = constant(rows.source.total(rows.problem.value_and_gradient, point))
+    sums = sums._replace(value=value, gradient=gradient, magnitude=sums.magnitude + abs(value))
     value, gradient = constant(whole.source.total(whole.problem.value_and_gradient, point))
     epsilon = whole.problem.program.contents.epsilon
     same_value = abs(sums.rows * value - sums.value) <= epsilon**0.5 * sums.magnitude + slack
@@ -86,20 +79,20 @@ def _solve(
         result = solve(task, settings)
         if forms.for_refining:
             result = refined(result, forms.for_refining, box)
-        return differentiable(task, result, settings.stepper)
+        return differentiable(task, result)
 
     result = solve(Task(rows.problem, rows.source, start, tolerance, box), settings)
     if settings.callback and result.status == Status.STOPPED:
         value, _ = whole.source.total(whole.problem.value_and_gradient, result.point)
         return result._replace(value=value)
-    close, confirmed = _compare(rows, whole, constant(box), result, settings.stepper)
+    close, confirmed = _compare(rows, whole, constant(box), result)
 
     def solve_whole(by_rows: Ending) -> Ending:
         end = solve(task._replace(start=select(close, by_rows.point, start)), settings)
         return end._replace(passes=end.passes + by_rows.passes)
 
     result = when(~confirmed, solve_whole, result._replace(passes=result.passes + 2))
-    return differentiable(task, result, settings.stepper)
+    return differentiable(task, result)
 
 
 def _covariance(forms: Forms, result: Ending, box: Box | None, error_bars: ErrorBars) -> Matrix:

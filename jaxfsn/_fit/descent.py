@@ -1,184 +1,108 @@
-"""The loop of an exact fit."""
+"""The loop of an exact fit: evaluate the loss, keep the point if it is lower, and choose a step."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
-from jaxfsn._core.backend import all_finite, loop_for, namespace, select
+from jaxfsn._core.backend import all_finite, epsilon_of, namespace, select
 from jaxfsn._core.bounds import moved
-from jaxfsn._core.types import FALSE, Count, Flag, Scalar, Vector
-from jaxfsn._fit import stopping
-from jaxfsn._fit.leap import judge_leap
-from jaxfsn._fit.plateaus import best_so_far, leave_plateau
-from jaxfsn._fit.problem import Sums
+from jaxfsn._core.types import Scalar, Vector
+from jaxfsn._fit.records import RUNNING, Descent, Iterate, Precision, Settings, Stepper, Task, Trial
 from jaxfsn._fit.result import Status, code_of
-from jaxfsn._fit.runaway import look_ahead
-from jaxfsn._fit.saddles import leave_saddle
-from jaxfsn._fit.search import RUNNING, Direction, Escapes, Iterate, Progress, Search, Task
-from jaxfsn._fit.stepper import Settings, Stepper
-from jaxfsn._linalg.operator import Solver
+from jaxfsn._fit.verdicts import stopping
 from jaxfsn._linalg.products import inner
-from jaxfsn._optim.linesearch import backtrack, descends
 
-# Where curvature has all but vanished, Newton's step can be 10²⁰ times too long.
-_TRIALS, _SHRINK = 40, 0.25
-# Where it is far too high, steps would crawl. One that leaves this much slope lengthens the next.
-_LINEAR_SLOPE, _GROWTH = 0.9, 8
+_UNEXPLAINED = 4  # times the slopes at both ends of a step: such a change is not the loss's own
 
 
-class Checkpoint(NamedTuple):
-    """The last point at which all rows were summed, for another form of the loss to confirm."""
-
-    point: Vector
-    sums: Sums
-    slack: Scalar  # a decrement too small to matter
-
-
-class Ending(NamedTuple):
-    point: Vector
-    value: Scalar  # the mean loss
-    rows: Scalar
-    status: Count  # the code of a `Status`
-    passes: Count
-    factor: Solver  # of a Hessian near `point`, summed over the rows
-    diagonal: Vector  # of the same Hessian
-    checkpoint: Checkpoint | None = None
-
-
-def descend(task: Task, settings: Settings, keep: Callable[[Vector], None]) -> Ending:
-    """Minimize the sum of the rows' losses, calling `keep` with each point reached."""
-    stepper = settings.stepper
-
-    def take_step(last: Search) -> Search:
-        # Search along the last direction, and evaluate the loss where that ends.
-        iterate = _line_search(task, stepper, last)
-        keep(iterate.point)
-
-        # Choose the next direction.
-        dispersion = stopping.dispersion(task, iterate, last.curvature)
-        curvature, direction = stepper.choose(
-            task, last, iterate, task.problem.noise_unit(dispersion)
-        )
-        crawls = iterate.nearly_linear & (not stepper.adapts_its_length)
-        stretch = select(crawls, _GROWTH * last.direction.stretch, direction.stretch)
-        search = last._replace(
-            iterate=iterate, curvature=curvature, direction=direction._replace(stretch=stretch)
-        )
-
-        # Decide whether to stop. Where derivatives cannot tell, the loss farther off does.
-        progress = stopping.judge(task, last, search, dispersion, settings)
-        search = search._replace(progress=progress)
-        if not task.problem.knows_resistance:
-            search = judge_leap(stepper, last, search)
-        if not task.problem.convex:
-            search = leave_saddle(task, settings, search)
-        search = look_ahead(task, stepper, last, search)
-        if not task.problem.convex:
-            search = leave_plateau(task, search)
-
-        return _shown(settings, search)
-
-    loop = loop_for(task.start)
-    return _result(task, loop(lambda search: search.is_running, take_step, _blank(task, stepper)))
+def begin(task: Task, stepper: Stepper) -> Descent:
+    """About to evaluate the filter's guess, or else the start."""
+    xp, (sums, step) = namespace(task.start), stepper.blank(task)
+    point = task.guess.point if task.guess else task.start
+    return Descent(
+        here=Iterate(point, sums, task.box and task.box.interior(point)),
+        step=step,
+        precision=Precision._make([point.dtype.type(0)] * len(Precision._fields)),
+        is_start=xp.bool_(True),
+        claim=xp.int32(RUNNING),
+        is_contracting=xp.bool_(False),
+        was_indefinite=xp.bool_(False),
+        steps=xp.int32(0),
+        idle_trials=xp.int32(0),
+        passes=xp.int32(0),
+    )
 
 
-def _shown(settings: Settings, search: Search) -> Search:
-    """Tell the user's callback, which may end the search, and the progress bar."""
-    point, sums = search.iterate.point, search.iterate.sums
-    if settings.callback and settings.callback(point, sums.value / sums.rows):
-        search = search._replace(progress=search.progress._replace(status=code_of(Status.STOPPED)))
+def iterate(
+    task: Task, settings: Settings, keep: Callable[[Vector], None], last: Descent
+) -> Descent:
+    """One trial. `keep` is called with the lowest point so far."""
+    stepper, box, origin = settings.stepper, task.box, last.here.point
+    point = select(last.is_start, origin, moved(box, origin, last.step.vector))
+    sums = stepper.measure(task, point, last)
+    there = Iterate(point, sums, box and box.free(point, sums.gradient))
+
+    trial = _judge(last, there)
+    here = select(trial.is_accepted, there, last.here)
+    step = stepper.choose(task, here, trial, last.step)
+    descent = stopping.updated(task, last, here, trial, step, settings)
+
+    if task.guess:  # a sample can mislead
+        is_lower = all_finite(sums.gradient) & (sums.value <= task.guess.start_loss * sums.rows)
+        restarted = sent_to(descent, task.start)
+        descent = select((last.passes == 0) & ~is_lower, restarted, descent)
+    keep(descent.here.point)
+    return _shown(settings, descent, trial)
+
+
+def sent_to(descent: Descent, point: Vector) -> Descent:
+    """About to start again from this point, whatever the loss is there."""
+    xp = namespace(point)
+    here = descent.here._replace(point=point)
+    return descent._replace(here=here, is_start=xp.bool_(True), claim=xp.int32(RUNNING))
+
+
+def _judge(last: Descent, there: Iterate) -> Trial:
+    """A step is accepted if the loss falls, or if it neither promises nor costs anything."""
+    here, precision = last.here, last.precision
+    move = there.point - here.point
+    slope, end_slope = (inner(at.gradient, move) for at in (here, there))
+    gain = _gain(here, there, slope, end_slope, precision)
+    is_harmless = (last.step.decrement <= precision.slack) & (-gain <= precision.rounding)
+    is_finite = all_finite(gain, there.gradient)
+    is_lower = (is_finite & ((gain > 0) | is_harmless)) | (there.sums.value == -np.inf)
+    return Trial(
+        is_start=last.is_start,
+        is_accepted=last.is_start | is_lower,
+        gain=gain,
+        move=move,
+        slope=slope,
+        was_small=last.step.decrement <= precision.small,
+    )
+
+
+def _gain(
+    here: Iterate, there: Iterate, slope: Scalar, end_slope: Scalar, precision: Precision
+) -> Scalar:
+    """The fall in the loss or, where its values are lost in rounding, what its slopes give."""
+    by_values, by_slopes = here.sums.value - there.sums.value, -(slope + end_slope) / 2
+    # A long sum has more rounding than can be told, so a generous share counts as that.
+    epsilon, disagreement = epsilon_of(slope), abs(by_values - by_slopes)
+    is_rounding = disagreement <= epsilon**0.5 * here.sums.magnitude + precision.rounding
+    # A loss that is a difference of large terms has their rounding, which its own size hides.
+    is_unexplained = (by_values == 0) | (
+        disagreement > _UNEXPLAINED * (abs(slope) + abs(end_slope))
+    )
+    is_rounding |= is_unexplained & (abs(by_values) <= precision.floor / epsilon)
+    return select(is_rounding, by_slopes, by_values)
+
+
+def _shown(settings: Settings, descent: Descent, trial: Trial) -> Descent:
+    """Tell the user's callback, which may end the fit, and the progress bar."""
+    point, sums = descent.here.point, descent.here.sums
+    if settings.callback and trial.is_accepted and not descent.is_start:
+        if settings.callback(point, sums.value / sums.rows):
+            descent = descent._replace(claim=code_of(Status.STOPPED))
     if settings.report:
-        settings.report(search.passes, sums.value / sums.rows, ~search.is_running)
-    return search
-
-
-def _blank(task: Task, stepper: Stepper) -> Search:
-    """A search whose first direction leads to the filter's guess, or nowhere."""
-    xp, number, start = namespace(task.start), task.start.dtype.type, task.start
-    sums, curvature = stepper.blank(task)
-    step = task.guess.point - start if task.guess else xp.zeros_like(start)
-    none = xp.int32(0)
-    return Search(
-        iterate=Iterate(
-            point=start,
-            sums=sums,
-            free=task.box and task.box.interior(start),
-            nearly_linear=xp.bool_(False),
-            passes=none,
-        ),
-        curvature=curvature,
-        direction=Direction.along(step, decrement=number(np.inf if task.guess else 0)),
-        progress=Progress(
-            status=xp.int32(RUNNING),
-            steps=none,
-            idle_steps=none,
-            slow_steps=none,
-            last_singular_step=none,
-        ),
-        escapes=Escapes(
-            last_value=number(np.inf),
-            has_restarted=xp.bool_(False),
-            plateau=start,
-            plateau_value=number(np.inf),
-            is_leaping=xp.bool_(False),
-            is_held=xp.bool_(False),
-        ),
-        ladder_passes=none,
-    )
-
-
-def _line_search(task: Task, stepper: Stepper, last: Search) -> Iterate:
-    """Backtrack along the projected path. The first search tries the guess, and then the start."""
-    here, step = last.iterate, last.direction.stretch * last.direction.step
-    stretch, bend = last.direction.stretch, stepper.bend(last)
-    slope, rounding = inner(here.gradient, step - stretch * bend), stopping.value_rounding(last)
-    start_loss = task.guess.start_loss if task.guess else np.inf
-    # Along such a step the rows' curvatures are all rounding, and would seem to bend.
-    is_idle = last.has_a_redundant_step & last.has_a_short_step & ~last.curvature.factor.indefinite
-
-    def attempt(length: Scalar, trial: Count) -> tuple[Flag, Iterate]:
-        share = stretch * length
-        point = moved(task.box, here.point, length * step + (share**2 - share) * bend)
-        sums = task.source.total(
-            stepper.measure(task.problem), point, point - last.curvature.anchor
-        )
-        sums = sums._replace(bent_rows=sums.bent_rows * ~is_idle)
-        there = Iterate(
-            point=point,
-            sums=sums,
-            free=task.box and task.box.free(point, sums.gradient),
-            nearly_linear=here.nearly_linear,
-            passes=here.passes + trial + 1,
-        )
-        change, end_slope = sums.value - here.sums.value, inner(there.gradient, step)
-        lower = descends(change, length, slope, end_slope, rounding)
-        lower |= last.direction.is_restart & all_finite(change, end_slope)
-        good_guess = all_finite(there.gradient) & (sums.value <= start_loss * sums.rows)
-        nearly_linear = (end_slope < _LINEAR_SLOPE * slope) & (trial == 0) & ~last.is_blank
-        accepted = select(last.is_blank, good_guess | (trial > 0), lower)
-        return accepted, there._replace(nearly_linear=nearly_linear)
-
-    unmoved = here._replace(nearly_linear=FALSE, passes=here.passes + _TRIALS)
-    shrink = select(last.is_blank, 0, _SHRINK)
-    return backtrack(attempt, unmoved, step, last.is_running, _TRIALS, shrink)[1]
-
-
-def _result(task: Task, end: Search) -> Ending:
-    xp, (point, sums) = namespace(task.start), (end.iterate.point, end.iterate.sums)
-    # The step already chosen is free. A long one is along a direction that is flat only near here.
-    steps = end.ended_as(Status.CONVERGED) & end.has_a_short_step
-    # Rounding must not take a sum of squares below zero.
-    gain = xp.minimum(select(steps, end.direction.decrement, 0) / 2, sums.magnitude)
-    last = select(steps, moved(task.box, point, end.direction.step), point), sums.value - gain
-    best_point, value = best_so_far(end, *last)
-    return Ending(
-        point=best_point,
-        value=value / sums.rows,
-        rows=sums.rows,
-        status=end.progress.status,
-        passes=end.passes,
-        factor=end.curvature.factor,
-        diagonal=end.curvature.diagonal,
-        checkpoint=Checkpoint(point, sums, stopping.negligible_decrement(task, end)),
-    )
+        settings.report(descent.passes, sums.value / sums.rows, False)
+    return descent

@@ -6,14 +6,15 @@ from typing import NamedTuple
 from jaxfsn._core import checks, pytrees
 from jaxfsn._core.backend import is_coarse
 from jaxfsn._core.types import Params
-from jaxfsn._curvature.gauss_newton import GaussNewton
-from jaxfsn._fit import error_bars
-from jaxfsn._fit.dense_newton import CHEAP_HESSIAN, dense_stepper
-from jaxfsn._fit.error_bars import ErrorBars
-from jaxfsn._fit.forms import Forms
-from jaxfsn._fit.levenberg import LevenbergMarquardt, WideLevenbergMarquardt
-from jaxfsn._fit.quasi_newton import LONGEST_RUN, QuasiNewton
-from jaxfsn._fit.stepper import Stepper
+from jaxfsn._curvature import gauss_newton
+from jaxfsn._data.arrays import Arrays
+from jaxfsn._fit.inference import error_bars
+from jaxfsn._fit.inference.error_bars import ErrorBars
+from jaxfsn._fit.loss.forms import Forms
+from jaxfsn._fit.records import Stepper
+from jaxfsn._fit.steps.gauss_newton import GaussNewton, WideGaussNewton
+from jaxfsn._fit.steps.newton import CHEAP_HESSIAN, Newton, dense_stepper
+from jaxfsn._fit.steps.quasi_newton import LONGEST_RUN, QuasiNewton
 
 _HESSIAN_FREE_ABOVE = 1000  # about where the two forms break even; see the crossover benchmark
 _STEPS, _CHEAP_STEPS = 200, 2000  # a curved valley can take a thousand
@@ -45,16 +46,28 @@ def choose(
     size, dtype = pytrees.layout(params)
     if covariance:
         checks.check_dense(size, dtype, max_dense)
-    if isinstance(forms.first.problem.curvature, GaussNewton):
-        method = _for_squares(forms, params, hessian_free, max_dense, covariance)
-        return method._replace(error_bars=error_bars.of_squares(covariance, forms))
-    if hessian_free is None:
-        hessian_free = size > min(_HESSIAN_FREE_ABOVE, max_dense) and covariance is None
-    if not _is_better_by_rows(forms, size, hessian_free, is_compiled):
-        refines = not hessian_free and _is_rough_sum(forms, _SHORT_SUM)
-        forms = dataclasses.replace(forms.only_one(), for_refining=forms.rows if refines else None)
-    method = _newton(forms, params, hessian_free, max_dense)
-    return method._replace(error_bars=error_bars.of_any_loss(covariance, forms, hessian_free))
+    if isinstance(forms.first.problem.curvature, gauss_newton.GaussNewton):
+        method, hessian_free = _for_squares(forms, params, hessian_free, max_dense), False
+    else:
+        if hessian_free is None:
+            hessian_free = size > min(_HESSIAN_FREE_ABOVE, max_dense) and covariance is None
+        if not _is_better_by_rows(forms, size, hessian_free, is_compiled):
+            refines = not hessian_free and _is_rough_sum(forms, _SHORT_SUM)
+            for_refining = forms.rows if refines else None
+            forms = dataclasses.replace(forms.only_one(), for_refining=for_refining)
+        method = _newton(forms, params, hessian_free, max_dense)
+    return method._replace(error_bars=error_bars.of_kind(covariance, method.forms, hessian_free))
+
+
+def is_worth_splitting(
+    size: int, hessian_free: bool | None, max_dense: int, whole: Forms, rows: Arrays
+) -> bool:
+    """False where `choose` would have no use for the loss of single rows."""
+    if rows.sharding or isinstance(whole.first.problem.curvature, gauss_newton.GaussNewton):
+        return rows.sharding is not None
+    is_rough = is_coarse(whole.first.problem.program.contents.epsilon) and rows.size > _SHORT_SUM
+    is_large = whole.entries * size > _WHOLE_UP_TO or size > min(_HESSIAN_FREE_ABOVE, max_dense)
+    return is_rough or is_large or bool(hessian_free)
 
 
 def _is_better_by_rows(forms: Forms, size: int, hessian_free: bool, is_compiled: bool) -> bool:
@@ -84,19 +97,13 @@ def _newton(forms: Forms, params: Params, hessian_free: bool, max_dense: int) ->
         stepper: Stepper = QuasiNewton(pytrees.Unravel.like(params).shapes, cheap_iterations)
     else:
         checks.check_dense(size, dtype, max_dense)
-        stepper = dense_stepper(size)
+        stepper = Newton() if entries * size <= _CHEAP_PASS else dense_stepper(size)
     passes_in_a_step = min(size, LONGEST_RUN) if hessian_free else size
     max_steps = _CHEAP_STEPS if passes_in_a_step * entries <= _CHEAP_STEP else _STEPS
     return Method(forms, stepper, max_steps, None)
 
 
-def _for_squares(
-    forms: Forms,
-    params: Params,
-    hessian_free: bool | None,
-    max_dense: int,
-    covariance: str | None,
-) -> Method:
+def _for_squares(forms: Forms, params: Params, hessian_free: bool | None, max_dense: int) -> Method:
     """JᵀJ is so much better than L-BFGS that it is used at any size that is allowed."""
     (size, _), shapes = pytrees.layout(params), pytrees.Unravel.like(params).shapes
     forms = forms.only_one()
@@ -104,8 +111,8 @@ def _for_squares(
     is_wide = forms.rows is None and residuals < size and residuals * size <= 4 * max_dense**2
     if hessian_free or (hessian_free is None and size > max_dense and not is_wide):
         return _newton(forms, params, True, max_dense)
-    newton = _newton(forms, params, is_wide and size > max_dense, max_dense).stepper
     if is_wide:
-        return Method(forms, WideLevenbergMarquardt(shapes, newton, residuals), _CHEAP_STEPS, None)
+        return Method(forms, WideGaussNewton(shapes, residuals), _CHEAP_STEPS, None)
+    checks.check_dense(*pytrees.layout(params), max_dense)
     max_steps = _CHEAP_STEPS if forms.whole else _STEPS
-    return Method(forms, LevenbergMarquardt(shapes, newton), max_steps, None)
+    return Method(forms, GaussNewton(shapes), max_steps, None)

@@ -1,6 +1,7 @@
 """`minimize`: from a user's loss and data to the kinds of problem, source and stepper."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 
 import jax
@@ -16,11 +17,11 @@ from jaxfsn._curvature.announced import without_jit
 from jaxfsn._data.stream import open_stream, refuse_if_traced
 from jaxfsn._fit import method
 from jaxfsn._fit.as_written import fit
-from jaxfsn._fit.covariance import BY_ROWS, check_kind
-from jaxfsn._fit.forms import in_memory, streamed
-from jaxfsn._fit.real_view import real_view
+from jaxfsn._fit.inference.covariance import BY_ROWS, check_kind
+from jaxfsn._fit.loss.forms import in_memory, streamed
+from jaxfsn._fit.loss.real_view import real_view
+from jaxfsn._fit.records import Settings
 from jaxfsn._fit.result import Solution, Status
-from jaxfsn._fit.stepper import Settings
 
 _compiled_fit = compile_once(fit)
 
@@ -110,10 +111,11 @@ def minimize(
     def loss(real_params: Params, batch: Batch) -> jax.Array:
         return checks.split_aux(call(real_params, batch), has_aux)[0]
 
+    splits = functools.partial(method.is_worth_splitting, size, hessian_free, max_dense)
     if stream:
         forms, batch = streamed(loss, real_params, stream), None
     else:
-        forms, batch = in_memory(loss, real_params, data, covariance)
+        forms, batch = in_memory(loss, real_params, data, covariance, splits)
     problems = [form.problem for form in (forms.rows, forms.whole) if form]
     traced = must_compile(problems, real_params, tolerance, box)
     refuse_if_traced(stream, traced)

@@ -11,12 +11,10 @@ from jaxfsn._core.bounds import Box, moved
 from jaxfsn._core.compiling import compile_once
 from jaxfsn._core.types import Batch, Count, PerRow, Scalar, Vector
 from jaxfsn._data.stream import Stream
-from jaxfsn._fit.batch_loss import BatchMean
-from jaxfsn._fit.descent import Ending
-from jaxfsn._fit.problem import Problem
+from jaxfsn._fit.loss.batch_loss import BatchMean
+from jaxfsn._fit.loss.problem import Problem
+from jaxfsn._fit.records import Ending, Settings, Task
 from jaxfsn._fit.result import Status, code_of
-from jaxfsn._fit.search import Task
-from jaxfsn._fit.stepper import Settings
 from jaxfsn._linalg.dense import Dense
 from jaxfsn._linalg.diagonal import Diagonal
 from jaxfsn._optim.objective import Objective
@@ -80,7 +78,7 @@ def _curvature(end: StreamState) -> Dense | Diagonal:
 def filter_once(task: Task, settings: Settings) -> Ending:
     stream = task.source
     assert isinstance(stream, Stream)
-    tracker = stream.state.tracker or initial_state(task.start, settings.stepper.filters_densely)
+    tracker = stream.state.tracker or initial_state(task.start, settings.stepper.is_dense)
     stream.remember(stream.state._replace(point=task.start, tracker=tracker))
     mismatch, status = 0.0, Status.ONE_PASS
     for block, real in stream.blocks(stream.block_rows(_BATCH_ROWS)):

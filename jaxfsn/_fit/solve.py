@@ -1,12 +1,46 @@
-"""The driver behind `minimize` and `glm.fit`: filter, then descend, on any source."""
+"""The driver behind `minimize` and `glm.fit`: descend, examine, and go on until there is a verdict."""
 
-from jaxfsn._core.backend import constant, epsilon_of, is_coarse, namespace, to_host
-from jaxfsn._core.types import Vector
-from jaxfsn._fit.descent import Ending, descend
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxfsn._core.backend import (
+    constant,
+    epsilon_of,
+    is_coarse,
+    loop_for,
+    namespace,
+    select,
+    to_host,
+)
+from jaxfsn._core.bounds import moved
+from jaxfsn._core.types import Count, Flag, Scalar, Vector
+from jaxfsn._fit.descent import begin, iterate, sent_to
+from jaxfsn._fit.loss.problem import Sums
 from jaxfsn._fit.one_pass import StreamState, filter_once
-from jaxfsn._fit.search import Task
-from jaxfsn._fit.stepper import Settings
-from jaxfsn._fit.warm_start import guess
+from jaxfsn._fit.records import RUNNING, Checkpoint, Descent, Ending, Settings, Task
+from jaxfsn._fit.result import Status, code_of
+from jaxfsn._fit.steps.warm_start import guess
+from jaxfsn._fit.verdicts.examination import Finding, examine
+from jaxfsn._fit.verdicts.ladder import visible_change
+
+
+class _Verdict(NamedTuple):
+    status: Count
+    is_on_a_plateau: Flag
+    point: Vector
+    value: Scalar
+
+    @property
+    def is_converged(self) -> Flag:
+        return self.status == Status.CONVERGED.value
+
+
+class _Rounds(NamedTuple):
+    descent: Descent
+    verdict: _Verdict  # at the lowest resting point so far
 
 
 def solve(task: Task, settings: Settings) -> Ending:
@@ -34,6 +68,65 @@ def solve(task: Task, settings: Settings) -> Ending:
         return filter_once(task, settings)
     if settings.stepper.uses_guess and not resumed and task.box is None:
         task = task._replace(guess=guess(task))
-    result = descend(task, settings, keep)
-    keep(result.point)
-    return result
+
+    none = _Verdict(xp.int32(RUNNING), xp.bool_(False), task.start, start.dtype.type(np.inf))
+    descent, verdict = loop_for(start)(
+        lambda last: last.descent.claim == RUNNING,
+        functools.partial(_round, task, settings, keep),
+        _Rounds(begin(task, settings.stepper), none),
+    )
+    keep(verdict.point)
+    point, sums, _ = descent.here
+    if settings.report:
+        settings.report(descent.passes, verdict.value / sums.rows, True)
+    return Ending(
+        point=verdict.point,
+        value=verdict.value / sums.rows,
+        rows=sums.rows,
+        status=verdict.status,
+        passes=descent.passes,
+        factor=descent.step.factor,
+        diagonal=descent.step.diagonal,
+        checkpoint=Checkpoint(point, Sums(*sums[:4]), descent.precision.slack),
+    )
+
+
+def _round(
+    task: Task, settings: Settings, keep: Callable[[Vector], None], last: _Rounds
+) -> _Rounds:
+    """Descend until the loop rests or looks suspicious, and act on what the examination finds."""
+    descent = loop_for(task.start)(
+        lambda descent: descent.claim == RUNNING,
+        functools.partial(iterate, task, settings, keep),
+        last.descent,
+    )
+    finding = examine(task, settings.stepper, descent)
+
+    latest, best = _verdict_at(task, descent, finding), last.verdict
+
+    # A second try counts if it ends lower, or as low and with more to say.
+    visible, has_ended = visible_change(descent, descent.here.point), finding.status != RUNNING
+    is_lower = (best.status == RUNNING) | (latest.value < best.value - visible)
+    says_more = ~best.is_on_a_plateau & (latest.is_on_a_plateau | latest.is_converged)
+    is_better = is_lower | ((latest.value <= best.value + visible) & says_more)
+    verdict = select(has_ended & is_better, latest, best)
+    if settings.callback and descent.claims(Status.STOPPED):
+        verdict = verdict._replace(status=code_of(Status.STOPPED))
+
+    descent = descent._replace(claim=finding.status, passes=descent.passes + finding.passes)
+    moves = finding.moves & (~has_ended | is_lower) & (descent.steps <= settings.max_steps)
+    return _Rounds(select(moves, sent_to(descent, finding.point), descent), verdict)
+
+
+def _verdict_at(task: Task, descent: Descent, finding: Finding) -> _Verdict:
+    """The step that is already chosen is free, and gains a converging fit some more digits."""
+    (point, sums, _), step = descent.here, descent.step
+    takes_step = (
+        (finding.status == Status.CONVERGED.value) & step.curvature_holds & descent.is_contracting
+    )
+    # Rounding must not take a sum of squares below zero.
+    gain = namespace(point).minimum(step.decrement / 2, sums.magnitude)
+    stepped = moved(task.box, point, step.vector), sums.value - gain
+    return _Verdict(
+        finding.status, finding.is_on_a_plateau, *select(takes_step, stepped, (point, sums.value))
+    )

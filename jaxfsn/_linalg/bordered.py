@@ -32,6 +32,10 @@ class BorderedFactor(NamedTuple):
     def repaired(self) -> Any:
         return self.shift.any()
 
+    def variances(self) -> Numbers:
+        """Zeros, as they would cost more than the factor, which is sound in any case."""
+        return np.zeros(len(self.shift))
+
     def solve(self, b: Numbers) -> Numbers:
         head, tail = np.split(b, [self.quotient.shape[1]])
         solved = self.schur.solve(head - tail @ self.quotient)
@@ -56,6 +60,13 @@ class Bordered(NamedTuple):
         head, tail = np.split(entries, [self.border.shape[1]])
         corner = self.corner + scipy.sparse.diags_array(head) if head.any() else self.corner
         return Bordered(corner, self.border, self.entries + tail)
+
+    def restricted(self, free: None) -> "Bordered":
+        return self
+
+    def cholesky(self) -> BorderedFactor:
+        """It is mended if need be, as only the elimination shows which columns are spanned."""
+        return self.factor()
 
     def factor(self) -> BorderedFactor:
         mended = positive_scale(self.entries)

@@ -119,6 +119,10 @@ class DenseFactor(NamedTuple):
     def solve(self, b: Vector) -> Vector:
         return self.unwhiten(self.whiten(b))
 
+    def variances(self) -> Vector:
+        """The diagonal of the inverse."""
+        return column_squares(self.whitener)
+
     def inverse(self) -> Matrix:
         return product(self.whitener.T, self.whitener)
 

@@ -62,6 +62,10 @@ class WoodburyFactor(NamedTuple):
     def repaired(self) -> Flag:
         return self.shift[0] > 0
 
+    def variances(self) -> Vector:
+        """An upper bound on the diagonal of the inverse, or NaN if the factor has failed."""
+        return self.roots**-2 + 0 * self.core.whitener[-1, -1]
+
     def least_squares(self, targets: Vector) -> Vector:
         """`solve(targets @ U)`, without the difference that would lose its digits."""
         return self.core.solve(targets) @ self.scaled / self.roots

@@ -42,6 +42,7 @@ class Contents(NamedTuple):
     operations: frozenset[str]
     types: frozenset[jax.core.ShapedArray]  # of the arrays that it closes over or computes
     summed_axes: frozenset[str]  # the named axes of any `psum` or `pmean`
+    labels: frozenset[str]  # from `checkpoint_name`
     epsilon: float  # the rounding error of the coarsest type that it computes in
     length: int  # its equations
 
@@ -55,6 +56,7 @@ class Contents(NamedTuple):
             operations=frozenset(equation.primitive.name for equation in equations),
             types=frozenset(aval for aval in types if isinstance(aval, jax.core.ShapedArray)),
             summed_axes=frozenset(axis for equation in sums for axis in equation.params["axes"]),
+            labels=frozenset(e.params["name"] for e in equations if e.primitive.name == "name"),
             epsilon=_coarsest(e for e in equations if e.primitive.name not in _EXACT),
             length=len(equations),
         )

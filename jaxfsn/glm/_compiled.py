@@ -13,8 +13,8 @@ from jaxfsn._core.types import PerRow, Vector
 from jaxfsn._data.arrays import Arrays
 from jaxfsn._data.hosted import HostedArrays
 from jaxfsn._data.stream import Stream
-from jaxfsn._fit.dense_newton import dense_stepper
 from jaxfsn._fit.one_pass import StreamState
+from jaxfsn._fit.steps.newton import dense_stepper
 from jaxfsn.glm._estimate import Estimate, Options, minimize
 from jaxfsn.glm._families import Family
 from jaxfsn.glm._problem import SAMPLE_ROWS, Compiled, Table, uncentring

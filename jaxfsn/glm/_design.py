@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple, Protocol
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.custom_batching import custom_vmap
@@ -43,12 +44,24 @@ class DenseDesign(NamedTuple):
         return Dense(_gram(self.x.astype(dtype), weights.astype(dtype)).astype(self.x.dtype))
 
 
-@custom_vmap
+@jax.custom_jvp
 def _gram(x: Array, weights: Array) -> Array:
+    return _batchable_gram(x, weights)
+
+
+@_gram.defjvp
+@precise()
+def _gram_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    """A rule for vmap has no reverse mode of its own."""
+    return jax.jvp(_plain_gram, primals, tangents)
+
+
+@custom_vmap
+def _batchable_gram(x: Array, weights: Array) -> Array:
     return _plain_gram(x, weights)
 
 
-@_gram.def_vmap
+@_batchable_gram.def_vmap
 @precise()
 def _gram_of_trials(trials: int, batched: Any, x: Array, weights: Array) -> tuple[Array, bool]:
     if batched[0] or x.shape[-1] > _MAX_PAIRED:

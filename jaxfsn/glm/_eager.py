@@ -12,10 +12,9 @@ from jaxfsn._core import threads
 from jaxfsn._core.types import Numbers
 from jaxfsn._data.chunks import Chunks
 from jaxfsn._data.source import spread_rows
-from jaxfsn._fit.dense_newton import BorderedNewton, FreshNewton, dense_stepper
-from jaxfsn._fit.descent import Ending
+from jaxfsn._fit.records import Ending, Stepper
 from jaxfsn._fit.result import Status, code_of
-from jaxfsn._fit.stepper import Stepper
+from jaxfsn._fit.steps.newton import BorderedNewton, Newton, dense_stepper
 from jaxfsn.glm._chunking import chunks_of
 from jaxfsn.glm._clusters import NO_CLUSTERS, Clusters, numbered
 from jaxfsn.glm._estimate import Estimate, Options, minimize
@@ -166,7 +165,7 @@ def _stepper(inputs: Inputs, layout: Layout, problem: Linear) -> Stepper:
     few_terms = x.numeric.shape[1] <= _CHEAP_COLUMNS and len(layout.terms) <= _CHEAP_TERMS
     # A quadratic's one Hessian serves throughout.
     if classes == 1 and x.factors and few_terms and not problem.quadratic:
-        return FreshNewton()
+        return Newton()
     return dense_stepper(classes * len(layout.terms))
 
 

@@ -8,11 +8,9 @@ import numpy as np
 
 from jaxfsn._core.types import Matrix, Scalar, Vector
 from jaxfsn._data.source import Source
-from jaxfsn._fit.descent import Ending
-from jaxfsn._fit.implicit import differentiable
-from jaxfsn._fit.search import Task
+from jaxfsn._fit.inference.implicit import differentiable
+from jaxfsn._fit.records import Ending, Settings, Stepper, Task
 from jaxfsn._fit.solve import solve
-from jaxfsn._fit.stepper import Settings, Stepper
 from jaxfsn.glm._problem import Linear
 
 # Within 0.3% of a standard error even before the last step, which gains about two more digits.
@@ -57,4 +55,4 @@ def minimize(
     small = (source.size or math.inf) * len(start) <= _SMALL_PROBLEM
     settings = Settings(stepper, options.max_steps, options.report)
     task = Task(problem, source, start, tolerance=_TOLERANCE**2 if small else _TOLERANCE)
-    return differentiable(task, solve(task, settings), stepper)
+    return differentiable(task, solve(task, settings))

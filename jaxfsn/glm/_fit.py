@@ -15,7 +15,7 @@ from jaxfsn._core.compiling import precise
 from jaxfsn._core.display import progress_bar
 from jaxfsn._data.arrays import Arrays
 from jaxfsn._data.stream import Stream, open_stream, refuse_if_traced
-from jaxfsn._fit.covariance import check_kind
+from jaxfsn._fit.inference.covariance import check_kind
 from jaxfsn._fit.result import Status
 from jaxfsn.glm import _inputs
 from jaxfsn.glm._columns import is_frame

@@ -9,9 +9,8 @@ from scipy.special import digamma
 
 from jaxfsn._core.types import PerRow, Scalar, Vector
 from jaxfsn._data.source import Source
-from jaxfsn._fit.descent import Ending
+from jaxfsn._fit.records import Ending, Stepper
 from jaxfsn._fit.result import Status, code_of
-from jaxfsn._fit.stepper import Stepper
 from jaxfsn._linalg.products import inner
 from jaxfsn.glm._builtin import NegativeBinomial, negative_binomial
 from jaxfsn.glm._estimate import Options, minimize

@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 
 from jaxfsn._core.backend import namespace
-from jaxfsn._core.types import Batch, Matrix, PerRow, Scalar, Vector, Vectors
-from jaxfsn._fit.problem import BEND_LIMIT, Problem, Sums
+from jaxfsn._core.types import Batch, Mask, Matrix, PerRow, Scalar, Vector, Vectors
+from jaxfsn._fit.loss.problem import BEND_LIMIT, Problem, Sums
 from jaxfsn._linalg.dense import Dense
 from jaxfsn._linalg.products import inner
 from jaxfsn.glm._builtin import gaussian
@@ -73,20 +73,20 @@ class Linear(Problem):
         return self.family._convex
 
     @property
-    def quadratic(self) -> bool:  # type: ignore[override]
-        return self.family is gaussian
+    def knows_resistance(self) -> bool:  # type: ignore[override]
+        return self.convex and self.family._resistance(np.zeros(1)) is not None
 
     @property
-    def knows_resistance(self) -> bool:  # type: ignore[override]
-        return self.family._resistance(np.zeros(1)) is not None
+    def quadratic(self) -> bool:  # type: ignore[override]
+        return self.family is gaussian
 
     def read(self, point: Vector, chunk: Table, live: PerRow) -> Rows:
         raise NotImplementedError
 
-    def noise_unit(self, dispersion: Array) -> Array:
+    def noise(self, sums: Sums) -> Scalar:
         # Weights count as repeated rows, and model-based standard errors ignore overdispersion.
-        xp = namespace(dispersion)
-        noise = dispersion / xp.maximum(self.mean_weight, 1)
+        xp = namespace(sums.gradient)
+        noise = super().noise(sums) / xp.maximum(self.mean_weight, 1)
         return noise if self.family.estimate_dispersion else xp.minimum(noise, 1)
 
     def for_each_class(self, change: Matrix) -> Matrix:
@@ -148,17 +148,18 @@ class Linear(Problem):
         else:
             rises, bows = slopes * along, curvatures * along * along
         rises, bows = weights * (rises + inner(ridge * point, direction)), weights * bows
-        bent = (self.family._bend(eta, y, along) > BEND_LIMIT) & (bows != 0)
-        return Sums(
+        sums = Sums(
             rows=xp.asarray(len(eta) if live is None else live.sum(), eta.dtype)[()],
             value=self._value(point, weights, losses),
             magnitude=self._value(point, weights, abs(losses)),
             squared_slope=inner(rises, rises),
             curvature=bows.sum() + weights.sum() * inner(ridge, direction**2),
-            bent_rows=xp.asarray(xp.count_nonzero(bent), eta.dtype)[()],
             gradient=self._gradient(point, rows, slopes),
-            hessian=self._hessian(point, rows, curvatures) if hessian else None,
         )
+        if hessian:
+            return sums._replace(hessian=self._hessian(point, rows, curvatures))
+        bent = (self.family._bend(eta, y, along) > BEND_LIMIT) & (bows != 0)
+        return sums._replace(bent_rows=xp.asarray(xp.count_nonzero(bent), eta.dtype)[()])
 
     def sums_and_hessian(
         self, point: Vector, direction: Vector, chunk: Table, live: PerRow
@@ -170,19 +171,23 @@ class Linear(Problem):
         return self._hessian(point, rows, self.family._derivatives(rows.eta, rows.y)[2], rough)
 
     def rough_hessian(self, point: Vector, chunk: Table, live: PerRow) -> Dense:
-        return self.hessian(point, chunk, live, rough=True)
+        return self.hessian(point, chunk, live, rough=self.has_rough_hessian)
 
     def information(self, point: Vector, chunk: Table, live: PerRow) -> Any:
         """The expected Hessian, which is the observed one for a canonical link."""
         rows = self.read(point, chunk, live)
         return self._hessian(point, rows, self.family._information(rows.eta))
 
-    def resisting_rows(self, point: Vector, step: Vector, chunk: Table, live: PerRow) -> Scalar:
+    def resistance(
+        self, point: Vector, step: Vector, chunk: Table, live: PerRow
+    ) -> tuple[Scalar, Scalar]:
         x, _, y, weights = self.read(point, chunk, live)
         along, resistance = self._eta(x, step), self.family._resistance(y)
         assert resistance
-        resists = (along < -_MOVED) & resistance.to_fall | (along > _MOVED) & resistance.to_rise
-        return (resists * weights).sum()
+        falls, rises = along < -_MOVED, along > _MOVED
+        resists = (falls & resistance.to_fall) | (rises & resistance.to_rise)
+        resists |= abs(self._eta(x, step * (self._ridge(point) > 0))) > _MOVED  # by the penalty
+        return (resists * weights).sum(), ((falls | rises) * weights).sum()
 
 
 @jax.tree_util.register_dataclass
@@ -227,18 +232,9 @@ class Eager(Linear):
     def read(self, point: Vector, chunk: Table, live: None) -> Rows:  # type: ignore[override]
         return Rows(chunk.x, self._eta(chunk.x, point, chunk.offset), chunk.y, chunk.weights)
 
-    def ladders(self, point: Vector, directions: Vectors, lengths: Array, *rows: Batch) -> Any:
-        """NumPy has no vmap. η is linear in the point, so one product serves all rungs."""
-        x, eta, y, weights = self.read(point, *rows)
-
-        def ladder(direction: Vector) -> list[Scalar]:
-            along, losses = self._eta(x, direction), self.family._losses
-            return [
-                self._value(point + k * direction, weights, losses(eta + k * along, y))
-                for k in lengths
-            ]
-
-        return np.array(list(map(ladder, directions)))
+    def values(self, points: Vectors, wanted: Mask, *rows: Batch) -> Any:
+        pairs = zip(points, wanted, strict=True)
+        return np.array([self.value(point, *rows) if wanted else 0.0 for point, wanted in pairs])
 
 
 class Scoring(Eager):

@@ -2,7 +2,7 @@
 
 A direction separates the data if no row resists it: each row that it moves is one that is fitted
 best at that infinity. For the level of a factor this can be counted before the fit. Any other
-direction is found by the search, and `Linear.resisting_rows` then makes the same count along it.
+direction is found by the search, and `Linear.resistance` then makes the same count along it.
 """
 
 import math
@@ -12,7 +12,7 @@ from jax.tree_util import Partial
 
 from jaxfsn._core.types import Numbers, PerRow, Vector
 from jaxfsn._data.source import Source
-from jaxfsn._fit.descent import Ending
+from jaxfsn._fit.records import Ending
 from jaxfsn._fit.result import Status
 from jaxfsn.glm._columns import Labels
 from jaxfsn.glm._inputs import Inputs

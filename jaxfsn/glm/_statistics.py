@@ -11,8 +11,8 @@ from jax.tree_util import Partial
 from jaxfsn._core.backend import namespace
 from jaxfsn._core.types import FALSE, TRUE, Flag, Matrix, PerRow, Scalar, Vector
 from jaxfsn._data.source import Pass, Source, as_pytree
-from jaxfsn._fit import covariance
-from jaxfsn._fit.descent import Ending
+from jaxfsn._fit.inference import covariance
+from jaxfsn._fit.records import Ending
 from jaxfsn._linalg.products import inner, product
 from jaxfsn.glm._builtin import Binary, NegativeBinomial
 from jaxfsn.glm._clusters import NO_CLUSTERS, Clusters

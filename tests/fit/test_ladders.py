@@ -6,47 +6,8 @@ import numpy as np
 import pytest
 
 from jaxfsn import minimize
-from jaxfsn._fit.ladder import RUNGS, Ladder
-from jaxfsn._fit.problem import Sums
-from jaxfsn._fit.runaway import falls_without_end, is_separated, next_stretch
 
 pytestmark = pytest.mark.quick
-
-
-def ladder(loss):
-    lengths = np.geomspace(1, 2.0**52, RUNGS)
-    base = Sums.zero(lengths)._replace(value=loss(0.0), magnitude=abs(loss(0.0)))
-    return Ladder(lengths, loss(lengths), base)
-
-
-def asymptote(t):
-    return 1 + np.exp(-t)
-
-
-def test_what_falls_without_end():
-    assert falls_without_end(ladder(lambda t: 1 - t), convex=np.False_)
-    assert falls_without_end(ladder(asymptote), convex=np.True_)
-    assert not falls_without_end(ladder(asymptote), convex=np.False_)
-    assert not falls_without_end(ladder(lambda t: (t - 1e9) ** 2), convex=np.True_)
-    hidden_rise = ladder(lambda t: 1e40 * np.exp(-t) + t)
-    assert hidden_rise.falls().all() and not falls_without_end(hidden_rise, convex=np.True_)
-
-
-def test_separation_allows_a_small_error_in_the_rest_of_the_step():
-    def loss(error):
-        return ladder(lambda t: 1 + 1e-9 * np.exp(-t) + (error * t) ** 2)
-
-    assert is_separated(loss(1e-9), decrement=1e-9)
-    assert not is_separated(loss(1e-6), decrement=1e-9)
-    assert not is_separated(ladder(asymptote), decrement=1.0)  # too much is left to gain
-
-
-def test_the_next_stretch():
-    stretch, distant = next_stretch(ladder(lambda t: (t / 1e6 - 1) ** 2), decrement=2e-6)
-    assert distant and 1e4 < stretch < 1e6
-    stretch, distant = next_stretch(ladder(lambda t: np.exp(-t)), decrement=1.0)
-    assert not distant and 2 < stretch < 11
-    assert next_stretch(ladder(lambda t: 1 + (t - 1) ** 2), decrement=2.0) == (1, False)
 
 
 @pytest.mark.parametrize("hessian_free", [False, True])

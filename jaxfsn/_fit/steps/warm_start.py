@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 from jaxfsn._core.backend import all_finite, epsilon_of, loop_for, namespace, select
 from jaxfsn._core.types import Count, Flag, Scalar, Vector
-from jaxfsn._fit.batch_loss import BatchMean
-from jaxfsn._fit.search import Guess, Task
+from jaxfsn._fit.loss.batch_loss import BatchMean
+from jaxfsn._fit.records import Guess, Task
 from jaxfsn._linalg.dense import Dense
 from jaxfsn._linalg.products import inner
 from jaxfsn._optim.linesearch import backtrack, descends

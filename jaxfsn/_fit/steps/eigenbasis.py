@@ -16,7 +16,7 @@ from jaxfsn._core.backend import epsilon_of, loop_for, namespace, select, to_hos
 from jaxfsn._core.compiling import Static, compile_once
 from jaxfsn._core.pytrees import Shape
 from jaxfsn._core.types import TRUE, Count, Flag, LinearMap, Scalar, Vector, Vectors
-from jaxfsn._fit.search import Iterate, Task
+from jaxfsn._fit.records import Iterate, Task
 from jaxfsn._linalg import axis_bases
 from jaxfsn._linalg.dense import Dense
 from jaxfsn._linalg.products import positive_scale

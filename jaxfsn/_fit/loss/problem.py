@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfsn._core.backend import epsilon_of, namespace, select
-from jaxfsn._core.types import Batch, Count, PerRow, Scalar, Vector, Vectors
+from jaxfsn._core.backend import namespace, select, when
+from jaxfsn._core.types import Batch, Count, Flag, Mask, PerRow, Scalar, Vector, Vectors
 from jaxfsn._curvature.source import Autodiff, CurvatureSource, Summands
 from jaxfsn._linalg.dense import Dense
 from jaxfsn._linalg.probes import estimate_diagonals, random_signs
+from jaxfsn._linalg.products import inner
 
 # A row counts as bent if its curvature changes by this share along a step.
 BEND_LIMIT = 0.25
@@ -23,20 +24,17 @@ class Sums(NamedTuple):
     rows: Scalar
     value: Scalar
     magnitude: Scalar  # Σ|loss|, the scale of the value's rounding error
-    squared_slope: Scalar  # δᵀVδ, with V the sum of the outer products of the rows' gradients
-    curvature: Scalar  # δᵀHδ
-    bent_rows: Scalar
     gradient: Vector
-    hessian: Any = None  # an operator, if the pass has computed one
+    # Each pass computes only those of the rest that its stepper needs.
+    hessian: Any = None  # an operator
+    squared_slope: Any = None  # δᵀVδ, with V the sum of the outer products of the rows' gradients
+    curvature: Any = None  # δᵀHδ
+    bent_rows: Any = None
 
     @classmethod
     def zero(cls, like: Vector) -> "Sums":
-        return cls._make([*[like.dtype.type(0)] * 6, namespace(like).zeros_like(like), None])
-
-    @property
-    def rounding(self) -> Scalar:
-        """A change of `value` that adding up the rows can cause."""
-        return 8 * epsilon_of(self.gradient) * self.magnitude
+        zero = like.dtype.type(0)
+        return cls(zero, zero, zero, namespace(like).zeros_like(like), None, zero, zero, zero)
 
 
 class Problem:
@@ -49,16 +47,12 @@ class Problem:
     has_rough_hessian = False
     # Whether one Newton step is exact, so that filtering first gains nothing.
     quadratic = False
-    # Whether it is known to have no saddle or plateau, which then need not be looked for.
+    # Whether its Hessian is never indefinite.
     convex = False
+    # Whether it is convex, and has `resistance`.
+    knows_resistance = False
     # Whether its rows are observations, whose gradients show the sampling error.
     has_rows = True
-    # Whether `sums_and_hessian` finds `bent_rows`. If not, only the Hessians show a bend.
-    counts_bent_rows = True
-    # Whether it has `resisting_rows`.
-    knows_resistance = False
-    # Whether it can be evaluated at many points at once.
-    can_vmap = True
 
     @property
     def has_own_hessian(self) -> bool:
@@ -82,13 +76,9 @@ class Problem:
         """Each row's loss."""
         raise NotImplementedError
 
-    def dispersion(self, sums: Sums, curvature: Scalar) -> Scalar:
-        """δᵀVδ / δᵀHδ, given the latter."""
-        return select(curvature > 0, sums.squared_slope / curvature, 0)
-
-    def noise_unit(self, dispersion: Scalar) -> Scalar:
-        """What counts as one unit of noise, given the measured δᵀVδ / δᵀHδ."""
-        return dispersion
+    def noise(self, sums: Sums) -> Scalar:
+        """δᵀVδ / δᵀHδ, which along any δ is a lower bound on the sampling error tr(H⁻¹V)."""
+        return select(sums.curvature > 0, sums.squared_slope / sums.curvature, 0 * sums.rows)
 
     @property
     def curvature(self) -> CurvatureSource:
@@ -120,19 +110,19 @@ class Problem:
         """If it `may_stop_gradients`: positive for each parameter that they can reach at all."""
         raise NotImplementedError
 
-    def ladders(self, point: Vector, directions: Vectors, lengths: Array, *rows: Batch) -> Array:
-        """The value at each length along each direction."""
+    def values(self, points: Vectors, wanted: Mask, chunk: Batch, live: PerRow) -> Vector:
+        """At each point that is wanted, and zero for the others."""
 
-        def along(direction: Vector) -> Array:
-            def at(length: Scalar) -> Scalar:
-                return self.value(point + length * direction, *rows)
+        def value_if(point: Vector, is_wanted: Flag) -> Scalar:
+            zero = jnp.zeros((), point.dtype)
+            return when(is_wanted, lambda _: self.value(point, chunk, live), zero)
 
-            return jax.vmap(at)(lengths) if self.can_vmap else lax.map(at, lengths)
+        return lax.map(lambda pair: value_if(*pair), (points, jnp.asarray(wanted)))
 
-        return lax.map(along, directions)
-
-    def resisting_rows(self, point: Vector, step: Vector, chunk: Batch, live: PerRow) -> Scalar:
-        """How many rows the step moves in a direction in which their loss must rise in the end."""
+    def resistance(
+        self, point: Vector, step: Vector, chunk: Batch, live: PerRow
+    ) -> tuple[Scalar, Scalar]:
+        """How many rows the step moves so that their loss must rise in the end, and how many not."""
         raise NotImplementedError
 
     def sums(self, point: Vector, direction: Vector, chunk: Batch, live: PerRow) -> Sums:
@@ -162,8 +152,26 @@ class Problem:
     def sums_and_hessian(
         self, point: Vector, direction: Vector, chunk: Batch, live: PerRow
     ) -> Sums:
-        hessian = self.hessian(point, chunk, live)
-        return self.sums(point, direction, chunk, live)._replace(hessian=hessian)
+        losses = self.summands(chunk, live).losses
+        values, pull_back = jax.vjp(losses, point)
+        slopes, hessian = (
+            jax.jvp(losses, (point,), (direction,))[1],
+            self.hessian(point, chunk, live),
+        )
+        ones = live.astype(point.dtype)
+        return Sums(
+            rows=ones.sum(),
+            value=values @ ones,
+            magnitude=abs(values) @ ones,
+            gradient=pull_back(jnp.ones_like(values))[0],
+            hessian=hessian,
+            squared_slope=slopes @ slopes,
+            curvature=inner(direction, hessian.times(direction)),
+        )
+
+    def blank(self, like: Vector) -> Sums:
+        """Zeros, for what `sums_and_hessian` gives beside the Hessian."""
+        return Sums.zero(like)._replace(bent_rows=None)
 
     def hessian(self, point: Vector, chunk: Batch, live: PerRow) -> Dense:
         return Dense(self.curvature.hessian(self.summands(chunk, live), point))

@@ -11,7 +11,7 @@ from jaxfsn._core import pytrees
 from jaxfsn._core.backend import loop_for, namespace, select
 from jaxfsn._core.pytrees import Shape
 from jaxfsn._core.types import Count, Flag, Mask, Vector, Vectors
-from jaxfsn._fit.search import Iterate, Task
+from jaxfsn._fit.records import Iterate, Task
 from jaxfsn._linalg.products import positive_scale
 
 _SIGNAL_TO_NOISE = 3  # so few estimates tend to agree by chance, and understate their noise

@@ -10,6 +10,9 @@ from jax import Array
 from jaxfsn._core import threads
 from jaxfsn._core.backend import namespace
 from jaxfsn._core.types import Matrix, Scalar, Vector
+from jaxfsn._curvature.announced import Combined
+from jaxfsn._curvature.gauss_newton import GaussNewton
+from jaxfsn._curvature.source import CurvatureSource
 from jaxfsn._linalg.bordered import BorderedFactor
 from jaxfsn._linalg.products import congruence, product
 
@@ -25,6 +28,12 @@ def check_kind(kind: str | None, rereadable: bool, known: tuple[str, ...] = BY_R
         raise ValueError(f"covariance must be {names} or None; got {kind!r}.")
     if kind == "sandwich" and not rereadable:
         raise ValueError("A sandwich covariance needs a second pass, and an iterator gives one.")
+
+
+def holds_squares(source: CurvatureSource) -> bool:
+    """Whether a loss is one of `squares`, or is made of such losses and a rest."""
+    parts = source.parts if isinstance(source, Combined) else (source,)
+    return all(isinstance(part, GaussNewton) for part in parts)
 
 
 class Information(NamedTuple):

@@ -9,37 +9,47 @@ from jaxfsn._core.backend import namespace
 from jaxfsn._core.bounds import masked
 from jaxfsn._core.threads import add_up
 from jaxfsn._core.types import Batch, Mask, Matrix, PerRow, Scalar, Vector
+from jaxfsn._curvature.announced import Combined
 from jaxfsn._curvature.gauss_newton import Moments
-from jaxfsn._fit.covariance import BY_ROWS, Information, covariance
-from jaxfsn._fit.descent import Ending
-from jaxfsn._fit.forms import Form, Forms
+from jaxfsn._curvature.squares import SQUARES_LABEL
+from jaxfsn._fit.inference.covariance import BY_ROWS, Information, covariance, holds_squares
+from jaxfsn._fit.loss.forms import Form, Forms
+from jaxfsn._fit.records import Ending
 from jaxfsn._linalg.dense import Dense
 
 # Gives the covariance of the free coordinates at a fit's end.
 ErrorBars = Callable[[Forms, Ending, Mask | None], Matrix]
 
 
-def of_any_loss(kind: str | None, forms: Forms, hessian_free: bool) -> ErrorBars | None:
+def of_kind(kind: str | None, forms: Forms, hessian_free: bool) -> ErrorBars | None:
+    """Raises ValueError if this loss and data cannot give that kind."""
+    problem, source = forms.first
+    if kind and holds_squares(problem.curvature) and not source.rereadable:
+        raise ValueError("The residuals' variance needs a second pass, and an iterator gives one.")
+    if kind == "model" and holds_squares(problem.curvature):
+        return _from_residuals
+    if kind == "model" and SQUARES_LABEL in problem.program.contents.labels:
+        raise ValueError(
+            'A "model" covariance needs the residuals of `squares`, and a jit, vmap or scan inside '
+            'loss_fn hides them. Call it outside those, or ask for "sandwich".'
+        )
     if kind in BY_ROWS and forms.rows is None:
         raise ValueError(
             f'A "{kind}" covariance needs data, and a loss that is a mean over its rows. '
             'For the inverse Hessian of the loss as written, ask for "laplace".'
         )
-    if kind and hessian_free and not forms.first.source.rereadable:
+    if kind and hessian_free and not source.rereadable:
         raise ValueError("One Hessian-free pass keeps too little curvature for a covariance.")
     return {None: None, "model": _model, "sandwich": _sandwich, "laplace": _laplace}[kind]
-
-
-def of_squares(kind: str | None, forms: Forms) -> ErrorBars | None:
-    if kind and not forms.first.source.rereadable:
-        raise ValueError("The residuals' variance needs a second pass, and an iterator gives one.")
-    return _from_residuals if kind == "model" else of_any_loss(kind, forms, hessian_free=False)
 
 
 def _information(form: Form, result: Ending, free: Mask | None) -> Information:
     if not form.source.rereadable:
         return Information(result.factor, result.diagonal)
-    hessian = form.source.total(form.problem.hessian, result.point).restricted(free)
+    return _information_of(form.source.total(form.problem.hessian, result.point).restricted(free))
+
+
+def _information_of(hessian: Dense) -> Information:
     return Information(hessian.factor(), hessian.diagonal())
 
 
@@ -60,11 +70,10 @@ def _laplace(forms: Forms, result: Ending, free: Mask | None) -> Matrix:
 
 
 def _from_residuals(forms: Forms, result: Ending, free: Mask | None) -> Matrix:
-    """σ²(JᵀJ)⁻¹, or with several terms a sandwich in which each has a variance of its own."""
+    """σ²H⁻¹, or with several terms a sandwich in which each has a variance of its own."""
     form, xp = forms.first, namespace(result.point)
-    terms = form.source.total(Partial(_moments, form.problem), result.point)
-    gram = Dense(add_up(term.gram for term in terms)).restricted(free)
-    information = Information(gram.factor(), gram.diagonal())
+    terms, hessian = form.source.total(Partial(_moments, form.problem), result.point)
+    information = _information_of(Dense(hessian).restricted(free))
     inverse = information.factor.inverse()
 
     def variance(term: Moments) -> Scalar:
@@ -77,5 +86,17 @@ def _from_residuals(forms: Forms, result: Ending, free: Mask | None) -> Matrix:
     return covariance(information._replace(score_products=noise))[0]
 
 
-def _moments(problem: Any, point: Vector, chunk: Batch, live: PerRow) -> list[Moments]:
-    return problem.curvature.moments(problem.summands(chunk, live), point)
+def _moments(
+    problem: Any, point: Vector, chunk: Batch, live: PerRow
+) -> tuple[list[Moments], Matrix]:
+    """Of each term, as it is weighted in the loss; and H, which includes any penalty."""
+    source, loss = problem.curvature, problem.summands(chunk, live)
+    if not isinstance(source, Combined):
+        terms = source.moments(loss, point)
+        return terms, add_up(term.gram for term in terms)
+    terms = [
+        term._replace(squares=weight * term.squares, gram=weight * term.gram)
+        for weight, part in zip(source.weights(loss, point), source.parts, strict=True)
+        for term in part.moments(loss, point)  # type: ignore[attr-defined]
+    ]
+    return terms, source.hessian(loss, point)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -10,15 +11,14 @@ import numpy as np
 from jaxfsn._core import pytrees
 from jaxfsn._core.backend import is_coarse
 from jaxfsn._core.types import Batch, LossFn, Params
-from jaxfsn._curvature.gauss_newton import GaussNewton
 from jaxfsn._data import leaves
 from jaxfsn._data.arrays import Arrays, to_device
 from jaxfsn._data.hosted import HostedArrays
 from jaxfsn._data.source import Source
 from jaxfsn._data.stream import Stream
-from jaxfsn._fit.covariance import BY_ROWS
+from jaxfsn._fit.inference.covariance import BY_ROWS, holds_squares
+from jaxfsn._fit.loss.user_loss import RowLoss, UserLoss, WholeLoss
 from jaxfsn._fit.result import Status
-from jaxfsn._fit.user_loss import RowLoss, UserLoss, WholeLoss
 
 
 class Form(NamedTuple):
@@ -114,7 +114,7 @@ def _by_rows(loss_fn: LossFn, params: Params, source: Arrays, whole: WholeLoss) 
         problem = RowLoss.of(
             loss_fn, params, source.data, checked=is_coarse(whole.program.contents.epsilon)
         )
-        if not problem.can_vmap:
+        if problem.program.contents.calls_back:  # which may have no rule for vmap
             jax.eval_shape(
                 problem.losses, pytrees.ravel(params, pytrees.layout(params)[1]), source.data
             )
@@ -129,9 +129,13 @@ def streamed(loss_fn: LossFn, params: Params, stream: Stream) -> Forms:
 
 
 def in_memory(
-    loss_fn: LossFn, params: Params, given: Batch, covariance: str | None
+    loss_fn: LossFn,
+    params: Params,
+    given: Batch,
+    covariance: str | None,
+    is_worth_splitting: Callable[[Forms, Arrays], bool],
 ) -> tuple[Forms, Batch]:
-    """Also returns the data as the loss takes it."""
+    """Also returns the data as the loss takes it. Rows are traced only if they may be used."""
     needs_rows = covariance in BY_ROWS and given is not None
     try:
         arrays = leaves.as_arrays(given, pad_all=needs_rows)
@@ -151,15 +155,15 @@ def in_memory(
     else:
         data, whole = _trace_whole(loss_fn, params, arrays, given)
     # The variance of residuals needs no rows, and their terms may differ in length.
-    needs_rows &= covariance != "model" or not isinstance(whole.curvature, GaussNewton)
+    needs_rows &= covariance != "model" or not holds_squares(whole.curvature)
     if needs_rows and source is None:
         pytrees.count_rows(arrays)  # which raises, and names the lengths
-    rows = None
-    if source:
+    forms = Forms(None, Form(whole, Arrays(np.zeros(1, bool), 1, None)), needs_rows)
+    if source and (needs_rows or is_worth_splitting(forms, source)):
         problem = (
             _checked_rows(loss_fn, params, arrays)
             if needs_rows
             else _by_rows(loss_fn, params, source, whole)
         )
-        rows = Form(problem, source) if problem else None
-    return Forms(rows, Form(whole, Arrays(np.zeros(1, bool), 1, None)), needs_rows), data
+        forms = dataclasses.replace(forms, rows=Form(problem, source) if problem else None)
+    return forms, data

@@ -7,8 +7,8 @@ as a year beside an intercept, magnify it to a fair share of a standard error.
 from jaxfsn._core.backend import constant, epsilon_of, select, when
 from jaxfsn._core.bounds import Box, masked, moved
 from jaxfsn._core.types import Count, Vector
-from jaxfsn._fit.descent import Ending
-from jaxfsn._fit.forms import Form
+from jaxfsn._fit.loss.forms import Form
+from jaxfsn._fit.records import Ending
 from jaxfsn._fit.result import Status, code_of
 from jaxfsn._linalg.factor import DenseFactor, inflation
 from jaxfsn._linalg.products import inner

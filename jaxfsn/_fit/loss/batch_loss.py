@@ -8,7 +8,7 @@ import jax
 
 from jaxfsn._core.types import LinearMap, Matrix, PyTree, Scalar, Vector
 from jaxfsn._data.source import Pass
-from jaxfsn._fit.problem import Problem
+from jaxfsn._fit.loss.problem import Problem
 
 
 class BatchMean(NamedTuple):

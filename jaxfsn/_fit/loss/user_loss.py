@@ -9,15 +9,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfsn._core import checks, pytrees
-from jaxfsn._core.backend import is_coarse
 from jaxfsn._core.types import Batch, LossFn, Params, PerRow, Scalar, Vector
 from jaxfsn._curvature.announced import trace_with_curvature
 from jaxfsn._curvature.differences import Differences
 from jaxfsn._curvature.source import Autodiff, CurvatureSource
 from jaxfsn._data.arrays import to_device
 from jaxfsn._data.leaves import for_loss
-from jaxfsn._fit.problem import Problem, Sums
-from jaxfsn._linalg.products import inner
+from jaxfsn._fit.loss.problem import Problem, Sums
 from jaxfsn._tracing.program import Program
 
 _GROUP = 64  # rows on which the loss of a batch is compared with the mean over its rows
@@ -89,10 +87,6 @@ class UserLoss(Problem):
     @property
     def may_stop_gradients(self) -> bool:
         return "stop_gradient" in self.program.contents.operations
-
-    @property
-    def can_vmap(self) -> bool:  # type: ignore[override]
-        return not self.program.contents.calls_back
 
     def dependence(self, point: Vector, chunk: Batch, live: PerRow) -> Vector:
         """Positive for each parameter that gradients can reach at all: a NaN sent back shows it."""
@@ -171,24 +165,15 @@ class WholeLoss(UserLoss):
         )
         return call(self.program, point, self.sharded)[None]
 
-    @property
-    def counts_bent_rows(self) -> bool:  # type: ignore[override]
-        """In float32 the Hessian has too few digits to show a bend, and forward mode has more."""
-        return is_coarse(self.program.contents.epsilon) and isinstance(self.source, Autodiff)
-
     def sums_and_hessian(
         self, point: Vector, direction: Vector, chunk: Batch, live: PerRow
     ) -> Sums:
-        """With only one row, the Hessian holds all that `sums` would find."""
-        if self.counts_bent_rows:
-            return super().sums_and_hessian(point, direction, chunk, live)
         value, gradient = self.value_and_gradient(point, chunk, live)
-        hessian, zero = self.hessian(point, chunk, live), jnp.zeros_like(value)
-        curvature = inner(direction, hessian.times(direction))
-        return Sums(zero + 1, value, abs(value), zero, curvature, zero, gradient, hessian)
+        hessian = self.hessian(point, chunk, live)
+        return Sums(jnp.ones_like(value), value, abs(value), gradient, hessian)
 
-    def dispersion(self, sums: Sums, curvature: Scalar) -> Scalar:
-        return sums.magnitude
+    def blank(self, like: Vector) -> Sums:
+        return super().blank(like)._replace(squared_slope=None, curvature=None)
 
-    def noise_unit(self, dispersion: Scalar) -> Scalar:
-        return dispersion / _NOMINAL_ROWS
+    def noise(self, sums: Sums) -> Scalar:
+        return sums.magnitude / _NOMINAL_ROWS

@@ -1,0 +1,1 @@
+"""The ways of computing a loss: by rows, whole, or on a batch."""

@@ -1,0 +1,189 @@
+"""The damped step of Levenberg and Marquardt, for a Hessian or for JᵀJ: (H + λD) s = −g.
+
+D is the largest diagonal of H so far, so that λ has no units. λ follows the ratio of the actual
+gain to the promised one. A negative eigenvalue of H counts as positive, so that each step descends.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+from jaxfsn._core.backend import epsilon_of, loop_for, namespace, select, when
+from jaxfsn._core.types import Count, Flag, Scalar, Vector
+from jaxfsn._fit.records import Iterate, Step, Task, Trial
+from jaxfsn._linalg.bounded_step import bounded_step
+from jaxfsn._linalg.dense import Dense
+from jaxfsn._linalg.factor import DenseFactor, eigh, resolution
+from jaxfsn._linalg.products import inner, positive_scale
+
+_SHORTER = 3  # times, for the step after one that failed
+_FASTEST_FALL = 0.2  # of λ, after a step that gained all that it promised
+_RISE = 4  # of λ, for a step that is refused before it is tried
+_ATTEMPTS = 48  # at a step from one Hessian, which reach from the least λ to far above 1
+_INDEFINITE = 1e-3  # a scaled eigenvalue below minus this is not just that of a curved, flat floor
+
+# Takes the factor of H + λD, D, and whether λ is in use. Gives the step of the linear model, the
+# step to take, and whether that is safe.
+Solve = Callable[[Any, Vector, Flag], tuple[Vector, Vector, Flag]]
+
+
+class Damping(NamedTuple):
+    level: Scalar  # λ
+    scale: Vector  # the largest |diagonal| of H so far
+    promise: Scalar  # the gain that the step should bring
+    stiffness: Scalar  # the rise in λ that would halve it
+
+    @classmethod
+    def none(cls, like: Vector) -> Self:
+        zero = like.dtype.type(0)
+        return cls(zero, namespace(like).zeros_like(like), zero, zero)
+
+
+class _Solved(NamedTuple):
+    level: Scalar
+    factor: Any
+    variances: Vector
+    vector: Vector
+    works: Flag  # whether the matrix is positive definite by more than its rounding
+
+
+def sizes_of(point: Vector) -> Vector:
+    """A guess at how far each parameter may move. It steers the search, and decides no verdict."""
+    return namespace(point).maximum(abs(point), 1)
+
+
+def damped_step(
+    task: Task,
+    here: Iterate,
+    hessian: Any,
+    trial: Trial,
+    last: Step,
+    first_level: float = 0.0,
+    shares_units: bool = False,
+    solve: Solve | None = None,
+) -> Step:
+    """`hessian` is an operator. `last.memory` is a `Damping`, and so is that of the result."""
+    xp, gradient, hessian = namespace(here.point), here.gradient, hessian.restricted(here.free)
+    diagonal = hessian.diagonal()
+    # Near the end, only a step without damping shows how much is left to gain.
+    is_ending = trial.was_small & trial.is_accepted & ~trial.is_start
+    largest = xp.maximum(abs(diagonal), last.memory.scale * ~trial.is_start)
+    scale = select(is_ending, abs(diagonal), largest)
+    metric = positive_scale(
+        xp.full_like(scale, scale.mean()) if shares_units else _metric(here, scale)
+    )
+    level = select(trial.is_start, scale.dtype.type(first_level), _next_level(here, trial, last))
+    first = _Solved(level * ~is_ending, last.factor, last.variances, last.vector, xp.bool_(False))
+
+    if solve or task.problem.convex:
+        solved, bent = _by_shifting(hessian, gradient, metric, first, solve)
+    else:
+        solved = _by_cholesky(hessian, gradient, first.level * metric, first)
+        is_unsound = ~solved.works | (last.factor.indefinite & ~trial.is_start)
+        solved = when(
+            is_unsound,
+            lambda _: _by_spectrum(hessian, gradient, metric, first, is_ending),
+            solved,
+        )
+        bent = solved.vector
+    vector, decrement = solved.vector, -inner(gradient, solved.vector)
+    if task.box:
+        damped = hessian.shifted(solved.factor.shift + solved.level * metric)
+        if isinstance(damped, Dense) and not (solve or task.problem.convex):
+            damped = when(solved.factor.indefinite, lambda _: _matrix_of(solved, metric), damped)
+        vector = bent = bounded_step(
+            damped, gradient, vector, here.free, task.box.around(here.point)
+        )
+
+    slope = -inner(gradient, vector) if task.box else decrement
+    length = inner(metric, vector**2)
+    return last._replace(
+        vector=bent,
+        decrement=decrement,
+        is_full=(solved.level == 0) & solved.works,
+        variances=solved.variances,
+        factor=solved.factor,
+        diagonal=diagonal,
+        noise=task.problem.noise(here.sums),
+        memory=Damping(
+            level=xp.maximum(level, solved.level),
+            scale=largest,
+            promise=(slope + solved.level * length) / 2,
+            stiffness=slope / length,
+        ),
+    )
+
+
+def _metric(here: Iterate, scale: Vector) -> Vector:
+    """D. A parameter that has shown no curvature has shown no units, and must not be flung."""
+    xp, sizes = namespace(scale), sizes_of(here.point)
+    gain_in_sight = xp.minimum((abs(here.gradient) * sizes).max(), here.sums.magnitude)
+    return xp.maximum(scale, gain_in_sight / sizes / sizes)
+
+
+def _next_level(here: Iterate, trial: Trial, last: Step) -> Scalar:
+    """Nielsen's rule. A rise is measured by the step's own curvature, so that λ can leave zero."""
+    xp, (level, _, promise, stiffness) = namespace(here.point), last.memory
+    ratio = xp.clip(trial.gain / promise, 0, 1)
+    # Where curvature has all but vanished, a step can be 10²⁰ times too long.
+    shorter = xp.maximum(_SHORTER, (abs(last.vector) / sizes_of(here.point)).max() ** 0.5)
+    factor = select(trial.is_accepted, xp.fmax(1 - (2 * ratio - 1) ** 3, _FASTEST_FALL), shorter)
+    used = level * ~last.is_full
+    raised = xp.maximum(level, used + (factor - 1) * xp.fmax(stiffness, used))
+    return xp.fmin(select(factor > 1, raised, level * factor), epsilon_of(here.point) ** -4)
+
+
+def _by_cholesky(hessian: Any, gradient: Vector, shift: Vector, last: _Solved) -> _Solved:
+    damped = hessian.shifted(shift)
+    factor = damped.cholesky()
+    variances = factor.variances()
+    works = (variances * damped.diagonal()).max() * resolution(gradient) < 1
+    return _Solved(last.level, factor, variances, -factor.solve(gradient), works)
+
+
+def _by_shifting(
+    hessian: Any, gradient: Vector, metric: Vector, first: _Solved, solve: Solve | None
+) -> tuple[_Solved, Vector]:
+    """For a matrix that is at worst singular. Also returns the step that `solve` would take."""
+    xp, diagonal = namespace(gradient), hessian.diagonal()
+    least_shift = 4 * resolution(gradient) * xp.where(diagonal > 0, diagonal, metric)
+
+    def attempt(carry: tuple[Count, _Solved, Vector]) -> tuple[Count, _Solved, Vector]:
+        number, last, _ = carry
+        rise = select(number > 1, xp.maximum(_RISE * last.level, resolution(gradient)), last.level)
+        shift = least_shift * (number > 0)
+        new = _by_cholesky(hessian, gradient, shift + rise * metric, last._replace(level=rise))
+        new = new._replace(factor=new.factor._replace(shift=new.factor.shift + shift))
+        if solve is None:
+            return number + 1, new, new.vector
+        vector, bent, is_safe = solve(new.factor, metric, new.works & (new.level > 0))
+        number += new.works & (number == 0)  # it needs a greater λ, and no shift
+        return number + 1, new._replace(vector=vector, works=new.works & is_safe), bent
+
+    def has_failed(carry: tuple[Count, _Solved, Vector]) -> Flag:
+        return ~carry[1].works & (carry[0] < _ATTEMPTS)
+
+    return loop_for(gradient)(has_failed, attempt, (xp.int32(0), first, first.vector))[1:]
+
+
+def _by_spectrum(
+    hessian: Dense, gradient: Vector, metric: Vector, first: _Solved, is_ending: Flag
+) -> _Solved:
+    """For a Hessian that may be indefinite. The whitener's first row is its lowest eigenvector."""
+    xp, root, floor = namespace(gradient), metric**0.5, 4 * resolution(gradient)
+    scaled = hessian.array / root / root[:, None]
+    values, vectors = eigh(xp.where(xp.isfinite(scaled), scaled, 0))
+    is_indefinite = values[0] < -_INDEFINITE
+    # An undamped step is not to be trusted if it runs along negative curvature, or along none.
+    gains = ((gradient / root) @ vectors) ** 2 / (abs(values) + floor)
+    is_unsound = is_indefinite | (gains @ (abs(values) < floor) > gains.sum() / 2)
+    level = select(is_unsound & (first.level == 0) & ~is_ending, root.dtype.type(1), first.level)
+    whitener = (vectors / (abs(values) + level + floor) ** 0.5).T / root
+    factor = DenseFactor(whitener, floor * metric, is_indefinite)
+    return _Solved(level, factor, factor.variances(), -factor.solve(gradient), xp.bool_(True))
+
+
+def _matrix_of(solved: _Solved, metric: Vector) -> Dense:
+    """The positive definite matrix that `_by_spectrum` has factored."""
+    rows = solved.factor.whitener * metric
+    rows /= (rows * solved.factor.whitener).sum(1, keepdims=True)
+    return Dense(rows.T @ rows)

@@ -1,0 +1,1 @@
+"""When a descent rests, and what its resting point is."""

@@ -156,7 +156,9 @@ HELD_OUT = {
         [1, 0.4, 0.7],
         [0, 0, 0],
         [0, -1, 0],
-        lambda rng, p, t: rng.poisson(np.exp(p[0] + p[1] * t - p[2]) * rng.gamma(np.exp(p[2]), 1, ROWS)),
+        lambda rng, p, t: rng.poisson(
+            np.exp(p[0] + p[1] * t - p[2]) * rng.gamma(np.exp(p[2]), 1, ROWS)
+        ),
     ),
     "spreading noise": Kind(
         _spreading,

@@ -70,11 +70,11 @@ def _answering(answer: Callable[..., Scalar], fn: Callable[..., Scalar], *args: 
         _listener.reset(token)
 
 
-def without_jit(loss_fn: Callable[..., PyTree]) -> Callable[..., PyTree]:
-    """The loss inside `jax.jit(loss)`, if it has curvature that the jit would hide."""
-    inside = getattr(loss_fn, "__wrapped__", None)
+def without_jit(loss_fn: Callable[..., PyTree], always: bool = False) -> Callable[..., PyTree]:
+    """The loss inside `jax.jit(loss)`, `always` or if it has curvature that the jit would hide."""
+    inside = getattr(loss_fn, "__wrapped__", loss_fn)
     is_jit = isinstance(loss_fn, jax.stages.Wrapped)
-    return inside if is_jit and isinstance(inside, LossWithCurvature) else loss_fn
+    return inside if is_jit and (always or isinstance(inside, LossWithCurvature)) else loss_fn
 
 
 @jax.tree_util.register_dataclass

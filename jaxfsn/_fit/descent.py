@@ -10,8 +10,10 @@ from jaxfsn._core.types import Scalar, Vector
 from jaxfsn._fit.records import RUNNING, Descent, Iterate, Precision, Settings, Stepper, Task, Trial
 from jaxfsn._fit.result import Status, code_of
 from jaxfsn._fit.verdicts import stopping
+from jaxfsn._fit.verdicts.precision import precision_at
 from jaxfsn._linalg.products import inner
 
+_CONTRACTING = 0.1  # of the last decrement, under which the next step needs no trial
 _UNEXPLAINED = 4  # times the slopes at both ends of a step: such a change is not the loss's own
 
 
@@ -45,7 +47,18 @@ def iterate(
     trial = _judge(last, there)
     here = select(trial.is_accepted, there, last.here)
     step = stepper.choose(task, here, trial, last.step)
-    descent = stopping.updated(task, last, here, trial, step, settings)
+    descent = last._replace(
+        here=here,
+        step=step,
+        precision=precision_at(task, here, step),
+        is_start=namespace(point).bool_(False),
+        is_contracting=step.curvature_holds & (step.decrement < _CONTRACTING * last.step.decrement),
+        was_indefinite=last.was_indefinite | step.factor.indefinite,
+        steps=last.steps + trial.is_accepted,
+        passes=last.passes + 1 + step.passes,
+    )
+    descent = descent._replace(idle_trials=stopping.idle_trials(stepper, last, descent, trial))
+    descent = descent._replace(claim=stopping.claim(task, settings, last, descent, trial))
 
     if task.guess:  # a sample can mislead
         is_lower = all_finite(sums.gradient) & (sums.value <= task.guess.start_loss * sums.rows)
@@ -100,9 +113,9 @@ def _gain(
 def _shown(settings: Settings, descent: Descent, trial: Trial) -> Descent:
     """Tell the user's callback, which may end the fit, and the progress bar."""
     point, sums = descent.here.point, descent.here.sums
-    if settings.callback and trial.is_accepted and not descent.is_start:
-        if settings.callback(point, sums.value / sums.rows):
-            descent = descent._replace(claim=code_of(Status.STOPPED))
+    is_new = settings.callback and trial.is_accepted and not descent.is_start
+    if settings.callback and is_new and settings.callback(point, sums.value / sums.rows):
+        descent = descent._replace(claim=code_of(Status.STOPPED))
     if settings.report:
         settings.report(descent.passes, sums.value / sums.rows, False)
     return descent

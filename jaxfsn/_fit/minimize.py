@@ -93,7 +93,7 @@ def minimize(
             given a loss that is not a mean over rows.
         SourceError: if a source of batches fails.
     """
-    loss_fn = without_jit(loss_fn)
+    loss_fn = without_jit(loss_fn, always=covariance == "model")
     real_params, restore = real_view(params)
     size, _ = pytrees.layout(real_params)
     box = Box.of(bounds, params)
@@ -119,6 +119,11 @@ def minimize(
     problems = [form.problem for form in (forms.rows, forms.whole) if form]
     traced = must_compile(problems, real_params, tolerance, box)
     refuse_if_traced(stream, traced)
+    if traced and any(isinstance(leaf, jax.Ref) for leaf in jax.tree.leaves(problems)):
+        raise TypeError(
+            "Under jit, vmap or grad, loss_fn cannot close over a jax.Ref. Read it first, as in "
+            "value = ref[...], and close over that."
+        )
     forms, stepper, default_steps, error_bars = method.choose(
         forms, real_params, hessian_free, covariance, max_dense, traced
     )

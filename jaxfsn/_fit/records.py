@@ -109,7 +109,7 @@ class Descent(NamedTuple):
     precision: Precision
     is_start: Flag  # whether `here` has yet to be evaluated
     claim: Count  # RUNNING, or the status at rest, which the examination may overrule
-    is_contracting: Flag  # whether the decrement fell in the last step
+    is_contracting: Flag  # whether H holds and the decrement falls fast
     was_indefinite: Flag  # whether negative curvature has ever been met
     steps: Count
     idle_trials: Count  # since the loss last fell by enough to matter

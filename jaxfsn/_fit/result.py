@@ -53,8 +53,9 @@ _MESSAGES = {
         "the columns that separate them."
     ),
     Status.STALLED: (
-        "Stalled before the stopping rule held. Centre the columns, and check that the loss is "
-        "smooth."
+        "Stalled: at a kink, on a plateau where some parameter no longer matters, or along a "
+        "direction that rounding has lost. Check that the loss is smooth, try another start, and "
+        "centre the columns."
     ),
     Status.ONE_PASS: (
         "The data was a one-shot iterator, so this is one filtered pass and was not checked on all "

@@ -1,4 +1,4 @@
-"""The driver behind `minimize` and `glm.fit`: descend, examine, and go on until there is a verdict."""
+"""The driver behind `minimize` and `glm.fit`: descend and examine, until there is a verdict."""
 
 import functools
 from collections.abc import Callable
@@ -105,6 +105,7 @@ def _round(
     latest, best = _verdict_at(task, descent, finding), last.verdict
 
     # A second try counts if it ends lower, or as low and with more to say.
+    is_spent = descent.claims(Status.OUT_OF_BUDGET)
     visible, has_ended = visible_change(descent, descent.here.point), finding.status != RUNNING
     is_lower = (best.status == RUNNING) | (latest.value < best.value - visible)
     says_more = ~best.is_on_a_plateau & (latest.is_on_a_plateau | latest.is_converged)
@@ -114,16 +115,14 @@ def _round(
         verdict = verdict._replace(status=code_of(Status.STOPPED))
 
     descent = descent._replace(claim=finding.status, passes=descent.passes + finding.passes)
-    moves = finding.moves & (~has_ended | is_lower) & (descent.steps <= settings.max_steps)
+    moves = finding.moves & (~has_ended | is_lower) & ~is_spent
     return _Rounds(select(moves, sent_to(descent, finding.point), descent), verdict)
 
 
 def _verdict_at(task: Task, descent: Descent, finding: Finding) -> _Verdict:
     """The step that is already chosen is free, and gains a converging fit some more digits."""
     (point, sums, _), step = descent.here, descent.step
-    takes_step = (
-        (finding.status == Status.CONVERGED.value) & step.curvature_holds & descent.is_contracting
-    )
+    takes_step = (finding.status == Status.CONVERGED.value) & descent.is_contracting
     # Rounding must not take a sum of squares below zero.
     gain = namespace(point).minimum(step.decrement / 2, sums.magnitude)
     stepped = moved(task.box, point, step.vector), sums.value - gain

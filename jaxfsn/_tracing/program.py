@@ -54,7 +54,6 @@ class Program:
         """Trace `fn` for arguments like these."""
         # JAX would remember the trace of a function that it has seen, and so its old globals.
         closed = jax.make_jaxpr(lambda *inputs: fn(*inputs))(*args)
-        closed = _with_refs_read(closed, args)
         contents = Contents.of(closed)
         shape = closed.out_avals[0].shape
         by_own = shape == () and contents.may_lack_forward_mode
@@ -120,21 +119,6 @@ class Program:
             evaluate=lambda arrays, _, *others: evaluate(arrays, floats, *others),  # type: ignore[arg-type]
         )
         return dataclasses.replace(self, floats={}, code=code)
-
-
-def _with_refs_read(closed: Traced, args: Sequence[PyTree]) -> Traced:
-    """The same function, which closes over the present value of each `jax.Ref` in its place."""
-    are_refs = [isinstance(constant, jax.Ref) for constant in closed.consts]
-    if not any(are_refs):
-        return closed
-    values = [c[...] if is_ref else c for c, is_ref in zip(closed.consts, are_refs, strict=True)]
-
-    def call(*args: PyTree) -> Array:
-        pairs = zip(values, are_refs, strict=True)
-        constants = [jax.new_ref(value) if is_ref else value for value, is_ref in pairs]
-        return jax.core.eval_jaxpr(closed.jaxpr, constants, *jax.tree.leaves(args))[0]
-
-    return jax.make_jaxpr(call)(*args)
 
 
 def _replays(program: Program, *args: Array) -> Array:

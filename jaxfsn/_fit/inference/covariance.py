@@ -8,12 +8,13 @@ import scipy.sparse
 from jax import Array
 
 from jaxfsn._core import threads
-from jaxfsn._core.backend import namespace
+from jaxfsn._core.backend import epsilon_of, is_coarse, namespace
 from jaxfsn._core.types import Matrix, Scalar, Vector
 from jaxfsn._curvature.announced import Combined
 from jaxfsn._curvature.gauss_newton import GaussNewton
 from jaxfsn._curvature.source import CurvatureSource
 from jaxfsn._linalg.bordered import BorderedFactor
+from jaxfsn._linalg.factor import resolution
 from jaxfsn._linalg.products import congruence, product
 
 BY_ROWS = "model", "sandwich"  # the kinds that need a loss that is a mean over rows
@@ -56,7 +57,9 @@ def covariance(
     factor, untouched = information.factor, ~(information.diagonal > 0)
     whitener = xp.where(untouched, 0, factor.whitener)
     root = whitener if change is None else product(whitener, change.T)
-    from_shift = factor.shift @ product(whitener.T, root) ** 2
+    # Short of that, float32 can lose so many digits that a variance is off by a tenth.
+    doubt = 2 * resolution(information.diagonal) * is_coarse(epsilon_of(information.diagonal))
+    from_shift = (factor.shift + doubt * abs(information.diagonal)) @ product(whitener.T, root) ** 2
     unidentified = untouched | (from_shift > 0.5 * xp.sum(root**2, 0))
     rank = xp.round(xp.sum(~untouched) - xp.sum(whitener**2 * factor.shift))
     scores = information.score_products

@@ -10,7 +10,7 @@ from jaxfsn._core.backend import epsilon_of
 from jaxfsn._core.bounds import masked
 from jaxfsn._core.compiling import precise
 from jaxfsn._core.pytrees import moving, restricted, zero_tangent
-from jaxfsn._core.types import Flag, LinearMap, Mask, Scalar, Vector
+from jaxfsn._core.types import LinearMap, Mask, Scalar, Vector
 from jaxfsn._fit.records import Ending, Task
 from jaxfsn._fit.result import Status
 from jaxfsn._linalg.cg import conjugate_gradient
@@ -39,7 +39,8 @@ def _implicit_jvp(
 
     The other coordinates move with their bounds, which makes those two more inputs.
     """
-    # Inside a scan, JAX 0.10 drops a bare custom rule that the second derivative needs.
+    # Inside a scan, JAX 0.10 drops a custom rule that a second derivative needs, unless it is
+    # wrapped. Linearizing takes one wrapper off.
     task, result = primals[0], jax.checkpoint(jax.checkpoint(_implicit))(*primals)
     free = task.box.interior(result.point) if task.box else jnp.ones(result.point.shape, bool)
     inputs, structure = jax.tree.flatten(task)
@@ -63,13 +64,16 @@ def _implicit_jvp(
     _, (held_change, value_change, gradient_change) = jax.jvp(fn, (at,), (kept,))
     free_change = -_solve(task, result, free, masked(free & has_converged, gradient_change))
 
-    any_change = sum(
-        (change.sum().real for change in changes.values()), jnp.zeros_like(result.value)
-    )
-    unknown = _nan_unless_zero(~has_converged, any_change.astype(result.value.dtype))
+    # Every input may matter where the derivative is unknown, though ∂g be zero, as at a kink.
+    any_change = sum((c.sum().real for c in changes.values()), jnp.zeros_like(result.value))
+    any_change = any_change.astype(result.value.dtype)
+    # Without curvature, a parameter that has moved could as well have stopped elsewhere.
+    is_arbitrary = free & (result.diagonal == 0) & (result.point != task.start)
     return result, jax.tree.map(zero_tangent, result)._replace(
-        point=jnp.where(free, free_change, held_change) + unknown,
-        value=jnp.where(has_converged, value_change / task.source.size, 0) + unknown,
+        point=jnp.where(free, free_change, held_change)
+        + _nan_unless_zero(~has_converged | is_arbitrary, any_change),
+        value=jnp.where(has_converged, value_change / task.source.size, 0)
+        + _nan_unless_zero(~has_converged, any_change),
     )
 
 
@@ -94,10 +98,11 @@ def _solve(task: Task, result: Ending, free: Mask, b: Vector) -> Vector:
     return lax.custom_linear_solve(restricted_map(product, free), b, solve, symmetric=True)
 
 
-def _nan_unless_zero(applies: Flag, change: Scalar) -> Scalar:
-    """A linear map that is NaN if it `applies`, and else 0. Unlike a product, it takes 0 to 0."""
+def _nan_unless_zero(applies: Array, change: Scalar) -> Array:
+    """A linear map that is NaN where it `applies`, else 0. Unlike a product, it takes 0 to 0."""
 
-    def solve(_: LinearMap, b: Scalar) -> Scalar:
-        return jnp.where(applies & (b != 0), jnp.nan, 0 * jnp.zeros_like(b))
+    def solve(_: LinearMap, b: Array) -> Array:
+        return jnp.where(applies & (b != 0), jnp.nan, jnp.zeros_like(b))
 
-    return lax.custom_linear_solve(lambda x: x, change, solve, symmetric=True)
+    changes = jnp.broadcast_to(change, applies.shape)
+    return lax.custom_linear_solve(lambda x: x, changes, solve, symmetric=True)

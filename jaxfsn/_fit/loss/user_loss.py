@@ -47,7 +47,7 @@ def _trace(fn: Callable[..., Array], params: Params, *args: Batch) -> LossAndSou
     def on_device(program: Program) -> Program:
         for array in program.arrays:
             if id(array) not in moved:
-                moved[id(array)] = to_device(array)
+                moved[id(array)] = array if isinstance(array, jax.Ref) else to_device(array)
         return dataclasses.replace(program, arrays=[moved[id(a)] for a in program.arrays])
 
     return _map_programs(on_device, traced)

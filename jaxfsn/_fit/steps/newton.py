@@ -158,7 +158,7 @@ class BorderedNewton(ReusingNewton):
 
 
 def _refreshed(task: Task, here: Iterate, trial: Trial, last: Step) -> Step:
-    """By the cheapest Hessian that will do: the last, the filter's, a rough one or the exact one."""
+    """By the cheapest Hessian that will do: the last, the filter's, a rough one, the exact one."""
     xp, problem, memory = namespace(task.start), task.problem, last.memory
     is_known = (memory.anchor == here.point).all() & ~trial.is_start & ~memory.is_sampled
     hessian, is_sampled = memory.hessian, xp.bool_(False)

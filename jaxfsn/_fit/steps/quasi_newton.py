@@ -22,7 +22,6 @@ from jaxfsn._core.types import FALSE, TRUE, Count, Flag, LinearMap, Mask, Scalar
 from jaxfsn._fit.loss.problem import Sums
 from jaxfsn._fit.records import Descent, Iterate, Step, Task, Trial, WeakDirections
 from jaxfsn._fit.steps import eigenbasis, lbfgs
-from jaxfsn._fit.steps.damping import sizes_of
 from jaxfsn._fit.steps.preconditioner import FitPreconditioner, ProbedDiagonal
 from jaxfsn._fit.verdicts.precision import rounding_floor
 from jaxfsn._linalg.cg import conjugate_gradient
@@ -33,7 +32,6 @@ FIRST_RUN, LONGEST_RUN = 4, 64  # iterations; between those, each run triples th
 _FAR = 3e-3  # of the loss, still to be gained; until then the curvature goes on changing
 _SLOW = 12  # iterations, after which a better preconditioner is worth a second or so
 _SETTLED_RUN = 12  # Newton steps, which go as far down a tail
-_LONG_MOVE = 0.1  # of some parameter's size
 _PRODUCTS = 6  # in each round of the search for a weak direction
 _PURER = 100  # times less curvature, without which a round is the last
 _POLISH, _POLISH_WITHIN = 1e-4, 200  # of the tolerance, and iterations, where they cost little
@@ -108,9 +106,7 @@ class QuasiNewton:
         has_changed = is_far & (is_bent | (run.gains.rate == 0))
         has_lost_a_stiff_term = last.decrement > 10 * sums.magnitude
         # A parameter may have run off to where its rows vanish, which only the diagonal shows.
-        may_have_run_off = (
-            last.is_full & (abs(trial.move) > _LONG_MOVE * sizes_of(here.point)).any()
-        )
+        may_have_run_off = last.is_full & is_bent
         is_stale = trial.is_start | has_changed | has_lost_a_stiff_term | may_have_run_off
         is_stale = (is_stale | (is_overdue & ~last.is_full)) & all_finite(sums.value)
         step = when(is_stale, functools.partial(_refreshed, task, here), step)

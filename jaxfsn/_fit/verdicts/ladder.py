@@ -45,6 +45,17 @@ class Ladder(NamedTuple):
     def has_risen(self) -> Mask:
         return self.change > _CLEAR * self.error
 
+    @property
+    def curvature(self) -> Vector:
+        """That of the parabola through the last rung."""
+        return 2 * self.change / self.length**2
+
+    @property
+    def is_a_parabola(self) -> Mask:
+        """Whether a nearer rung shows much the same curvature."""
+        ratio = self.curvature / (2 * self.rise / self.rise_at**2)
+        return self.has_risen & (self.rise_at < self.length) & (ratio > 1 / 3) & (ratio < 3)
+
 
 def _values(task: Task, points: Vectors, wanted: Mask) -> Vector:
     values = task.source.total(task.problem.values, points, wanted)

@@ -7,72 +7,71 @@ sampling error, and H did not change on the way here. The decrement is then twic
 import numpy as np
 
 from jaxfsn._core.backend import all_finite, epsilon_of, is_power_of_two, namespace, select
-from jaxfsn._fit.records import RUNNING, SUSPICIOUS, Descent, Iterate, Settings, Step, Task, Trial
+from jaxfsn._core.types import Count, Flag
+from jaxfsn._fit.records import RUNNING, SUSPICIOUS, Descent, Settings, Stepper, Task, Trial
 from jaxfsn._fit.result import Status, code_of
-from jaxfsn._fit.verdicts.precision import precision_at
 
 # Trials that gain nothing. Down a tail each cuts the slope by e, so that a penalty of 10⁻²⁰ shows.
-PATIENCE = 32
-_LAST_CHANCES = 8  # more, for a full step to be among them
-_FIRST_LOOK = 32  # steps
-_FLAT = 1e-8
-# Shares of the last decrement.
+_PATIENCE = 32
+_LAST_CHANCES = 8  # more of them, for a full step to be among them
+_FIRST_LOOK = 32  # steps; later looks come as their number doubles
+_FLAT = 1e-8  # of the loss: a decrement that leaves next to nothing
+# Ratios of a decrement to the one before.
 _CONTRACTING = 0.7  # Newton's method leaves under 0.45 at even the flattest minimum
 _QUADRATIC = 1e-4  # it leaves this little only where its next step will all but end the matter
+_PICKING_UP = 8  # beside a pole, as of p log p, the gains are minute but grow faster than this
 
 
-def updated(
-    task: Task, last: Descent, here: Iterate, trial: Trial, step: Step, settings: Settings
-) -> Descent:
-    """The descent after this trial."""
-    xp, precision = namespace(here.point), precision_at(task, here, step)
-    decrement, before = step.decrement, last.step.decrement
-    is_contracting = (decrement < _CONTRACTING * before) & last.step.is_full & ~trial.is_start
-
-    matters = last.here.sums.value - here.sums.value > xp.maximum(
-        precision.slack, precision.rounding
-    )
-    # Beside a pole, as of p log p, the gains are minute but each is far more than the last.
-    is_picking_up = last.step.is_full & ~step.curvature_holds & (decrement > 2 * before)
+def idle_trials(stepper: Stepper, last: Descent, new: Descent, trial: Trial) -> Count:
+    """How many trials in a row have gained nothing that matters."""
+    xp, gain = namespace(new.here.point), last.here.sums.value - new.here.sums.value
+    matters = gain > xp.maximum(new.precision.slack, new.precision.rounding)
+    is_picking_up = last.step.is_full & ~new.step.curvature_holds
+    is_picking_up &= new.step.decrement > _PICKING_UP * last.step.decrement
     is_useful = trial.is_start | (trial.is_accepted & (matters | is_picking_up))
-    idle_trials = select(is_useful, np.int32(0), last.idle_trials + settings.stepper.idleness(step))
-    steps = last.steps + trial.is_accepted
+    return select(is_useful, np.int32(0), last.idle_trials + stepper.idleness(new.step))
 
-    meets_goal = decrement <= precision.goal
-    if not task.problem.has_rows and settings.stepper.converges_quadratically:
-        # The noise is then guessed from the loss's size, which may be mostly a constant.
-        meets_goal &= decrement <= _QUADRATIC * before
-    # A singular H holds or not by chance, and is examined in any case.
-    is_sound = (step.curvature_holds | step.factor.repaired) & ~trial.is_start
-    is_done = (is_sound & (meets_goal | ~is_contracting)) | (idle_trials >= PATIENCE)
-    is_at_rest = step.is_full & (decrement <= precision.slack) & is_done
 
+def claim(task: Task, settings: Settings, last: Descent, new: Descent, trial: Trial) -> Count:
+    """RUNNING, SUSPICIOUS or the code of a status, after the trial from `last` to `new`."""
+    is_at_rest, value = _is_at_rest(task, settings.stepper, last, new), new.here.sums.value
+    is_suspicious = _is_suspicious(task, settings.stepper, last, new) & trial.is_accepted
     claims = {  # the first that holds
-        Status.UNBOUNDED: (here.sums.value == -np.inf) & ~trial.is_start,
-        Status.NON_FINITE: ~all_finite(here.sums.value + step.vector),
-        Status.CONVERGED: is_at_rest & ~step.factor.indefinite,
-        Status.STALLED: is_at_rest | (idle_trials >= PATIENCE + _LAST_CHANCES),
-        Status.OUT_OF_BUDGET: steps > settings.max_steps,
+        code_of(Status.UNBOUNDED): (value == -np.inf) & ~trial.is_start,
+        code_of(Status.NON_FINITE): ~all_finite(value, new.step.vector),
+        code_of(Status.CONVERGED): is_at_rest & ~new.step.factor.indefinite,
+        code_of(Status.STALLED): is_at_rest | (new.idle_trials >= _PATIENCE + _LAST_CHANCES),
+        code_of(Status.OUT_OF_BUDGET): new.steps > settings.max_steps,
+        np.int32(SUSPICIOUS): is_suspicious & ~trial.is_start,
     }
-    flat = max(_FLAT, 100 * epsilon_of(here.point))
-    magnitude = here.sums.magnitude
-    is_creeping = (magnitude < flat * last.here.sums.magnitude) & (not settings.stepper.is_dense)
-    if task.problem.knows_resistance:
-        is_creeping |= (decrement <= flat * magnitude) & (flat * magnitude < before)
-    is_long = (steps >= _FIRST_LOOK) & is_power_of_two(steps)
-    is_suspicious = (is_long | (is_creeping & ~step.curvature_holds)) & trial.is_accepted
-    claim = select(is_suspicious & ~trial.is_start, np.int32(SUSPICIOUS), xp.int32(RUNNING))
-    for status, holds in reversed(claims.items()):
-        claim = select(holds, code_of(status), claim)
-    return Descent(
-        here=here,
-        step=step,
-        precision=precision,
-        is_start=xp.bool_(False),
-        claim=claim,
-        is_contracting=is_contracting,
-        was_indefinite=last.was_indefinite | step.factor.indefinite,
-        steps=steps,
-        idle_trials=idle_trials,
-        passes=last.passes + 1 + step.passes,
-    )
+    code = namespace(value).int32(RUNNING)
+    for candidate, holds in reversed(claims.items()):
+        code = select(holds, candidate, code)
+    return code
+
+
+def _is_at_rest(task: Task, stepper: Stepper, last: Descent, new: Descent) -> Flag:
+    """The one route to CONVERGED: little is left to gain, and going on is needless or useless."""
+    step, before = new.step, last.step.decrement
+    meets_goal = step.decrement <= new.precision.goal
+    if stepper.converges_quadratically and not task.problem.has_rows:
+        # The noise is then guessed from the loss's size, which may be mostly a constant.
+        meets_goal &= step.decrement <= _QUADRATIC * before
+    has_stagnated = step.decrement >= _CONTRACTING * before
+    # A singular H holds or not by chance, and is examined in any case.
+    is_sound = (step.curvature_holds | step.factor.repaired) & ~last.is_start
+    is_done = (is_sound & (meets_goal | has_stagnated)) | (new.idle_trials >= _PATIENCE)
+    return step.is_full & (step.decrement <= new.precision.slack) & is_done
+
+
+def _is_suspicious(task: Task, stepper: Stepper, last: Descent, new: Descent) -> Flag:
+    """Whether the descent may be running off, or creeping towards a flat zero."""
+    magnitude, flat = new.here.sums.magnitude, max(_FLAT, 100 * epsilon_of(new.here.point))
+    is_long = (new.steps >= _FIRST_LOOK) & is_power_of_two(new.steps)
+    if not stepper.is_dense:  # one of its steps can go a long way
+        has_collapsed = magnitude < flat * last.here.sums.magnitude
+        return is_long | (has_collapsed & ~new.step.curvature_holds)
+    if task.problem.knows_resistance:  # and so can tell separation as soon as it shows
+        is_flat, was_flat = (at.step.decrement <= flat * magnitude for at in (new, last))
+        return is_long | (is_flat & ~was_flat & ~new.step.curvature_holds)
+    return is_long

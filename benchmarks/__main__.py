@@ -32,6 +32,7 @@ from benchmarks import (
     scale,
     sweeps,
     training,
+    verdicts,
 )
 from benchmarks.harness import table
 
@@ -82,7 +83,9 @@ SECTIONS = {
         factors.factors,
         factors.factor_growth,
         scale.first_calls,
+        verdicts.verdicts,
         compiling.minimize_compiling,
+        compiling.minimize_warm,
         fits.minimize,
         large_fits.large_fits,
         cutest.cutest_small,

@@ -1,5 +1,7 @@
 """`minimize` on `squares`, beside SciPy and Optimistix."""
 
+import collections
+import functools
 import os
 import pathlib
 import re
@@ -14,6 +16,7 @@ from scipy.stats import gmean
 import jaxfsn
 from benchmarks.harness import duration, race, table, timed
 
+_UNITS = 1.0, 1e-9, 1e9
 _NO_NIST = "Set `NIST_STRD` to a folder with NIST's nonlinear regression files."
 
 
@@ -63,11 +66,29 @@ def _contestants(model, rows):
     }, loss
 
 
+def _certifying(model, rows, unit, certified, errors):
+    """Tests of a start, for a response in this unit. The parameters keep NIST's units."""
+    curve = model(jnp)
+    loss = jaxfsn.squares(lambda b, row: row[2] * curve(b, row[0]) - row[1])
+    data = rows[0], unit * rows[1], np.full(len(rows[0]), unit)
+
+    def certifies(fit, start):
+        end = fit(start, data)
+        is_right = np.allclose(end.params, certified, 1e-4, 0)
+        return (
+            end.converged and is_right and np.allclose(np.diag(end.covariance), errors**2, 1e-3, 0)
+        )
+
+    fit = functools.partial(jaxfsn.minimize, loss, covariance="model")
+    forms = {"eagerly": fit, "under jit": jax.jit(fit)}
+    return {form: functools.partial(certifies, fit) for form, fit in forms.items()}
+
+
 def nist():
     paths = sorted(pathlib.Path(os.environ.get("NIST_STRD", os.devnull)).glob("*.dat"))
     if not paths:
         return _NO_NIST
-    firsts, warms, right, deviations = {}, {}, {}, 0
+    firsts, warms, right, deviations = {}, {}, {}, collections.Counter()
     for path in paths:
         model, rows, (*starts, certified, errors) = _read_nist(path)
         contestants, loss = _contestants(model, rows)
@@ -77,9 +98,9 @@ def nist():
                 seconds, ends = zip(*(timed(lambda: fit(start)) for _ in range(3)), strict=True)  # noqa: B023
                 warms.setdefault(name, []).append(min(seconds))
                 right[name] = right.get(name, 0) + np.allclose(ends[0], certified, 1e-4, 0)
-        for start in starts:
-            end = jaxfsn.minimize(loss, start, rows, covariance="model")
-            deviations += end.converged and np.allclose(np.diag(end.covariance), errors**2, 1e-3, 0)
+        for unit in _UNITS:
+            for form, certifies in _certifying(model, rows, unit, certified, errors).items():
+                deviations[form] += sum(map(certifies, starts))
     lines = [
         [
             name,
@@ -89,7 +110,11 @@ def nist():
         ]
         for name in firsts
     ]
-    summary = f"`minimize` converges with NIST's standard deviations, to 3 digits, in {deviations}."
+    counts = " and ".join(f"{count} {form}" for form, count in deviations.items())
+    summary = (
+        f"With the response in units of 1, 10⁻⁹ and 10⁹ there are {2 * len(paths) * len(_UNITS)} "
+        f"fits. `minimize` converges with NIST's values, and its deviations to 3 digits, in {counts}."
+    )
     return table(["solver", "right to 4 digits", "first call", "warm"], lines) + "\n\n" + summary
 
 

@@ -30,6 +30,7 @@ def begin(task: Task, stepper: Stepper) -> Descent:
         is_contracting=xp.bool_(False),
         was_indefinite=xp.bool_(False),
         steps=xp.int32(0),
+        lowest=sums.value,
         idle_trials=xp.int32(0),
         passes=xp.int32(0),
     )
@@ -54,6 +55,9 @@ def iterate(
         is_start=namespace(point).bool_(False),
         is_contracting=step.curvature_holds & (step.decrement < _CONTRACTING * last.step.decrement),
         was_indefinite=last.was_indefinite | step.factor.indefinite,
+        lowest=select(
+            last.is_start | (here.sums.value < last.lowest), here.sums.value, last.lowest
+        ),
         steps=last.steps + trial.is_accepted,
         passes=last.passes + 1 + step.passes,
     )

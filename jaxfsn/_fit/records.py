@@ -70,6 +70,7 @@ class Step(NamedTuple):
     variances: Vector  # the diagonal of H⁻¹
     factor: Solver  # of H, or of its diagonal if Hessian-free
     diagonal: Vector
+    largest_diagonal: Vector  # in size, since the descent began
     noise: Scalar  # a lower bound on the sampling error tr(H⁻¹V)
     passes: Count  # that choosing it took
     memory: PyTree  # the stepper's own
@@ -85,6 +86,7 @@ class Step(NamedTuple):
             variances=xp.zeros_like(like),
             factor=factor,
             diagonal=xp.zeros_like(like),
+            largest_diagonal=xp.zeros_like(like),
             noise=zero,
             passes=xp.int32(0),
             memory=memory,
@@ -104,7 +106,7 @@ class Precision(NamedTuple):
 class Descent(NamedTuple):
     """The state of the loop."""
 
-    here: Iterate  # the lowest point so far
+    here: Iterate  # the last point to be accepted
     step: Step
     precision: Precision
     is_start: Flag  # whether `here` has yet to be evaluated
@@ -112,6 +114,7 @@ class Descent(NamedTuple):
     is_contracting: Flag  # whether H holds and the decrement falls fast
     was_indefinite: Flag  # whether negative curvature has ever been met
     steps: Count
+    lowest: Scalar  # of the loss's values, which rounding can let rise again
     idle_trials: Count  # since the loss last fell by enough to matter
     passes: Count
 

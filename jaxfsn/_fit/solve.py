@@ -20,7 +20,7 @@ from jaxfsn._core.types import Count, Flag, Scalar, Vector
 from jaxfsn._fit.descent import begin, iterate, sent_to
 from jaxfsn._fit.loss.problem import Sums
 from jaxfsn._fit.one_pass import StreamState, filter_once
-from jaxfsn._fit.records import RUNNING, Checkpoint, Descent, Ending, Settings, Task
+from jaxfsn._fit.records import RUNNING, Checkpoint, Descent, Ending, Settings, Stepper, Task
 from jaxfsn._fit.result import Status, code_of
 from jaxfsn._fit.steps.warm_start import guess
 from jaxfsn._fit.verdicts.examination import Finding, examine
@@ -102,11 +102,11 @@ def _round(
     )
     finding = examine(task, settings.stepper, descent)
 
-    latest, best = _verdict_at(task, descent, finding), last.verdict
+    latest, best = _verdict_at(task, settings.stepper, descent, finding), last.verdict
 
     # A second try counts if it ends lower, or as low and with more to say.
     is_spent = descent.claims(Status.OUT_OF_BUDGET)
-    visible, has_ended = visible_change(descent, descent.here.point), finding.status != RUNNING
+    visible, has_ended = visible_change(descent), finding.status != RUNNING
     is_lower = (best.status == RUNNING) | (latest.value < best.value - visible)
     says_more = ~best.is_on_a_plateau & (latest.is_on_a_plateau | latest.is_converged)
     is_better = is_lower | ((latest.value <= best.value + visible) & says_more)
@@ -119,10 +119,11 @@ def _round(
     return _Rounds(select(moves, sent_to(descent, finding.point), descent), verdict)
 
 
-def _verdict_at(task: Task, descent: Descent, finding: Finding) -> _Verdict:
+def _verdict_at(task: Task, stepper: Stepper, descent: Descent, finding: Finding) -> _Verdict:
     """The step that is already chosen is free, and gains a converging fit some more digits."""
     (point, sums, _), step = descent.here, descent.step
-    takes_step = (finding.status == Status.CONVERGED.value) & descent.is_contracting
+    is_safe = descent.is_contracting | (not stepper.is_dense)  # whose steps have been tried
+    takes_step = (finding.status == Status.CONVERGED.value) & is_safe
     # Rounding must not take a sum of squares below zero.
     gain = namespace(point).minimum(step.decrement / 2, sums.magnitude)
     stepped = moved(task.box, point, step.vector), sums.value - gain

@@ -187,7 +187,7 @@ class Linear(Problem):
         falls, rises = along < -_MOVED, along > _MOVED
         resists = (falls & resistance.to_fall) | (rises & resistance.to_rise)
         resists |= abs(self._eta(x, step * (self._ridge(point) > 0))) > _MOVED  # by the penalty
-        return (resists * weights).sum(), ((falls | rises) * weights).sum()
+        return (resists * weights).sum(), ((abs(along) > 10 * _MOVED) * weights).sum()
 
 
 @jax.tree_util.register_dataclass

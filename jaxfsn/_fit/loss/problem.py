@@ -122,7 +122,7 @@ class Problem:
     def resistance(
         self, point: Vector, step: Vector, chunk: Batch, live: PerRow
     ) -> tuple[Scalar, Scalar]:
-        """How many rows the step moves to where their loss must rise, and how many it moves."""
+        """How many rows the step moves to where their loss must rise, and how many it moves far."""
         raise NotImplementedError
 
     def sums(self, point: Vector, direction: Vector, chunk: Batch, live: PerRow) -> Sums:

@@ -28,14 +28,13 @@ Solve = Callable[[Any, Vector, Flag], tuple[Vector, Vector, Flag]]
 
 class Damping(NamedTuple):
     level: Scalar  # λ
-    scale: Vector  # the largest |diagonal| of H so far
     promise: Scalar  # the gain that the step should bring
     stiffness: Scalar  # the rise in λ that would halve it
 
     @classmethod
     def none(cls, like: Vector) -> Self:
         zero = like.dtype.type(0)
-        return cls(zero, namespace(like).zeros_like(like), zero, zero)
+        return cls(zero, zero, zero)
 
 
 class _Solved(NamedTuple):
@@ -66,7 +65,7 @@ def damped_step(
     diagonal = hessian.diagonal()
     # Near the end, only a step without damping shows how much is left to gain.
     is_ending = trial.was_small & trial.is_accepted & ~trial.is_start
-    largest = xp.maximum(abs(diagonal), last.memory.scale * ~trial.is_start)
+    largest = xp.maximum(abs(diagonal), last.largest_diagonal * ~trial.is_start)
     scale = select(is_ending, abs(diagonal), largest)
     metric = positive_scale(
         xp.full_like(scale, scale.mean()) if shares_units else _metric(here, scale)
@@ -103,10 +102,10 @@ def damped_step(
         variances=solved.variances,
         factor=solved.factor,
         diagonal=diagonal,
+        largest_diagonal=largest,
         noise=task.problem.noise(here.sums),
         memory=Damping(
             level=xp.maximum(level, solved.level),
-            scale=largest,
             promise=(slope + solved.level * length) / 2,
             stiffness=slope / length,
         ),
@@ -122,7 +121,7 @@ def _metric(here: Iterate, scale: Vector) -> Vector:
 
 def _next_level(here: Iterate, trial: Trial, last: Step) -> Scalar:
     """Nielsen's rule. A rise is measured by the step's own curvature, so that λ can leave zero."""
-    xp, (level, _, promise, stiffness) = namespace(here.point), last.memory
+    xp, (level, promise, stiffness) = namespace(here.point), last.memory
     ratio = xp.clip(trial.gain / promise, 0, 1)
     # Where curvature has all but vanished, a step can be 10²⁰ times too long.
     shorter = xp.maximum(_SHORTER, (abs(last.vector) / sizes_of(here.point)).max() ** 0.5)
@@ -175,7 +174,7 @@ def _by_spectrum(
     is_indefinite = values[0] < -_INDEFINITE
     # An undamped step is not to be trusted if it runs along negative curvature, or along none.
     gains = ((gradient / root) @ vectors) ** 2 / (abs(values) + floor)
-    is_unsound = is_indefinite | (gains @ (abs(values) < floor) > gains.sum() / 2)
+    is_unsound = (values[0] < -32 * floor) | (gains @ (abs(values) < floor) > gains.sum() / 2)
     level = select(is_unsound & (first.level == 0) & ~is_ending, root.dtype.type(1), first.level)
     whitener = (vectors / (abs(values) + level + floor) ** 0.5).T / root
     factor = DenseFactor(whitener, floor * metric, is_indefinite)

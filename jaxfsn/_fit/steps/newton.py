@@ -3,7 +3,16 @@
 import dataclasses
 from typing import Any, NamedTuple
 
-from jaxfsn._core.backend import all_finite, map_rows, namespace, select, when
+from jaxfsn._core.backend import (
+    all_finite,
+    epsilon_of,
+    is_coarse,
+    map_rows,
+    namespace,
+    select,
+    when,
+)
+from jaxfsn._core.bounds import masked
 from jaxfsn._core.types import FALSE, Flag, Scalar, Vector, Vectors
 from jaxfsn._fit.loss.problem import BEND_LIMIT, Sums
 from jaxfsn._fit.records import Descent, Iterate, Step, Stepper, Task, Trial, WeakDirections
@@ -63,6 +72,9 @@ class Newton:
             weak = xp.where(
                 vectors[1] != 0, factor.solve(weights * factor.solve(weights * vector)), 0
             )
+            if is_coarse(epsilon_of(weak)):  # a product keeps the digits that H itself has lost
+                image = task.source.total(task.problem.hessian_times, at.here.point, weak)
+                weak -= xp.where(vectors[1] != 0, factor.solve(masked(at.here.free, image)), 0)
             weak /= abs(weak).max()
             return weak * (inner(weights * weak, vector) / inner(weights * weak, weak))
 

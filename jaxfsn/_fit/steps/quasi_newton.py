@@ -199,6 +199,7 @@ def _refreshed(task: Task, here: Iterate, step: Step) -> Step:
     return step._replace(
         memory=step.memory._replace(run=run, preconditioner=new),
         diagonal=diagonal,
+        largest_diagonal=namespace(diagonal).maximum(diagonal, step.largest_diagonal),
         factor=step.factor._replace(whitener=positive_scale(diagonal) ** -0.5),
         passes=step.passes + passes,
     )

@@ -8,18 +8,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfsn._core.backend import all_finite, namespace, select, when
+from jaxfsn._core.backend import all_finite, epsilon_of, namespace, select, when
 from jaxfsn._core.bounds import moved
 from jaxfsn._core.types import FALSE, TRUE, Count, Flag, Vector, Vectors
 from jaxfsn._fit.records import RUNNING, SUSPICIOUS, Descent, Stepper, Task
 from jaxfsn._fit.result import Status, code_of
 from jaxfsn._fit.steps.damping import sizes_of
 from jaxfsn._fit.verdicts.ladder import Ladder, climb, find_edge
-from jaxfsn._fit.verdicts.precision import diagonal_curvature
+from jaxfsn._fit.verdicts.precision import diagonal_curvature, exact_fit
 from jaxfsn._fit.verdicts.rays import Line, idle_parameters, opposite, rays_from
 from jaxfsn._linalg.factor import resolution
 
 _EDGE = 1e-9  # of the first rise that was seen: low enough to be near where it begins
+_NEARBY = 16  # times a ray; a rise that begins farther out is no way round a saddle
 _DISTANT = 10  # times the decrement: a gain that Newton's step did not foresee
 
 
@@ -35,8 +36,8 @@ def examine(task: Task, stepper: Stepper, at: Descent) -> Finding:
     """For a descent that is at rest, or that looks suspicious."""
 
     def look(claim: Finding) -> Finding:
-        rays, stray_curvature, passes = rays_from(task, stepper, at)
-        ladder = climb(task, at, rays, stray_curvature)
+        rays, diagonal, stray_curvature, passes = rays_from(task, stepper, at)
+        ladder = climb(task, at, rays, diagonal, stray_curvature)
         claim = claim._replace(passes=passes + ladder.rungs)
         if task.problem.knows_resistance:
             finding = _by_resistance(task, at, ladder, claim)
@@ -92,6 +93,7 @@ def _by_shape(
     is_a_way_up = (
         rises & ~Line.STEP.rays & is_degenerate & (at.step.decrement <= at.precision.slack)
     )
+    is_a_way_up &= ladder.rise_at <= _NEARBY
     preference = xp.where(is_rim, 3, is_a_way_up * (2 - ladder.is_a_parabola))
     best, is_lost = xp.argmax(preference), is_at_rest & _has_lost_a_direction(at, rays, ladder)
     claim = claim._replace(
@@ -112,7 +114,9 @@ def _by_edge(
 ) -> Finding:
     """Of all level ground with a rim on one side, only a floor is a minimum."""
     sums, rise = at.here.sums, ladder.rise[rim]
-    least_rise = namespace(rays).maximum(ladder.error[rim], _EDGE * rise)
+    least_rise = namespace(rays).maximum(
+        ladder.error[rim] / 16, max(_EDGE, 8 * epsilon_of(rays)) * rise
+    )
     edge = find_edge(task, at, ladder.length[rim] * rays[rim], least_rise)
     is_floor = ~edge.is_a_tail & (~edge.is_a_kink | (sums.value == 0))
     # Without convexity, a loss that levels off one way may still have a minimum elsewhere.
@@ -131,9 +135,21 @@ def _has_lost_a_direction(at: Descent, rays: Vectors, ladder: Ladder) -> Flag:
 
     H then cannot tell it from a redundant direction, and may hide others that are weaker still.
     """
-    share = ladder.curvature / diagonal_curvature(rays, at.step.diagonal)
+    share = ladder.curvature / (abs(at.step.diagonal) * rays * rays).max(1)
     is_weak = Line.WEAK_AT_RANDOM.rays | Line.WEAK_PART.rays
-    return (is_weak & ladder.is_a_parabola & (share < resolution(at.here.point))).any()
+    is_lost = (is_weak & ladder.is_a_parabola & (share < resolution(at.here.point))).any()
+    return is_lost | (at.step.factor.repaired & _is_far_along_a_valley(at, rays, ladder))
+
+
+def _is_far_along_a_valley(at: Descent, rays: Vectors, ladder: Ladder) -> Flag:
+    """A valley that curves shows no parabola. But only a real slope can have led far along it."""
+    (point, sums, _), ray = at.here, 2 * Line.WEAK_PART
+    is_far = resolution(point) * diagonal_curvature(rays[ray], at.step.diagonal) > sums.magnitude
+    is_harmless = (
+        ladder.is_level[ray] & ladder.is_level[ray + 1] & (at.precision.floor < at.step.noise)
+    )
+    is_exact = sums.magnitude <= exact_fit(point - rays[ray], at.step.diagonal)
+    return is_far & ~is_harmless & ~is_exact
 
 
 def _by_resistance(task: Task, at: Descent, ladder: Ladder, claim: Finding) -> Finding:

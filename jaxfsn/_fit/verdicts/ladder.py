@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfsn._core.backend import epsilon_of, loop_for, namespace
+from jaxfsn._core.backend import loop_for, namespace
 from jaxfsn._core.bounds import moved
 from jaxfsn._core.types import Count, Flag, Mask, Scalar, Vector, Vectors
 from jaxfsn._fit.records import Descent, Task
@@ -19,11 +19,11 @@ _EXPONENTIAL = 1.5  # the ratio of two gaps on an edge, below that of a fifth po
 _LINEAR = 5  # the same, between those of a square and a straight line
 
 
-def visible_change(at: Descent, points: Vector | Vectors) -> Scalar:
-    """The least change of the loss at these points that is clear of rounding."""
-    epsilon, magnitude = epsilon_of(points), at.here.sums.magnitude
-    inherited = inherited_rounding(rounding_floor(points, at.step.diagonal), magnitude)
-    return epsilon ** (2 / 3) * magnitude + inherited + np.finfo(points.dtype).tiny / epsilon
+def visible_change(at: Descent, floor: Scalar | None = None) -> Scalar:
+    """The least change of the loss that is clear of rounding: here, or where that `floor` holds."""
+    magnitude, limits = at.here.sums.magnitude, np.finfo(at.here.point.dtype)
+    inherited = inherited_rounding(at.precision.floor if floor is None else floor, magnitude)
+    return float(limits.eps) ** (2 / 3) * magnitude + inherited + limits.tiny / limits.eps
 
 
 class Ladder(NamedTuple):
@@ -54,7 +54,8 @@ class Ladder(NamedTuple):
     def is_a_parabola(self) -> Mask:
         """Whether a nearer rung shows much the same curvature."""
         ratio = self.curvature / (2 * self.rise / self.rise_at**2)
-        return self.has_risen & (self.rise_at < self.length) & (ratio > 1 / 3) & (ratio < 3)
+        is_real = (self.change > 4 * self.error) & (self.rise_at < self.length)
+        return is_real & (ratio > 1 / 3) & (ratio < 3)
 
 
 def _values(task: Task, points: Vectors, wanted: Mask) -> Vector:
@@ -62,14 +63,16 @@ def _values(task: Task, points: Vectors, wanted: Mask) -> Vector:
     return namespace(values).where(values == values, values, np.inf)
 
 
-def climb(task: Task, at: Descent, rays: Vectors, stray_curvature: Vector) -> Ladder:
+def climb(
+    task: Task, at: Descent, rays: Vectors, diagonal: Vector, stray_curvature: Vector
+) -> Ladder:
     """One pass for each rung. `stray_curvature` is what errors in the rays may give them.
 
     A ray ends once the loss has risen. Farther out, a user's loss can take for ever or raise, as an
     ODE does when it turns stiff.
     """
     xp, (point, sums, _) = namespace(rays), at.here
-    visible = visible_change(at, point)
+    visible = visible_change(at)
     high = xp.maximum(_CLEAR * visible, _GENTLE * sums.magnitude)
 
     def next_rung(last: Ladder) -> Ladder:
@@ -79,14 +82,14 @@ def climb(task: Task, at: Descent, rays: Vectors, stray_curvature: Vector) -> La
             xp.where(last.is_going, values - sums.value, last.change),
             sums.value - last.lowest,
         )
-        rounding = visible_change(at, points)
+        rounding = visible_change(at, rounding_floor(points, diagonal))
         error = rounding + stray_curvature * last.length**2
 
         is_falling = (gain > 0) & (change < last.change - visible)
-        is_zero = (values == 0) & (last.lowest > 0)  # as at the end of a flat zero
-        gains = last.is_going & (
-            (-change > xp.maximum(xp.fmin(rounding, high), 1.5 * gain)) | is_zero
-        )
+        is_zero = (
+            (values == 0) & (last.lowest > 0) & (-change > rounding)
+        )  # as at the end of a flat zero
+        gains = last.is_going & ((-change > xp.maximum(rounding, 1.5 * gain)) | is_zero)
         is_gentle = ((change <= _GENTLE * sums.magnitude) & (last.length <= 1)) | (last.rise == 0)
         rises = (change > rounding) & (change < np.inf) & is_gentle
 
@@ -94,7 +97,7 @@ def climb(task: Task, at: Descent, rays: Vectors, stray_curvature: Vector) -> La
         overflows = ~xp.isfinite(length * abs(rays).max(1))
         is_endless = (change == -np.inf) | (is_falling & overflows)
         is_going = last.is_going & (change <= high) & ~is_endless
-        is_going &= (last.rungs < _RUNGS) | is_falling
+        is_going &= ((last.rungs < _RUNGS) & (rounding <= high)) | is_falling
         return Ladder(
             rungs=last.rungs + 1,
             length=xp.where(is_going, length, last.length),

@@ -15,6 +15,8 @@ from jaxfsn._fit.verdicts.ladder import FIRST_RUNG, visible_change
 from jaxfsn._fit.verdicts.precision import diagonal_curvature
 from jaxfsn._linalg.products import positive_scale
 
+_FADED = 1e-4  # of a parameter's greatest curvature
+
 
 class Line(enum.IntEnum):
     """In the order in which they are preferred for a second try."""
@@ -34,6 +36,7 @@ class Line(enum.IntEnum):
 
 class Rays(NamedTuple):
     vectors: Vectors  # zero where there is nothing to look at
+    diagonal: Vector  # of H, without the idle parameters, whose curvature may not last
     stray_curvature: Vector  # what errors in them may give the loss along each
     passes: Count
 
@@ -46,8 +49,11 @@ def opposite(flags: Mask) -> Mask:
 def idle_parameters(at: Descent) -> Mask:
     """Those that could change by their own size and, by H, leave the loss as it is."""
     point, _, free = at.here
-    sizes = sizes_of(point)
-    is_idle = abs(at.step.diagonal) * sizes * sizes <= visible_change(at, point)
+    diagonal = abs(at.step.diagonal)
+    # One that is small may be so only by its units, if it once had far more curvature.
+    has_faded = diagonal < _FADED * at.step.largest_diagonal
+    sizes = namespace(point).where(has_faded & (point != 0), abs(point), sizes_of(point))
+    is_idle = diagonal * sizes * sizes <= visible_change(at)
     return is_idle if free is None else is_idle & free
 
 
@@ -60,7 +66,7 @@ def rays_from(task: Task, stepper: Stepper, at: Descent) -> Rays:
     has_settled = abs(step.vector) < epsilon_of(point) ** 0.5 * abs(point)
     is_regular = at.claims(Status.CONVERGED) & step.curvature_holds & ~step.factor.repaired
     lines = {Line.STEP: xp.where(has_settled | is_regular, 0, step.vector)}
-    stray, passes = point.dtype.type(0), xp.int32(0)
+    diagonal, stray, passes = step.diagonal, point.dtype.type(0), xp.int32(0)
 
     if not task.problem.knows_resistance:
         # Each entry alone would change the loss by about its own size.
@@ -69,7 +75,7 @@ def rays_from(task: Task, stepper: Stepper, at: Descent) -> Rays:
         is_idle = idle_parameters(at)
         vectors = masked(free, xp.where(is_idle, 0, xp.stack([point, scaled])))
         weak = stepper.weak_directions(task, at, vectors)
-        stray, passes = weak.curvature, weak.passes
+        diagonal, stray, passes = xp.where(is_idle, 0, diagonal), weak.curvature, weak.passes
         aside = random * sizes
         if task.box:  # away from any bound
             aside = xp.where(moved(task.box, point, aside) == point, -aside, aside)
@@ -89,5 +95,5 @@ def rays_from(task: Task, stepper: Stepper, at: Descent) -> Rays:
     forwards = xp.stack([lines.get(line, 0 * point) for line in Line])
     forwards = masked(free, xp.where(xp.isfinite(forwards), forwards, 0))
     rays = (forwards[:, None] * np.array([[1], [-1]], point.dtype)).reshape(-1, len(point))
-    by_rounding = epsilon_of(point) ** 1.5 * diagonal_curvature(rays, step.diagonal)
-    return Rays(rays, by_rounding + stray * Line.WEAK_AT_RANDOM.rays, passes)
+    by_rounding = epsilon_of(point) ** 1.5 * diagonal_curvature(rays, diagonal)
+    return Rays(rays, diagonal, by_rounding + stray * Line.WEAK_AT_RANDOM.rays, passes)

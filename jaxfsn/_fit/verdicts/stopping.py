@@ -24,8 +24,11 @@ _PICKING_UP = 8  # beside a pole, as of p log p, the gains are minute but grow f
 
 def idle_trials(stepper: Stepper, last: Descent, new: Descent, trial: Trial) -> Count:
     """How many trials in a row have gained nothing that matters."""
-    xp, gain = namespace(new.here.point), last.here.sums.value - new.here.sums.value
-    matters = gain > xp.maximum(new.precision.slack, new.precision.rounding)
+    xp, gain = namespace(new.here.point), last.lowest - new.lowest
+    # Damped steps can creep along a kink for ever, so they must gain more.
+    creeping = xp.minimum(new.precision.small, _FLAT * new.here.sums.magnitude) * ~last.step.is_full
+    least = xp.maximum(new.precision.slack, new.precision.rounding)
+    matters = gain > xp.maximum(least, creeping * stepper.is_dense)
     is_picking_up = last.step.is_full & ~new.step.curvature_holds
     is_picking_up &= new.step.decrement > _PICKING_UP * last.step.decrement
     is_useful = trial.is_start | (trial.is_accepted & (matters | is_picking_up))

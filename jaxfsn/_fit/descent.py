@@ -14,6 +14,7 @@ from jaxfsn._fit.verdicts.precision import precision_at
 from jaxfsn._linalg.products import inner
 
 _CONTRACTING = 0.1  # of the last decrement, under which the next step needs no trial
+_EARLY = 8  # steps, within which most fits end
 _UNEXPLAINED = 4  # times the slopes at both ends of a step: such a change is not the loss's own
 
 
@@ -41,7 +42,7 @@ def iterate(
 ) -> Descent:
     """One trial. `keep` is called with the lowest point so far."""
     stepper, box, origin = settings.stepper, task.box, last.here.point
-    point = select(last.is_start, origin, moved(box, origin, last.step.vector))
+    point = moved(box, origin, last.step.vector)
     sums = stepper.measure(task, point, last)
     there = Iterate(point, sums, box and box.free(point, sums.gradient))
 
@@ -66,17 +67,16 @@ def iterate(
 
     if task.guess:  # a sample can mislead
         is_lower = all_finite(sums.gradient) & (sums.value <= task.guess.start_loss * sums.rows)
-        restarted = sent_to(descent, task.start)
+        restarted = begin(task._replace(guess=None), stepper)._replace(passes=descent.passes)
         descent = select((last.passes == 0) & ~is_lower, restarted, descent)
     keep(descent.here.point)
     return _shown(settings, descent, trial)
 
 
 def sent_to(descent: Descent, point: Vector) -> Descent:
-    """About to start again from this point, whatever the loss is there."""
-    xp = namespace(point)
-    here = descent.here._replace(point=point)
-    return descent._replace(here=here, is_start=xp.bool_(True), claim=xp.int32(RUNNING))
+    """About to start again from this point, however high the loss is there."""
+    xp, step = namespace(point), descent.step._replace(vector=point - descent.here.point)
+    return descent._replace(step=step, is_start=xp.bool_(True), claim=xp.int32(RUNNING))
 
 
 def _judge(last: Descent, there: Iterate) -> Trial:
@@ -86,14 +86,17 @@ def _judge(last: Descent, there: Iterate) -> Trial:
     slope, end_slope = (inner(at.gradient, move) for at in (here, there))
     gain = _gain(here, there, slope, end_slope, precision)
     is_harmless = (last.step.decrement <= precision.slack) & (-gain <= precision.rounding)
-    is_finite = all_finite(gain, there.gradient)
-    is_lower = (is_finite & ((gain > 0) | is_harmless)) | (there.sums.value == -np.inf)
+    is_wanted = all_finite(there.sums.value, there.gradient) & (
+        (gain > 0) | is_harmless | last.is_start
+    )
+    is_first = last.steps == 0
     return Trial(
         is_start=last.is_start,
-        is_accepted=last.is_start | is_lower,
+        is_accepted=is_wanted | is_first | (there.sums.value == -np.inf),
         gain=gain,
         move=move,
         slope=slope,
+        is_early=last.steps < _EARLY,
         was_small=last.step.decrement <= precision.small,
     )
 

@@ -57,6 +57,7 @@ class Trial(NamedTuple):
     gain: Scalar  # the fall in the loss
     move: Vector
     slope: Scalar  # at the start of the move
+    is_early: Flag  # in the fit
     was_small: Flag  # whether it promised far less than the sampling error
 
 
@@ -109,7 +110,7 @@ class Descent(NamedTuple):
     here: Iterate  # the last point to be accepted
     step: Step
     precision: Precision
-    is_start: Flag  # whether `here` has yet to be evaluated
+    is_start: Flag  # whether the step is none of the stepper's, and need not lead down
     claim: Count  # RUNNING, or the status at rest, which the examination may overrule
     is_contracting: Flag  # whether H holds and the decrement falls fast
     was_indefinite: Flag  # whether negative curvature has ever been met

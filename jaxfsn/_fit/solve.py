@@ -123,6 +123,7 @@ def _verdict_at(task: Task, stepper: Stepper, descent: Descent, finding: Finding
     """The step that is already chosen is free, and gains a converging fit some more digits."""
     (point, sums, _), step = descent.here, descent.step
     is_safe = descent.is_contracting | (not stepper.is_dense)  # whose steps have been tried
+    is_safe &= step.decrement > descent.precision.floor  # or it would only be rounding
     takes_step = (finding.status == Status.CONVERGED.value) & is_safe
     # Rounding must not take a sum of squares below zero.
     gain = namespace(point).minimum(step.decrement / 2, sums.magnitude)

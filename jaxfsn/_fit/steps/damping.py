@@ -71,7 +71,10 @@ def damped_step(
         xp.full_like(scale, scale.mean()) if shares_units else _metric(here, scale)
     )
     level = select(trial.is_start, scale.dtype.type(first_level), _next_level(here, trial, last))
-    first = _Solved(level * ~is_ending, last.factor, last.variances, last.vector, xp.bool_(False))
+    # A convex loss seldom needs damping twice, and a few steps without it cost little to try.
+    is_bold = trial.is_early & (trial.gain > last.memory.promise / 2) & ~last.factor.indefinite
+    is_undamped = is_ending | (is_bold & ~trial.is_start & (solve is None))
+    first = _Solved(level * ~is_undamped, last.factor, last.variances, last.vector, xp.bool_(False))
 
     if solve or task.problem.convex:
         solved, bent = _by_shifting(hessian, gradient, metric, first, solve)
@@ -126,8 +129,8 @@ def _next_level(here: Iterate, trial: Trial, last: Step) -> Scalar:
     # Where curvature has all but vanished, a step can be 10²⁰ times too long.
     shorter = xp.maximum(_SHORTER, (abs(last.vector) / sizes_of(here.point)).max() ** 0.5)
     factor = select(trial.is_accepted, xp.fmax(1 - (2 * ratio - 1) ** 3, _FASTEST_FALL), shorter)
-    used = level * ~last.is_full
-    raised = xp.maximum(level, used + (factor - 1) * xp.fmax(stiffness, used))
+    raised = level + (factor - 1) * xp.fmax(stiffness, level)
+    raised = select(last.is_full & (level > 0), level, raised)  # which that step did not use
     return xp.fmin(select(factor > 1, raised, level * factor), epsilon_of(here.point) ** -4)
 
 

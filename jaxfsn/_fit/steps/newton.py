@@ -13,7 +13,7 @@ from jaxfsn._core.backend import (
     when,
 )
 from jaxfsn._core.bounds import masked
-from jaxfsn._core.types import FALSE, Flag, Scalar, Vector, Vectors
+from jaxfsn._core.types import FALSE, TRUE, Flag, Scalar, Vector, Vectors
 from jaxfsn._fit.loss.problem import BEND_LIMIT, Sums
 from jaxfsn._fit.records import Descent, Iterate, Step, Stepper, Task, Trial, WeakDirections
 from jaxfsn._fit.steps.damping import Damping, damped_step, sizes_of
@@ -178,6 +178,10 @@ def _refreshed(task: Task, here: Iterate, trial: Trial, last: Step) -> Step:
         is_sampled = trial.is_start & (here.point == guess.point).all()
         hessian = select(is_sampled, guess.hessian.scaled(here.sums.rows), hessian)
     is_new = ~is_known & ~is_sampled
+
+    # What an old Hessian's step came to is no reason to damp a new one's.
+    was_old = (last.passes == 0) & last.is_full
+    trial = select(was_old, trial._replace(is_accepted=TRUE, gain=memory.damping.promise), trial)
 
     def step_by(hessian: Any, passes: Any) -> Step:
         step = damped_step(task, here, hessian, trial, last._replace(memory=memory.damping))

@@ -136,21 +136,23 @@ class QuasiNewton:
         xp, (point, _, free) = namespace(vectors), at.here
         times, weights = _hessian(task, point, free), positive_scale(at.step.diagonal)
         precondition = restricted_map(at.step.memory.preconditioner.solve, free)
-        weak = epsilon_of(point) ** 0.5
+        # One direction is about 1/√d of a random vector, and must stand out from what is left.
+        weak, accuracy = epsilon_of(point) ** 0.5, 0.03 / len(point) ** 0.5
 
         def filtered(last: _Filtering) -> _Filtering:
-            end = conjugate_gradient(times, last.image, precondition, _PRODUCTS, weak)
+            end = conjugate_gradient(times, last.image, precondition, _PRODUCTS, accuracy)
             vector = select(end.flat, end.direction, last.vector - end.x)
-            vector *= (inner(weights, last.vector**2) / inner(weights, vector**2)) ** 0.5
-            image = times(vector)
+            growth = (inner(weights, last.vector**2) / inner(weights, vector**2)) ** 0.5
+            vector, image = growth * vector, growth * end.residual * ~end.flat
             quotient = inner(vector, image) / inner(weights, vector**2)
             goes_on = (quotient > weak**2) & (quotient < last.quotient / _PURER)
-            return _Filtering(vector, image, quotient, goes_on, last.passes + end.steps + 1)
+            return _Filtering(vector, image, quotient, goes_on, last.passes + end.steps)
 
         first = _Filtering(vectors[1], times(vectors[1]), point.dtype.type(1), TRUE, xp.int32(1))
         end = loop_for(point)(lambda last: last.goes_on, filtered, first)
         vector = xp.where(end.quotient < weak, end.vector, 0)
-        curvature = xp.fmax(inner(vector, end.image), 0)
+        least = epsilon_of(point) ** 1.25  # below which the quotient is only rounding
+        curvature = xp.fmax(end.quotient, least) * inner(weights, vector**2)
         return WeakDirections(xp.zeros_like(point), vector, vector, curvature, end.passes)
 
 

@@ -12,7 +12,7 @@ from jaxfsn._fit.verdicts.precision import inherited_rounding, rounding_floor
 
 FIRST_RUNG = 4.0**-6  # each is four times as far as the last, so that one is at 1
 _RUNGS = 32  # after which only a falling loss is followed, by ever longer strides
-_CLEAR = 64  # times what may be error: a rise beyond doubt
+CLEAR = 64  # times what may be error: a rise beyond doubt
 _GENTLE = 0.03  # of the loss; from higher up, a second try may well end in another valley
 _HALVINGS = 24  # to place an edge
 _EXPONENTIAL = 1.5  # the ratio of two gaps on an edge, below that of a fifth power
@@ -43,7 +43,7 @@ class Ladder(NamedTuple):
 
     @property
     def has_risen(self) -> Mask:
-        return self.change > _CLEAR * self.error
+        return self.change > CLEAR * self.error
 
     @property
     def curvature(self) -> Vector:
@@ -73,7 +73,7 @@ def climb(
     """
     xp, (point, sums, _) = namespace(rays), at.here
     visible = visible_change(at)
-    high = xp.maximum(_CLEAR * visible, _GENTLE * sums.magnitude)
+    high = xp.maximum(CLEAR * visible, _GENTLE * sums.magnitude)
 
     def next_rung(last: Ladder) -> Ladder:
         points = moved(task.box, point, last.length[:, None] * rays)
@@ -145,7 +145,7 @@ def find_edge(task: Task, at: Descent, way_up: Vector, least_rise: Scalar) -> Ed
     the first.
     """
     xp, point = namespace(way_up), at.here.point
-    rises = least_rise * np.array([1, 8, _CLEAR], point.dtype)
+    rises = least_rise * np.array([1, 8, CLEAR], point.dtype)
 
     def halve(carry: tuple[Scalar, Vector]) -> tuple[Scalar, Vector]:
         width, below = carry

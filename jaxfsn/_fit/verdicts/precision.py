@@ -1,5 +1,7 @@
 """Which changes in the loss matter, and which are rounding. All of these scale as the loss does."""
 
+import numpy as np
+
 from jaxfsn._core.backend import epsilon_of, namespace, select
 from jaxfsn._core.types import Scalar, Vector, Vectors
 from jaxfsn._fit.records import Iterate, Precision, Step, Task
@@ -35,7 +37,8 @@ def precision_at(task: Task, here: Iterate, step: Step) -> Precision:
     xp, magnitude = namespace(here.point), here.sums.magnitude
     floor, zero = rounding_floor(here.point, step.diagonal), exact_fit(here.point, step.diagonal)
     summing, harmless = _SUMMING * epsilon_of(here.point) * magnitude, _HARMLESS * step.noise
-    goal = xp.maximum(task.tolerance * step.noise, floor)
+    underflow = _SUMMING * np.finfo(magnitude.dtype).tiny
+    goal = xp.maximum(task.tolerance * step.noise, floor + underflow)
     slack = xp.maximum(goal, select(magnitude <= zero, zero, xp.minimum(harmless, summing)))
     return Precision(
         floor=floor,

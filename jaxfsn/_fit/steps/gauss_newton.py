@@ -88,7 +88,7 @@ class GaussNewton(Newton):
         moves = xp.sort(abs(at.here.point - task.start) * weights**0.5)
         is_tied = xp.diff(moves) < _TIED * epsilon_of(moves) * moves[1:]
         is_unmoved = masked(at.here.free, at.here.point == task.start)
-        return at.step.factor.repaired | is_tied.any() | is_unmoved.any()
+        return is_tied.any() | is_unmoved.any()
 
 
 @dataclasses.dataclass(frozen=True)

@@ -58,11 +58,11 @@ class Newton:
         return 1
 
     def may_hide_a_saddle(self, task: Task, at: Descent) -> Flag:
-        return at.step.factor.repaired
+        return at.step.factor.indefinite
 
     def is_doubtful(self, task: Task, at: Descent) -> Flag:
         is_weak = _inflation(at.step) * resolution(task.start) > _DOUBTFUL
-        return is_weak | self.may_hide_a_saddle(task, at)
+        return is_weak | at.step.factor.repaired | self.may_hide_a_saddle(task, at)
 
     def weak_directions(self, task: Task, at: Descent, vectors: Vectors) -> WeakDirections:
         """Inverse iteration magnifies them, and a projection restores their lengths."""

@@ -20,10 +20,10 @@ from jaxfsn._core.bounds import masked
 from jaxfsn._core.pytrees import Shape
 from jaxfsn._core.types import FALSE, TRUE, Count, Flag, LinearMap, Mask, Scalar, Vector, Vectors
 from jaxfsn._fit.loss.problem import Sums
-from jaxfsn._fit.records import Descent, Iterate, Step, Task, Trial, WeakDirections
+from jaxfsn._fit.records import SUSPICIOUS, Descent, Iterate, Step, Task, Trial, WeakDirections
 from jaxfsn._fit.steps import eigenbasis, lbfgs
 from jaxfsn._fit.steps.preconditioner import FitPreconditioner, ProbedDiagonal
-from jaxfsn._fit.verdicts.precision import rounding_floor
+from jaxfsn._fit.verdicts.precision import exact_fit, rounding_floor
 from jaxfsn._linalg.cg import conjugate_gradient
 from jaxfsn._linalg.factor import DiagonalFactor
 from jaxfsn._linalg.products import inner, positive_scale, restricted_map
@@ -126,7 +126,7 @@ class QuasiNewton:
         return TRUE
 
     def may_hide_a_saddle(self, task: Task, at: Descent) -> Flag:
-        return TRUE
+        return FALSE
 
     def weak_directions(self, task: Task, at: Descent, vectors: Vectors) -> WeakDirections:
         """Solving Hx = Hv by conjugate gradients finds all of v but its weakest directions.
@@ -145,10 +145,13 @@ class QuasiNewton:
             growth = (inner(weights, last.vector**2) / inner(weights, vector**2)) ** 0.5
             vector, image = growth * vector, growth * end.residual * ~end.flat
             quotient = inner(vector, image) / inner(weights, vector**2)
+            quotient = select(growth * accuracy > 1, last.quotient, quotient)  # only error is left
             goes_on = (quotient > weak**2) & (quotient < last.quotient / _PURER)
             return _Filtering(vector, image, quotient, goes_on, last.passes + end.steps)
 
-        first = _Filtering(vectors[1], times(vectors[1]), point.dtype.type(1), TRUE, xp.int32(1))
+        first = _Filtering(
+            vectors[1], times(vectors[1]), point.dtype.type(1), at.claim != SUSPICIOUS, xp.int32(1)
+        )
         end = loop_for(point)(lambda last: last.goes_on, filtered, first)
         vector = xp.where(end.quotient < weak, end.vector, 0)
         least = epsilon_of(point) ** 1.25  # below which the quotient is only rounding
@@ -168,7 +171,8 @@ def _run(task: Task, iterate: Iterate, step: Step, target: Scalar) -> tuple[lbfg
     """L-BFGS from the iterate, and whether it ended with less than `target` left to gain."""
     xp, sums, last = namespace(task.start), iterate.sums, step.memory.run
     end = last.iterations + xp.clip(2 * last.iterations, FIRST_RUN, LONGEST_RUN)
-    floor = rounding_floor(iterate.point, step.diagonal) / 4
+    zero = exact_fit(iterate.point, step.diagonal)
+    floor = select(sums.magnitude <= zero, zero, rounding_floor(iterate.point, step.diagonal)) / 4
 
     def settled(run: lbfgs.Run) -> Flag:
         # A start that is already close has not yet shown how slowly the rest will come.

@@ -14,7 +14,7 @@ from jaxfsn._core.types import FALSE, TRUE, Count, Flag, Vector, Vectors
 from jaxfsn._fit.records import RUNNING, SUSPICIOUS, Descent, Stepper, Task
 from jaxfsn._fit.result import Status, code_of
 from jaxfsn._fit.steps.damping import sizes_of
-from jaxfsn._fit.verdicts.ladder import CLEAR, Ladder, climb, find_edge, visible_change
+from jaxfsn._fit.verdicts.ladder import Ladder, climb, find_edge, high_rise
 from jaxfsn._fit.verdicts.precision import diagonal_curvature, exact_fit
 from jaxfsn._fit.verdicts.rays import Line, idle_parameters, opposite, rays_from
 from jaxfsn._linalg.factor import resolution
@@ -88,13 +88,12 @@ def _by_shape(
     xp, is_at_rest = namespace(rays), at.claims(Status.CONVERGED) | at.claims(Status.STALLED)
     rises = ladder.has_risen & ~Line.POINT.rays & is_at_rest
     # Level ground that reaches only one way is a plateau, a tail, or the floor of a hinge.
-    is_rim = rises & opposite(ladder.is_level) & (ladder.error <= CLEAR * visible_change(at))
-    is_degenerate = ~at.step.curvature_holds | stepper.may_hide_a_saddle(task, at)
-    is_a_way_up = (
-        rises & ~Line.STEP.rays & is_degenerate & (at.step.decrement <= at.precision.slack)
-    )
-    is_a_way_up &= ladder.rise_at <= _NEARBY
-    preference = xp.where(is_rim, 3, is_a_way_up * (2 - ladder.is_a_parabola))
+    is_rim = rises & opposite(ladder.is_level) & (ladder.error <= high_rise(at))
+    is_a_way_up = rises & ~Line.STEP.rays & (ladder.rise_at <= _NEARBY)
+    is_a_way_up &= at.step.decrement <= at.precision.slack
+    # Along a true parabola there is no saddle, unless H cannot be relied on to show one.
+    worth = 2 * ladder.is_steeper_than_a_parabola + stepper.may_hide_a_saddle(task, at)
+    preference = xp.where(is_rim, 4, is_a_way_up * worth)
     best, is_lost = xp.argmax(preference), is_at_rest & _has_lost_a_direction(at, rays, ladder)
     claim = claim._replace(
         status=select(is_lost, code_of(Status.STALLED), claim.status),

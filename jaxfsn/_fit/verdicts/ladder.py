@@ -12,8 +12,9 @@ from jaxfsn._fit.verdicts.precision import inherited_rounding, rounding_floor
 
 FIRST_RUNG = 4.0**-6  # each is four times as far as the last, so that one is at 1
 _RUNGS = 32  # after which only a falling loss is followed, by ever longer strides
-CLEAR = 64  # times what may be error: a rise beyond doubt
+_CLEAR = 64  # times what may be error: a rise beyond doubt
 _GENTLE = 0.03  # of the loss; from higher up, a second try may well end in another valley
+_ALIKE = 3  # times, for curvatures; from one rung to the next a cubic's grows fourfold
 _HALVINGS = 24  # to place an edge
 _EXPONENTIAL = 1.5  # the ratio of two gaps on an edge, below that of a fifth power
 _LINEAR = 5  # the same, between those of a square and a straight line
@@ -24,6 +25,12 @@ def visible_change(at: Descent, floor: Scalar | None = None) -> Scalar:
     magnitude, limits = at.here.sums.magnitude, np.finfo(at.here.point.dtype)
     inherited = inherited_rounding(at.precision.floor if floor is None else floor, magnitude)
     return float(limits.eps) ** (2 / 3) * magnitude + inherited + limits.tiny / limits.eps
+
+
+def high_rise(at: Descent) -> Scalar:
+    """The rise at which a ray has shown what it can."""
+    magnitude = at.here.sums.magnitude
+    return namespace(magnitude).maximum(_CLEAR * visible_change(at), _GENTLE * magnitude)
 
 
 class Ladder(NamedTuple):
@@ -43,7 +50,7 @@ class Ladder(NamedTuple):
 
     @property
     def has_risen(self) -> Mask:
-        return self.change > CLEAR * self.error
+        return self.change > _CLEAR * self.error
 
     @property
     def curvature(self) -> Vector:
@@ -51,11 +58,19 @@ class Ladder(NamedTuple):
         return 2 * self.change / self.length**2
 
     @property
-    def is_a_parabola(self) -> Mask:
-        """Whether a nearer rung shows much the same curvature."""
+    def _steepening(self) -> Vector:
+        """How many times more curvature the last rung shows than a nearer one, if there is one."""
         ratio = self.curvature / (2 * self.rise / self.rise_at**2)
-        is_real = (self.change > 4 * self.error) & (self.rise_at < self.length)
-        return is_real & (ratio > 1 / 3) & (ratio < 3)
+        return namespace(ratio).where(self.rise_at < self.length, ratio, np.inf)
+
+    @property
+    def is_a_parabola(self) -> Mask:
+        is_alike = (self._steepening > 1 / _ALIKE) & (self._steepening < _ALIKE)
+        return is_alike & (self.change > _ALIKE * self.error)
+
+    @property
+    def is_steeper_than_a_parabola(self) -> Mask:
+        return self._steepening >= _ALIKE
 
 
 def _values(task: Task, points: Vectors, wanted: Mask) -> Vector:
@@ -72,8 +87,7 @@ def climb(
     ODE does when it turns stiff.
     """
     xp, (point, sums, _) = namespace(rays), at.here
-    visible = visible_change(at)
-    high = xp.maximum(CLEAR * visible, _GENTLE * sums.magnitude)
+    visible, high = visible_change(at), high_rise(at)
 
     def next_rung(last: Ladder) -> Ladder:
         points = moved(task.box, point, last.length[:, None] * rays)
@@ -145,7 +159,7 @@ def find_edge(task: Task, at: Descent, way_up: Vector, least_rise: Scalar) -> Ed
     the first.
     """
     xp, point = namespace(way_up), at.here.point
-    rises = least_rise * np.array([1, 8, CLEAR], point.dtype)
+    rises = least_rise * np.array([1, 8, _CLEAR], point.dtype)
 
     def halve(carry: tuple[Scalar, Vector]) -> tuple[Scalar, Vector]:
         width, below = carry

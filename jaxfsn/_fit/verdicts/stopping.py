@@ -64,7 +64,9 @@ def _is_at_rest(task: Task, stepper: Stepper, last: Descent, new: Descent) -> Fl
     # A singular H holds or not by chance, and is examined in any case.
     is_sound = (step.curvature_holds | step.factor.repaired) & ~last.is_start
     is_done = (is_sound & (meets_goal | has_stagnated)) | (new.idle_trials >= _PATIENCE)
-    return step.is_full & (step.decrement <= new.precision.slack) & is_done
+    # Far enough down an endless slope, the rounding of the parameters would excuse anything.
+    is_plunging = (new.here.sums.value < 0) & (step.decrement > new.here.sums.magnitude)
+    return ~is_plunging & step.is_full & (step.decrement <= new.precision.slack) & is_done
 
 
 def _is_suspicious(task: Task, stepper: Stepper, last: Descent, new: Descent) -> Flag:

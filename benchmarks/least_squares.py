@@ -63,7 +63,7 @@ def _contestants(model, rows):
         "`minimize` under jit": jax.jit(lambda start: jaxfsn.minimize(loss, start, rows).params),
         "SciPy": scipy_fit,
         "Optimistix": jax.jit(lambda start: theirs(start, rows)),
-    }, loss
+    }
 
 
 def _certifying(model, rows, unit, certified, errors):
@@ -91,7 +91,7 @@ def nist():
     firsts, warms, right, deviations = {}, {}, {}, collections.Counter()
     for path in paths:
         model, rows, (*starts, certified, errors) = _read_nist(path)
-        contestants, loss = _contestants(model, rows)
+        contestants = _contestants(model, rows)
         for name, fit in contestants.items():
             firsts.setdefault(name, []).append(timed(lambda: fit(starts[0]))[0])  # noqa: B023
             for start in starts:
@@ -113,7 +113,8 @@ def nist():
     counts = " and ".join(f"{count} {form}" for form, count in deviations.items())
     summary = (
         f"With the response in units of 1, 10⁻⁹ and 10⁹ there are {2 * len(paths) * len(_UNITS)} "
-        f"fits. `minimize` converges with NIST's values, and its deviations to 3 digits, in {counts}."
+        "fits. `minimize` converges with NIST's values, and its deviations to 3 digits, in "
+        f"{counts}."
     )
     return table(["solver", "right to 4 digits", "first call", "warm"], lines) + "\n\n" + summary
 

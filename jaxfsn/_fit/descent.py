@@ -40,7 +40,7 @@ def begin(task: Task, stepper: Stepper) -> Descent:
 def iterate(
     task: Task, settings: Settings, keep: Callable[[Vector], None], last: Descent
 ) -> Descent:
-    """One trial. `keep` is called with the lowest point so far."""
+    """One trial. `keep` is called with the point that has been reached."""
     stepper, box, origin = settings.stepper, task.box, last.here.point
     point = moved(box, origin, last.step.vector)
     sums = stepper.measure(task, point, last)
@@ -86,9 +86,8 @@ def _judge(last: Descent, there: Iterate) -> Trial:
     slope, end_slope = (inner(at.gradient, move) for at in (here, there))
     gain = _gain(here, there, slope, end_slope, precision)
     is_harmless = (last.step.decrement <= precision.slack) & (-gain <= precision.rounding)
-    is_wanted = all_finite(there.sums.value, there.gradient) & (
-        (gain > 0) | is_harmless | last.is_start
-    )
+    is_wanted = (gain > 0) | is_harmless | last.is_start
+    is_wanted &= all_finite(there.sums.value, there.gradient)
     is_first = last.steps == 0
     return Trial(
         is_start=last.is_start,
@@ -110,9 +109,8 @@ def _gain(
     epsilon, disagreement = epsilon_of(slope), abs(by_values - by_slopes)
     is_rounding = disagreement <= epsilon**0.5 * here.sums.magnitude + precision.rounding
     # A loss that is a difference of large terms has their rounding, which its own size hides.
-    is_unexplained = (by_values == 0) | (
-        disagreement > _UNEXPLAINED * (abs(slope) + abs(end_slope))
-    )
+    is_unexplained = disagreement > _UNEXPLAINED * (abs(slope) + abs(end_slope))
+    is_unexplained |= by_values == 0
     is_rounding |= is_unexplained & (abs(by_values) <= precision.floor / epsilon)
     return select(is_rounding, by_slopes, by_values)
 

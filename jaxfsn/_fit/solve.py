@@ -32,6 +32,8 @@ class _Verdict(NamedTuple):
     is_on_a_plateau: Flag
     point: Vector
     value: Scalar
+    visible: Scalar  # the least change in that which is clear of rounding
+    diagonal: Vector  # of H
 
     @property
     def is_converged(self) -> Flag:
@@ -69,7 +71,8 @@ def solve(task: Task, settings: Settings) -> Ending:
     if settings.stepper.uses_guess and not resumed and task.box is None:
         task = task._replace(guess=guess(task))
 
-    none = _Verdict(xp.int32(RUNNING), xp.bool_(False), task.start, start.dtype.type(np.inf))
+    unknown = start.dtype.type(np.inf)
+    none = _Verdict(xp.int32(RUNNING), xp.bool_(False), task.start, unknown, unknown, task.start)
     descent, verdict = loop_for(start)(
         lambda last: last.descent.claim == RUNNING,
         functools.partial(_round, task, settings, keep),
@@ -86,7 +89,7 @@ def solve(task: Task, settings: Settings) -> Ending:
         status=verdict.status,
         passes=descent.passes,
         factor=descent.step.factor,
-        diagonal=descent.step.diagonal,
+        diagonal=verdict.diagonal,
         checkpoint=Checkpoint(point, Sums(*sums[:4]), descent.precision.slack),
     )
 
@@ -101,12 +104,11 @@ def _round(
         last.descent,
     )
     finding = examine(task, settings.stepper, descent)
-
     latest, best = _verdict_at(task, settings.stepper, descent, finding), last.verdict
 
     # A second try counts if it ends lower, or as low and with more to say.
-    is_spent = descent.claims(Status.OUT_OF_BUDGET)
-    visible, has_ended = visible_change(descent), finding.status != RUNNING
+    visible = namespace(task.start).minimum(latest.visible, best.visible)
+    has_ended = finding.status != RUNNING
     is_lower = (best.status == RUNNING) | (latest.value < best.value - visible)
     says_more = ~best.is_on_a_plateau & (latest.is_on_a_plateau | latest.is_converged)
     is_better = is_lower | ((latest.value <= best.value + visible) & says_more)
@@ -115,7 +117,7 @@ def _round(
         verdict = verdict._replace(status=code_of(Status.STOPPED))
 
     descent = descent._replace(claim=finding.status, passes=descent.passes + finding.passes)
-    moves = finding.moves & (~has_ended | is_lower) & ~is_spent
+    moves = finding.moves & (~has_ended | is_lower) & ~descent.claims(Status.OUT_OF_BUDGET)
     return _Rounds(select(moves, sent_to(descent, finding.point), descent), verdict)
 
 
@@ -127,7 +129,11 @@ def _verdict_at(task: Task, stepper: Stepper, descent: Descent, finding: Finding
     takes_step = (finding.status == Status.CONVERGED.value) & is_safe
     # Rounding must not take a sum of squares below zero.
     gain = namespace(point).minimum(step.decrement / 2, sums.magnitude)
-    stepped = moved(task.box, point, step.vector), sums.value - gain
     return _Verdict(
-        finding.status, finding.is_on_a_plateau, *select(takes_step, stepped, (point, sums.value))
+        status=finding.status,
+        is_on_a_plateau=finding.is_on_a_plateau,
+        point=select(takes_step, moved(task.box, point, step.vector), point),
+        value=select(takes_step, sums.value - gain, sums.value),
+        visible=visible_change(descent),
+        diagonal=step.diagonal,
     )

@@ -1,4 +1,4 @@
-"""What the loss far along a direction says of a runaway search, or of a flat direction."""
+"""Saddles that no straight line leads down from."""
 
 import jax
 import jax.numpy as jnp

@@ -4,10 +4,11 @@ D is the largest diagonal of H so far, so that λ has no units. λ follows the r
 gain to the promised one. A negative eigenvalue of H counts as positive, so that each step descends.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
-from jaxfsn._core.backend import epsilon_of, loop_for, namespace, select, when
+from jaxfsn._core.backend import all_finite, epsilon_of, loop_for, namespace, select, when
 from jaxfsn._core.types import Count, Flag, Scalar, Vector
 from jaxfsn._fit.records import Iterate, Step, Task, Trial
 from jaxfsn._linalg.bounded_step import bounded_step
@@ -15,15 +16,22 @@ from jaxfsn._linalg.dense import Dense
 from jaxfsn._linalg.factor import DenseFactor, eigh, resolution
 from jaxfsn._linalg.products import inner, positive_scale
 
+_FIRST_LEVEL = 1e-3  # λ, for JᵀJ, which is further from the loss than a Hessian is
 _SHORTER = 3  # times, for the step after one that failed
 _FASTEST_FALL = 0.2  # of λ, after a step that gained all that it promised
 _RISE = 4  # of λ, for a step that is refused before it is tried
 _ATTEMPTS = 48  # at a step from one Hessian, which reach from the least λ to far above 1
-_INDEFINITE = 1e-3  # a scaled eigenvalue below minus this is not just that of a curved, flat floor
+_ROUNDINGS = 32  # of the least eigenvalue that can be resolved: one below minus this is negative
+_INDEFINITE = 1e-3  # a scaled eigenvalue below minus this is a saddle's, and no curved floor's
 
-# Takes the factor of H + λD, D, and whether λ is in use. Gives the step of the linear model, the
-# step to take, and whether that is safe.
-Solve = Callable[[Any, Vector, Flag], tuple[Vector, Vector, Flag]]
+
+class Squares(NamedTuple):
+    """What differs where H is JᵀJ."""
+
+    share_units: bool  # whether all parameters do
+    solve: Callable[[Any, Vector, Flag], tuple[Vector, Vector, Flag]]
+    """From the factor of H + λD, D, and whether λ is in use: the step of the linear model, the
+    step to take, and whether that is safe."""
 
 
 class Damping(NamedTuple):
@@ -56,51 +64,48 @@ def damped_step(
     hessian: Any,
     trial: Trial,
     last: Step,
-    first_level: float = 0.0,
-    shares_units: bool = False,
-    solve: Solve | None = None,
+    squares: Squares | None = None,
 ) -> Step:
     """`hessian` is an operator. `last.memory` is a `Damping`, and so is that of the result."""
     xp, gradient, hessian = namespace(here.point), here.gradient, hessian.restricted(here.free)
-    diagonal = hessian.diagonal()
-    # Near the end, only a step without damping shows how much is left to gain.
-    is_ending = trial.was_small & trial.is_accepted & ~trial.is_start
-    largest = xp.maximum(abs(diagonal), last.largest_diagonal * ~trial.is_start)
-    scale = select(is_ending, abs(diagonal), largest)
-    metric = positive_scale(
-        xp.full_like(scale, scale.mean()) if shares_units else _metric(here, scale)
-    )
-    level = select(trial.is_start, scale.dtype.type(first_level), _next_level(here, trial, last))
+    diagonal, has_moved = hessian.diagonal(), trial.is_accepted & ~trial.is_start
+
+    # Choose λ and D. Near the end, only a step without damping shows how much is left to gain.
+    first_level = diagonal.dtype.type(_FIRST_LEVEL if squares else 0)
+    level = select(trial.is_start, first_level, _next_level(here, trial, last))
+    is_ending = trial.was_small & has_moved
     # A convex loss seldom needs damping twice, and a few steps without it cost little to try.
     is_bold = trial.is_early & (trial.gain > last.memory.promise / 2) & ~last.factor.indefinite
-    is_undamped = is_ending | (is_bold & ~trial.is_start & (solve is None))
+    is_undamped = is_ending if squares else is_ending | (is_bold & has_moved)
+    largest = xp.maximum(abs(diagonal), last.largest_diagonal * ~trial.is_start)
+    metric = _metric(here, select(is_ending, abs(diagonal), largest), squares)
+
+    # Solve.
     first = _Solved(level * ~is_undamped, last.factor, last.variances, last.vector, xp.bool_(False))
-
-    if solve or task.problem.convex:
-        solved, bent = _by_shifting(hessian, gradient, metric, first, solve)
-    else:
+    may_be_indefinite = not (squares or task.problem.convex)
+    if may_be_indefinite:
         solved = _by_cholesky(hessian, gradient, first.level * metric, first)
-        is_unsound = ~solved.works | (last.factor.indefinite & ~trial.is_start)
-        solved = when(
-            is_unsound,
-            lambda _: _by_spectrum(hessian, gradient, metric, first, is_ending),
-            solved,
+        is_unsound = (~solved.works | (last.factor.indefinite & ~trial.is_start)) & all_finite(
+            gradient
         )
-        bent = solved.vector
-    vector, decrement = solved.vector, -inner(gradient, solved.vector)
+        by_spectrum = functools.partial(_by_spectrum, hessian, gradient, metric, first, is_ending)
+        solved = when(is_unsound, lambda _: by_spectrum(), solved)
+        vector = solved.vector
+    else:
+        solved, vector = _by_shifting(hessian, gradient, metric, first, squares)
+    straight = solved.vector
     if task.box:
+        assert here.free is not None
         damped = hessian.shifted(solved.factor.shift + solved.level * metric)
-        if isinstance(damped, Dense) and not (solve or task.problem.convex):
+        if may_be_indefinite:
             damped = when(solved.factor.indefinite, lambda _: _matrix_of(solved, metric), damped)
-        vector = bent = bounded_step(
-            damped, gradient, vector, here.free, task.box.around(here.point)
-        )
+        room = task.box.around(here.point)
+        vector = straight = bounded_step(damped, gradient, straight, here.free, room)
 
-    slope = -inner(gradient, vector) if task.box else decrement
-    length = inner(metric, vector**2)
+    slope, length = -inner(gradient, straight), inner(metric, straight**2)
     return last._replace(
-        vector=bent,
-        decrement=decrement,
+        vector=vector,
+        decrement=-inner(gradient, solved.vector),
         is_full=(solved.level == 0) & solved.works,
         variances=solved.variances,
         factor=solved.factor,
@@ -115,11 +120,13 @@ def damped_step(
     )
 
 
-def _metric(here: Iterate, scale: Vector) -> Vector:
+def _metric(here: Iterate, scale: Vector, squares: Squares | None) -> Vector:
     """D. A parameter that has shown no curvature has shown no units, and must not be flung."""
     xp, sizes = namespace(scale), sizes_of(here.point)
+    if squares and squares.share_units:
+        return positive_scale(xp.full_like(scale, scale.mean()))
     gain_in_sight = xp.minimum((abs(here.gradient) * sizes).max(), here.sums.magnitude)
-    return xp.maximum(scale, gain_in_sight / sizes / sizes)
+    return positive_scale(xp.maximum(scale, gain_in_sight / sizes / sizes))
 
 
 def _next_level(here: Iterate, trial: Trial, last: Step) -> Scalar:
@@ -143,9 +150,9 @@ def _by_cholesky(hessian: Any, gradient: Vector, shift: Vector, last: _Solved) -
 
 
 def _by_shifting(
-    hessian: Any, gradient: Vector, metric: Vector, first: _Solved, solve: Solve | None
+    hessian: Any, gradient: Vector, metric: Vector, first: _Solved, squares: Squares | None
 ) -> tuple[_Solved, Vector]:
-    """For a matrix that is at worst singular. Also returns the step that `solve` would take."""
+    """For a matrix that is at worst singular. Also returns the step to take."""
     xp, diagonal = namespace(gradient), hessian.diagonal()
     least_shift = 4 * resolution(gradient) * xp.where(diagonal > 0, diagonal, metric)
 
@@ -155,14 +162,14 @@ def _by_shifting(
         shift = least_shift * (number > 0)
         new = _by_cholesky(hessian, gradient, shift + rise * metric, last._replace(level=rise))
         new = new._replace(factor=new.factor._replace(shift=new.factor.shift + shift))
-        if solve is None:
+        if squares is None:
             return number + 1, new, new.vector
-        vector, bent, is_safe = solve(new.factor, metric, new.works & (new.level > 0))
+        vector, bent, is_safe = squares.solve(new.factor, metric, new.works & (new.level > 0))
         number += new.works & (number == 0)  # it needs a greater λ, and no shift
         return number + 1, new._replace(vector=vector, works=new.works & is_safe), bent
 
     def has_failed(carry: tuple[Count, _Solved, Vector]) -> Flag:
-        return ~carry[1].works & (carry[0] < _ATTEMPTS)
+        return ~carry[1].works & (carry[0] < _ATTEMPTS) & ((carry[0] == 0) | all_finite(gradient))
 
     return loop_for(gradient)(has_failed, attempt, (xp.int32(0), first, first.vector))[1:]
 
@@ -177,7 +184,9 @@ def _by_spectrum(
     is_indefinite = values[0] < -_INDEFINITE
     # An undamped step is not to be trusted if it runs along negative curvature, or along none.
     gains = ((gradient / root) @ vectors) ** 2 / (abs(values) + floor)
-    is_unsound = (values[0] < -32 * floor) | (gains @ (abs(values) < floor) > gains.sum() / 2)
+    is_unsound = (values[0] < -_ROUNDINGS * floor) | (
+        gains @ (abs(values) < floor) > gains.sum() / 2
+    )
     level = select(is_unsound & (first.level == 0) & ~is_ending, root.dtype.type(1), first.level)
     whitener = (vectors / (abs(values) + level + floor) ** 0.5).T / root
     factor = DenseFactor(whitener, floor * metric, is_indefinite)

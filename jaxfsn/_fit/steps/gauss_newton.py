@@ -20,14 +20,13 @@ from jaxfsn._core.pytrees import Shape
 from jaxfsn._core.types import Batch, Flag, PerRow, Scalar, Vector
 from jaxfsn._fit.loss.problem import Sums
 from jaxfsn._fit.records import Descent, Iterate, Step, Task, Trial
-from jaxfsn._fit.steps.damping import Damping, damped_step
+from jaxfsn._fit.steps.damping import Damping, Squares, damped_step
 from jaxfsn._fit.steps.newton import CHEAP_HESSIAN, Newton, compared, identity_factor
 from jaxfsn._fit.verdicts.precision import exact_fit
 from jaxfsn._linalg.dense import Dense
 from jaxfsn._linalg.low_rank import LowRank, WoodburyFactor
 from jaxfsn._linalg.products import inner
 
-_FIRST_LEVEL = 1e-3  # λ, as in Marquardt's paper
 _MOST_ACCELERATION = 0.75  # of the velocity's length
 _PROBE = 0.1  # of the velocity, between the points that show how the residuals bend
 _TIED = 100  # times ε: two parameters that agree this well are not alike by chance
@@ -76,7 +75,7 @@ class GaussNewton(Newton):
 
         # The weights of a network share their units, so that none is flung while it is idle.
         has_matrix = any(sum(length > 1 for length in shape) > 1 for shape in self.shapes)
-        step = damped_step(task, here, gram, trial, last, _FIRST_LEVEL, has_matrix, solve)
+        step = damped_step(task, here, gram, trial, last, Squares(has_matrix, solve))
         return compared(step, trial, last)
 
     def may_hide_a_saddle(self, task: Task, at: Descent) -> Flag:

@@ -82,7 +82,7 @@ class QuasiNewton:
         return step._replace(
             vector=run.point - here.point,
             decrement=xp.maximum(2 * (xp.maximum(run.gain, 0) + run.gain_left), least),
-            is_full=settled,
+            is_full=settled | (here.sums.magnitude <= exact_fit(here.point, step.diagonal)),
             curvature_holds=(here.sums.bent_rows == 0) & trial.is_accepted & ~trial.is_start,
             noise=noise,
             passes=run.passes,
@@ -143,11 +143,11 @@ class QuasiNewton:
             end = conjugate_gradient(times, last.image, precondition, _PRODUCTS, accuracy)
             vector = select(end.flat, end.direction, last.vector - end.x)
             growth = (inner(weights, last.vector**2) / inner(weights, vector**2)) ** 0.5
-            vector, image = growth * vector, growth * end.residual * ~end.flat
+            vector, image = growth * vector, times(growth * vector)
             quotient = inner(vector, image) / inner(weights, vector**2)
             quotient = select(growth * accuracy > 1, last.quotient, quotient)  # only error is left
             goes_on = (quotient > weak**2) & (quotient < last.quotient / _PURER)
-            return _Filtering(vector, image, quotient, goes_on, last.passes + end.steps)
+            return _Filtering(vector, image, quotient, goes_on, last.passes + end.steps + 1)
 
         first = _Filtering(
             vectors[1], times(vectors[1]), point.dtype.type(1), at.claim != SUSPICIOUS, xp.int32(1)
@@ -171,8 +171,7 @@ def _run(task: Task, iterate: Iterate, step: Step, target: Scalar) -> tuple[lbfg
     """L-BFGS from the iterate, and whether it ended with less than `target` left to gain."""
     xp, sums, last = namespace(task.start), iterate.sums, step.memory.run
     end = last.iterations + xp.clip(2 * last.iterations, FIRST_RUN, LONGEST_RUN)
-    zero = exact_fit(iterate.point, step.diagonal)
-    floor = select(sums.magnitude <= zero, zero, rounding_floor(iterate.point, step.diagonal)) / 4
+    floor = rounding_floor(iterate.point, step.diagonal) / 4
 
     def settled(run: lbfgs.Run) -> Flag:
         # A start that is already close has not yet shown how slowly the rest will come.
@@ -206,7 +205,7 @@ def _refreshed(task: Task, here: Iterate, step: Step) -> Step:
         memory=step.memory._replace(run=run, preconditioner=new),
         diagonal=diagonal,
         largest_diagonal=namespace(diagonal).maximum(diagonal, step.largest_diagonal),
-        factor=step.factor._replace(whitener=positive_scale(diagonal) ** -0.5),
+        factor=DiagonalFactor(positive_scale(diagonal) ** -0.5, step.factor.shift, FALSE),
         passes=step.passes + passes,
     )
 

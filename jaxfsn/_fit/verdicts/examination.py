@@ -20,6 +20,7 @@ from jaxfsn._fit.verdicts.rays import Line, idle_parameters, opposite, rays_from
 from jaxfsn._linalg.factor import resolution
 
 _EDGE = 1e-9  # of the first rise that was seen: low enough to be near where it begins
+_MARGIN = 16  # by which a ladder's error is overstated, at least
 _NEARBY = 16  # times a ray; a rise that begins farther out is no way round a saddle
 _DISTANT = 10  # times the decrement: a gain that Newton's step did not foresee
 
@@ -114,7 +115,7 @@ def _by_edge(
     """Of all level ground with a rim on one side, only a floor is a minimum."""
     sums, rise = at.here.sums, ladder.rise[rim]
     least_rise = namespace(rays).maximum(
-        ladder.error[rim] / 16, max(_EDGE, 8 * epsilon_of(rays)) * rise
+        ladder.error[rim] / _MARGIN, max(_EDGE, 8 * epsilon_of(rays)) * rise
     )
     edge = find_edge(task, at, ladder.length[rim] * rays[rim], least_rise)
     is_floor = ~edge.is_a_tail & (~edge.is_a_kink | (sums.value == 0))
@@ -142,13 +143,17 @@ def _has_lost_a_direction(at: Descent, rays: Vectors, ladder: Ladder) -> Flag:
 
 def _is_far_along_a_valley(at: Descent, rays: Vectors, ladder: Ladder) -> Flag:
     """A valley that curves shows no parabola. But only a real slope can have led far along it."""
-    (point, sums, _), ray = at.here, 2 * Line.WEAK_PART
-    is_far = resolution(point) * diagonal_curvature(rays[ray], at.step.diagonal) > sums.magnitude
-    is_harmless = (
-        ladder.is_level[ray] & ladder.is_level[ray + 1] & (at.precision.floor < at.step.noise)
-    )
-    is_exact = sums.magnitude <= exact_fit(point - rays[ray], at.step.diagonal)
-    return is_far & ~is_harmless & ~is_exact
+    (point, sums, _), floor, line = at.here, at.precision.floor, 2 * Line.WEAK_PART
+    both_ways = slice(line, line + 2)
+    hidden = resolution(point) * diagonal_curvature(rays[line], at.step.diagonal)
+    is_far = hidden > sums.magnitude + 16 * floor
+    # A straight, level floor is a redundancy, which matters only if it rounds the noise away.
+    is_redundant = ladder.is_level[both_ways].all()
+    is_redundant &= (floor < at.step.noise) | (sums.magnitude < floor)
+    # An exact fit is as low as any, unless only one heavy term makes it seem exact.
+    is_exact = sums.magnitude <= exact_fit(point - rays[line], at.step.diagonal)
+    is_exact &= ladder.length[both_ways].min() < 1 / _NEARBY
+    return is_far & ~is_redundant & ~is_exact
 
 
 def _by_resistance(task: Task, at: Descent, ladder: Ladder, claim: Finding) -> Finding:

@@ -164,7 +164,7 @@ def find_edge(task: Task, at: Descent, way_up: Vector, least_rise: Scalar) -> Ed
     def halve(carry: tuple[Scalar, Vector]) -> tuple[Scalar, Vector]:
         width, below = carry
         points = moved(task.box, point, (below + width)[:, None] * way_up)
-        is_below = _values(task, points, np.ones(len(rises), bool)) < at.here.sums.value + rises
+        is_below = _values(task, points, xp.ones(len(rises), bool)) < at.here.sums.value + rises
         return width / 2, xp.where(is_below, below + width, below)
 
     first = point.dtype.type(0.5), xp.zeros(len(rises), point.dtype)

@@ -39,7 +39,9 @@ def precision_at(task: Task, here: Iterate, step: Step) -> Precision:
     summing, harmless = _SUMMING * epsilon_of(here.point) * magnitude, _HARMLESS * step.noise
     underflow = _SUMMING * np.finfo(magnitude.dtype).tiny
     goal = xp.maximum(task.tolerance * step.noise, floor + underflow)
-    slack = xp.maximum(goal, select(magnitude <= zero, zero, xp.minimum(harmless, summing)))
+    slack = xp.maximum(
+        goal, select(magnitude <= zero, _SUMMING * zero, xp.minimum(harmless, summing))
+    )
     return Precision(
         floor=floor,
         rounding=summing + inherited_rounding(floor, magnitude),

@@ -50,17 +50,18 @@ def idle_parameters(at: Descent) -> Mask:
     """Those that could change by their own size and, by H, leave the loss as it is."""
     point, _, free = at.here
     diagonal = abs(at.step.diagonal)
-    # One that is small may be so only by its units, if it once had far more curvature.
-    has_faded = diagonal < _FADED * at.step.largest_diagonal
-    sizes = namespace(point).where(has_faded & (point != 0), abs(point), sizes_of(point))
-    is_idle = diagonal * sizes * sizes <= visible_change(at)
+    # One that is small may be so only by its units, if its size once mattered.
+    largest, visible = at.step.largest_diagonal, visible_change(at)
+    has_faded = (diagonal < _FADED * largest) & (largest * point * point > visible)
+    sizes = namespace(point).where(has_faded, abs(point), sizes_of(point))
+    is_idle = diagonal * sizes * sizes <= visible
     return is_idle if free is None else is_idle & free
 
 
 def rays_from(task: Task, stepper: Stepper, at: Descent) -> Rays:
     xp, (point, sums, free), step = namespace(at.here.point), at.here, at.step
-    sizes, random = sizes_of(point), np.random.default_rng(0).normal(size=len(point))
-    random = random.astype(point.dtype)
+    sizes, normal = sizes_of(point), np.random.default_rng(0).normal(size=len(point))
+    random = xp.asarray(normal, point.dtype)
 
     # A long ladder would magnify what is only the rounding of parameters that have settled.
     has_settled = abs(step.vector) < epsilon_of(point) ** 0.5 * abs(point)

@@ -157,6 +157,32 @@ def test_a_separated_reference_among_a_thousand_levels(x64):
             assert not minimize(loss, np.zeros(1001), (level, y * (level > 0))).converged, seed
 
 
+@both_precisions
+def test_a_loss_of_a_normalized_vector_has_a_minimum_at_any_length(x64):
+    for seed in range(6):
+        root = np.random.default_rng(seed).normal(size=(8, 5))
+        matrix = root.T @ root
+        with jax.enable_x64(x64):
+            quotient = minimize(lambda v, a=matrix: v @ a @ v / (v @ v), np.ones(5))
+            cosine = minimize(lambda v, u=root[0]: -v @ u / jnp.linalg.norm(v), np.ones(5))
+        assert quotient.converged and cosine.converged, seed
+        assert_allclose(quotient.value, np.linalg.eigvalsh(matrix)[0], rtol=1e-4)
+        assert_allclose(cosine.value, -np.linalg.norm(root[0]), rtol=1e-4)
+
+
+@both_precisions
+def test_an_exact_fit_of_distances_may_turn_and_shift(x64):
+    i, j = np.triu_indices(6, 1)
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        places = rng.normal(size=(6, 2))
+        known = np.linalg.norm(places[i] - places[j], axis=1)
+        loss = squares(lambda q, known=known: jnp.linalg.norm(q[i] - q[j], axis=1) - known)
+        with jax.enable_x64(x64):
+            end = minimize(loss, places + rng.normal(size=(6, 2)) / 10)
+        assert end.converged and end.value < 1e-11, seed
+
+
 def test_residuals_that_are_symmetric_in_other_units_leave_their_saddle():
     def residuals(p):
         a, b = p[0], p[1] / 1000

@@ -33,6 +33,7 @@ _FAR = 3e-3  # of the loss, still to be gained; until then the curvature goes on
 _SLOW = 12  # iterations, after which a better preconditioner is worth a second or so
 _SETTLED_RUN = 12  # Newton steps, which go as far down a tail
 _PRODUCTS = 6  # in each round of the search for a weak direction
+_PUREST = 1e-18  # a quotient below which its own rounding may have hidden some curvature
 _PURER = 100  # times less curvature, without which a round is the last
 _POLISH, _POLISH_WITHIN = 1e-4, 200  # of the tolerance, and iterations, where they cost little
 _MISJUDGED = 100  # how far the preconditioner may understate a curvature; or d times, if more
@@ -154,8 +155,7 @@ class QuasiNewton:
         )
         end = loop_for(point)(lambda last: last.goes_on, filtered, first)
         vector = xp.where(end.quotient < weak, end.vector, 0)
-        least = epsilon_of(point) ** 1.25  # below which the quotient is only rounding
-        curvature = xp.fmax(end.quotient, least) * inner(weights, vector**2)
+        curvature = xp.fmax(end.quotient, _PUREST) * inner(weights, vector**2)
         return WeakDirections(xp.zeros_like(point), vector, vector, curvature, end.passes)
 
 

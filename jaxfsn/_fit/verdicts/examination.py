@@ -14,7 +14,7 @@ from jaxfsn._core.types import FALSE, TRUE, Count, Flag, Vector, Vectors
 from jaxfsn._fit.records import RUNNING, SUSPICIOUS, Descent, Stepper, Task
 from jaxfsn._fit.result import Status, code_of
 from jaxfsn._fit.steps.damping import sizes_of
-from jaxfsn._fit.verdicts.ladder import Ladder, climb, find_edge, high_rise
+from jaxfsn._fit.verdicts.ladder import Ladder, climb, find_edge, high_rise, visible_change
 from jaxfsn._fit.verdicts.precision import diagonal_curvature, exact_fit
 from jaxfsn._fit.verdicts.rays import Line, idle_parameters, opposite, rays_from
 from jaxfsn._linalg.factor import resolution
@@ -87,10 +87,11 @@ def _by_shape(
     A way down can be curved, or lie beyond a rim. A true minimum is found again from up there.
     """
     xp, is_at_rest = namespace(rays), at.claims(Status.CONVERGED) | at.claims(Status.STALLED)
-    rises = ladder.has_risen & ~Line.POINT.rays & is_at_rest
+    # Scaling all parameters says something only where that has taken the loss to zero.
+    rises = ladder.has_risen & (~Line.POINT.rays | (at.here.sums.value == 0)) & is_at_rest
     # Level ground that reaches only one way is a plateau, a tail, or the floor of a hinge.
     is_rim = rises & opposite(ladder.is_level) & (ladder.error <= high_rise(at))
-    is_a_way_up = rises & ~Line.STEP.rays & (ladder.rise_at <= _NEARBY)
+    is_a_way_up = rises & ~(Line.STEP.rays | Line.POINT.rays) & (ladder.rise_at <= _NEARBY)
     is_a_way_up &= at.step.decrement <= at.precision.slack
     # Along a true parabola there is no saddle, unless H cannot be relied on to show one.
     worth = 2 * ladder.is_steeper_than_a_parabola + stepper.may_hide_a_saddle(task, at)
@@ -113,17 +114,22 @@ def _by_edge(
     task: Task, at: Descent, rays: Vectors, ladder: Ladder, rim: Count, claim: Finding
 ) -> Finding:
     """Of all level ground with a rim on one side, only a floor is a minimum."""
-    sums, rise = at.here.sums, ladder.rise[rim]
-    least_rise = namespace(rays).maximum(
-        ladder.error[rim] / _MARGIN, max(_EDGE, 8 * epsilon_of(rays)) * rise
-    )
+    xp, sums, rise = namespace(rays), at.here.sums, ladder.rise[rim]
+    error = ladder.error[rim] * (ladder.rise_at[rim] / ladder.length[rim]) ** 2
+    error = xp.maximum(error, visible_change(at)) / _MARGIN
+    least_rise = xp.maximum(error, max(_EDGE, 8 * epsilon_of(rays)) * rise)
     edge = find_edge(task, at, ladder.length[rim] * rays[rim], least_rise)
     is_floor = ~edge.is_a_tail & (~edge.is_a_kink | (sums.value == 0))
+    # A loss of a normalized vector is level along it, all the way to its pole at zero.
+    is_weak = xp.asarray(Line.WEAK_AT_RANDOM.rays | Line.WEAK_PART.rays | Line.STEP.rays)[rim]
+    is_scale_free = edge.is_a_pole & is_weak & (sums.value != 0)
+    is_floor |= is_scale_free
     # Without convexity, a loss that levels off one way may still have a minimum elsewhere.
     is_unbounded = edge.is_a_tail & ~at.was_indefinite
     status = select(is_unbounded, code_of(Status.UNBOUNDED), code_of(Status.STALLED))
     return claim._replace(
         status=select(is_floor, claim.status, status),
+        moves=claim.moves & ~is_scale_free,
         point=select((rise > 0) & (rise < sums.magnitude), claim.point, edge.point),
         is_on_a_plateau=~is_floor,
         passes=claim.passes + edge.passes,
@@ -136,23 +142,25 @@ def _has_lost_a_direction(at: Descent, rays: Vectors, ladder: Ladder) -> Flag:
     H then cannot tell it from a redundant direction, and may hide others that are weaker still.
     """
     share = ladder.curvature / (abs(at.step.diagonal) * rays * rays).max(1)
+    is_unresolved = share < resolution(at.here.point)
     is_weak = Line.WEAK_AT_RANDOM.rays | Line.WEAK_PART.rays
-    is_lost = (is_weak & ladder.is_a_parabola & (share < resolution(at.here.point))).any()
-    return is_lost | (at.step.factor.repaired & _is_far_along_a_valley(at, rays, ladder))
+    is_a_valley = at.step.factor.repaired & (Line.WEAK_PART.rays & is_unresolved).any()
+    is_a_valley &= _is_far_along(at, rays, ladder)
+    return (is_weak & is_unresolved & ladder.is_a_parabola).any() | is_a_valley
 
 
-def _is_far_along_a_valley(at: Descent, rays: Vectors, ladder: Ladder) -> Flag:
+def _is_far_along(at: Descent, rays: Vectors, ladder: Ladder) -> Flag:
     """A valley that curves shows no parabola. But only a real slope can have led far along it."""
     (point, sums, _), floor, line = at.here, at.precision.floor, 2 * Line.WEAK_PART
     both_ways = slice(line, line + 2)
     hidden = resolution(point) * diagonal_curvature(rays[line], at.step.diagonal)
-    is_far = hidden > sums.magnitude + 16 * floor
+    is_far = hidden > sums.magnitude + _MARGIN * floor
     # A straight, level floor is a redundancy, which matters only if it rounds the noise away.
     is_redundant = ladder.is_level[both_ways].all()
     is_redundant &= (floor < at.step.noise) | (sums.magnitude < floor)
-    # An exact fit is as low as any, unless only one heavy term makes it seem exact.
+    # So is a curved floor on which the fit is exact. A heavy term only makes a fit seem exact.
     is_exact = sums.magnitude <= exact_fit(point - rays[line], at.step.diagonal)
-    is_exact &= ladder.length[both_ways].min() < 1 / _NEARBY
+    is_exact &= ladder.is_steeper_than_a_parabola[both_ways].all()
     return is_far & ~is_redundant & ~is_exact
 
 

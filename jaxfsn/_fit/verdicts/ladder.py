@@ -144,10 +144,11 @@ def climb(
 
 
 class Edge(NamedTuple):
-    """How level ground ends. If it is neither of these, it is a floor, as of a squared hinge."""
+    """How level ground ends. If it is none of these, it is a floor, as of a squared hinge."""
 
     is_a_tail: Flag  # if the loss only fades towards the level
     is_a_kink: Flag
+    is_a_pole: Flag  # a tail that is steeper than an exponential, or a jump
     point: Vector  # a little way up
     passes: int
 
@@ -172,6 +173,7 @@ def find_edge(task: Task, at: Descent, way_up: Vector, least_rise: Scalar) -> Ed
     first_gap, second_gap = places[1] - places[0], places[2] - places[1]
     return Edge(
         is_a_tail=second_gap <= _EXPONENTIAL * first_gap,
+        is_a_pole=second_gap <= first_gap / _EXPONENTIAL,
         is_a_kink=second_gap > _LINEAR * first_gap,
         point=moved(task.box, point, places[2] * way_up),
         passes=_HALVINGS,

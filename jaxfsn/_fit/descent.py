@@ -46,7 +46,7 @@ def iterate(
     sums = stepper.measure(task, point, last)
     there = Iterate(point, sums, box and box.free(point, sums.gradient))
 
-    trial = _judge(last, there)
+    trial = _judge(stepper, last, there)
     here = select(trial.is_accepted, there, last.here)
     step = stepper.choose(task, here, trial, last.step)
     descent = last._replace(
@@ -79,14 +79,15 @@ def sent_to(descent: Descent, point: Vector) -> Descent:
     return descent._replace(step=step, is_start=xp.bool_(True), claim=xp.int32(RUNNING))
 
 
-def _judge(last: Descent, there: Iterate) -> Trial:
+def _judge(stepper: Stepper, last: Descent, there: Iterate) -> Trial:
     """A step is accepted if the loss falls, or if it neither promises nor costs anything."""
     here, precision = last.here, last.precision
     move = there.point - here.point
     slope, end_slope = (inner(at.gradient, move) for at in (here, there))
     gain = _gain(here, there, slope, end_slope, precision)
     is_harmless = (last.step.decrement <= precision.slack) & (-gain <= precision.rounding)
-    is_wanted = (gain > 0) | is_harmless | last.is_start
+    is_lower = (gain > 0) & ~stepper.is_a_fling(last.step, there, gain)
+    is_wanted = is_lower | is_harmless | last.is_start
     is_wanted &= all_finite(there.sums.value, there.gradient)
     is_first = last.steps == 0
     return Trial(

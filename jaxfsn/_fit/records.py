@@ -155,6 +155,9 @@ class Stepper(Protocol):
 
     def choose(self, task: Task, here: Iterate, trial: Trial, last: Step) -> Step: ...
 
+    def is_a_fling(self, step: Step, there: Iterate, gain: Scalar) -> Flag:
+        """Whether a step, though it gains, has sent some parameter to where it hardly matters."""
+
     def idleness(self, step: Step) -> Count | int:
         """How many of Newton's steps this one stands for, if it gains nothing."""
 

@@ -52,7 +52,7 @@ def test_scaling_the_response_and_the_column(loss_of, x64):
         y_unit, t_unit = 10 ** rng.uniform([-9, -3], [9, 3])
         units, data = np.array([y_unit, 1 / t_unit, y_unit]), (t * t_unit, y * y_unit)
         with jax.enable_x64(x64):
-            scaled, ones = (minimize(loss, start, data) for start in (units, np.ones(3)))
+            scaled, ones = (minimize(loss, p, data, max_steps=200) for p in (units, np.ones(3)))
         assert scaled.converged and is_near(scaled.params / units, best, errors), seed
         assert not ones.converged or is_near(ones.params / units, best, errors), seed
         from_ones += ones.converged
@@ -181,6 +181,16 @@ def test_an_exact_fit_of_distances_may_turn_and_shift(x64):
         with jax.enable_x64(x64):
             end = minimize(loss, places + rng.normal(size=(6, 2)) / 10)
         assert end.converged and end.value < 1e-11, seed
+
+
+def test_a_rough_start_does_not_fling_a_step_out_of_sight():
+    loss = squares(lambda p, row: p[0] + p[1] * jax.nn.sigmoid(p[2] * (row[0] - p[3])) - row[1])
+    rng, t = np.random.default_rng(0), np.linspace(0, 5, 100)
+    for _ in range(30):
+        truth = [1, 3, 2.5, 3] * np.exp(rng.normal(size=4) / 10)
+        y = truth[0] + truth[1] / (1 + np.exp(truth[2] * (truth[3] - t)))
+        end = minimize(loss, np.array([0.0, 1, 1, 2]), (t, y + rng.normal(size=100) / 10))
+        assert end.converged and end.value < 0.01
 
 
 def test_residuals_that_are_symmetric_in_other_units_leave_their_saddle():

@@ -16,7 +16,7 @@ from jaxfsn._linalg.dense import Dense
 from jaxfsn._linalg.factor import DenseFactor, eigh, resolution
 from jaxfsn._linalg.products import inner, positive_scale
 
-_FIRST_LEVEL = 1e-3  # λ, for JᵀJ, which is further from the loss than a Hessian is
+_FIRST_LEVEL = 0.1  # λ, for JᵀJ; with less, rough starts more often end on a plateau
 _SHORTER = 3  # times, for the step after one that failed
 _FASTEST_FALL = 0.2  # of λ, after a step that gained all that it promised
 _RISE = 4  # of λ, for a step that is refused before it is tried

@@ -29,6 +29,8 @@ from jaxfsn._linalg.products import inner
 
 _MOST_ACCELERATION = 0.75  # of the velocity's length
 _PROBE = 0.1  # of the velocity, between the points that show how the residuals bend
+_VANISHED = 1e-2  # of a parameter's curvature before a step
+_FORESEEN = 0.9  # of the gain that the step promised
 _TIED = 100  # times ε: two parameters that agree this well are not alike by chance
 
 
@@ -77,6 +79,11 @@ class GaussNewton(Newton):
         has_matrix = any(sum(length > 1 for length in shape) > 1 for shape in self.shapes)
         step = damped_step(task, here, gram, trial, last, Squares(has_matrix, solve))
         return compared(step, trial, last)
+
+    def is_a_fling(self, step: Step, there: Iterate, gain: Scalar) -> Flag:
+        """A column of J may vanish only as the model foresaw, as when an amplitude falls."""
+        has_vanished = masked(there.free, self.gram(there).diagonal() < _VANISHED * step.diagonal)
+        return has_vanished.any() & (gain < _FORESEEN * step.memory.promise)
 
     def may_hide_a_saddle(self, task: Task, at: Descent) -> Flag:
         """JᵀJ shows no negative curvature. Only a symmetry keeps a descent from falling off.

@@ -54,6 +54,9 @@ class Newton:
         step = compared(damped_step(task, here, here.sums.hessian, trial, last), trial, last)
         return _stretched(here, trial, last, step) if task.problem.has_rows else step
 
+    def is_a_fling(self, step: Step, there: Iterate, gain: Scalar) -> Flag:
+        return FALSE
+
     def idleness(self, step: Step) -> int:
         return 1
 

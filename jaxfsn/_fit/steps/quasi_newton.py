@@ -119,6 +119,9 @@ class QuasiNewton:
         is_unknown = is_stale | (least_noise == 0)
         return when(is_worthwhile & is_unknown, functools.partial(_with_noise, task, here), step)
 
+    def is_a_fling(self, step: Step, there: Iterate, gain: Scalar) -> Flag:
+        return FALSE
+
     def idleness(self, step: Step) -> Count:
         """A run that was cut off may still be gaining by its slopes."""
         return select(step.is_full, np.int32(_SETTLED_RUN), np.int32(1))

@@ -90,7 +90,8 @@ def _by_shape(
     # Scaling all parameters says something only where that has taken the loss to zero.
     rises = ladder.has_risen & (~Line.POINT.rays | (at.here.sums.value == 0)) & is_at_rest
     # Level ground that reaches only one way is a plateau, a tail, or the floor of a hinge.
-    is_rim = rises & opposite(ladder.is_level) & (ladder.error <= high_rise(at))
+    is_accurate = ladder.error <= high_rise(at) + epsilon_of(rays) * ladder.change
+    is_rim = rises & opposite(ladder.is_level) & is_accurate
     is_a_way_up = rises & ~(Line.STEP.rays | Line.POINT.rays) & (ladder.rise_at <= _NEARBY)
     is_a_way_up &= at.step.decrement <= at.precision.slack
     # Along a true parabola there is no saddle, unless H cannot be relied on to show one.

@@ -80,6 +80,7 @@ _MESSAGES = {
 _IN_FLOAT32 = {
     Status.OUT_OF_BUDGET: "nearly collinear columns",
     Status.STALLED: "nearly collinear columns",
+    Status.NON_FINITE: "very large or very small units",
     Status.UNBOUNDED: "a penalty that is too small to see, or one extreme value,",
 }
 _MOST_NAMED = 10

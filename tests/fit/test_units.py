@@ -183,6 +183,12 @@ def test_an_exact_fit_of_distances_may_turn_and_shift(x64):
         assert end.converged and end.value < 1e-11, seed
 
 
+def test_a_hessian_that_overflows_excuses_nothing(float32):
+    y = 1e-8 * np.random.default_rng(0).normal(size=50)
+    end = minimize(lambda p: -jax.scipy.stats.norm.logpdf(y, 0, p).mean(), 1.3e-8)
+    assert end.status is Status.NON_FINITE and "units" in end.message
+
+
 def test_a_rough_start_does_not_fling_a_step_out_of_sight():
     loss = squares(lambda p, row: p[0] + p[1] * jax.nn.sigmoid(p[2] * (row[0] - p[3])) - row[1])
     rng, t = np.random.default_rng(0), np.linspace(0, 5, 100)

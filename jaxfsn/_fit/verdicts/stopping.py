@@ -41,7 +41,7 @@ def claim(task: Task, settings: Settings, last: Descent, new: Descent, trial: Tr
     is_suspicious = _is_suspicious(task, settings.stepper, last, new) & trial.is_accepted
     claims = {  # the first that holds
         code_of(Status.UNBOUNDED): (value == -np.inf) & ~trial.is_start,
-        code_of(Status.NON_FINITE): ~all_finite(value, new.step.vector),
+        code_of(Status.NON_FINITE): ~all_finite(value, new.step.vector, new.step.diagonal),
         code_of(Status.CONVERGED): is_at_rest & ~new.step.factor.indefinite,
         code_of(Status.STALLED): is_at_rest | (new.idle_trials >= _PATIENCE + _LAST_CHANCES),
         code_of(Status.OUT_OF_BUDGET): new.steps > settings.max_steps,

@@ -2,6 +2,7 @@
 
 import collections
 import functools
+import itertools
 import os
 import pathlib
 import re
@@ -66,22 +67,17 @@ def _contestants(model, rows):
     }
 
 
-def _certifying(model, rows, unit, certified, errors):
-    """Tests of a start, for a response in this unit. The parameters keep NIST's units."""
-    curve = model(jnp)
+def _count_certified(model, rows, starts, certified, errors):
+    """By form, over the starts and the units of the response. The parameters keep NIST's units."""
+    curve, counts = model(jnp), collections.Counter()
     loss = jaxfsn.squares(lambda b, row: row[2] * curve(b, row[0]) - row[1])
-    data = rows[0], unit * rows[1], np.full(len(rows[0]), unit)
-
-    def certifies(fit, start):
-        end = fit(start, data)
-        is_right = np.allclose(end.params, certified, 1e-4, 0)
-        return (
-            end.converged and is_right and np.allclose(np.diag(end.covariance), errors**2, 1e-3, 0)
-        )
-
-    fit = functools.partial(jaxfsn.minimize, loss, covariance="model")
-    forms = {"eagerly": fit, "under jit": jax.jit(fit)}
-    return {form: functools.partial(certifies, fit) for form, fit in forms.items()}
+    eager = functools.partial(jaxfsn.minimize, loss, covariance="model")
+    for form, fit in {"eagerly": eager, "under jit": jax.jit(eager)}.items():
+        for start, unit in itertools.product(starts, _UNITS):
+            end = fit(start, (rows[0], unit * rows[1], np.full(len(rows[0]), unit)))
+            is_right = end.converged and np.allclose(end.params, certified, 1e-4, 0)
+            counts[form] += is_right and np.allclose(np.diag(end.covariance), errors**2, 1e-3, 0)
+    return counts
 
 
 def nist():
@@ -98,9 +94,7 @@ def nist():
                 seconds, ends = zip(*(timed(lambda: fit(start)) for _ in range(3)), strict=True)  # noqa: B023
                 warms.setdefault(name, []).append(min(seconds))
                 right[name] = right.get(name, 0) + np.allclose(ends[0], certified, 1e-4, 0)
-        for unit in _UNITS:
-            for form, certifies in _certifying(model, rows, unit, certified, errors).items():
-                deviations[form] += sum(map(certifies, starts))
+        deviations.update(_count_certified(model, rows, starts, certified, errors))
     lines = [
         [
             name,

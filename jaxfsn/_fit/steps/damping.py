@@ -71,14 +71,18 @@ def damped_step(
     diagonal, has_moved = hessian.diagonal(), trial.is_accepted & ~trial.is_start
 
     # Choose λ and D. Near the end, only a step without damping shows how much is left to gain.
+    sizes = sizes_of(here.point)
+    if squares and not squares.share_units:
+        # JᵀJ is never indefinite, so even a tiny start can be taken to show the units.
+        sizes = xp.where(task.start == 0, sizes, xp.maximum(abs(here.point), abs(task.start)))
     first_level = diagonal.dtype.type(_FIRST_LEVEL if squares else 0)
-    level = select(trial.is_start, first_level, _next_level(here, trial, last))
+    level = select(trial.is_start, first_level, _next_level(sizes, trial, last))
     is_ending = trial.was_small & has_moved
     # A convex loss seldom needs damping twice, and a few steps without it cost little to try.
     is_bold = trial.is_early & (trial.gain > last.memory.promise / 2) & ~last.factor.indefinite
     is_undamped = is_ending if squares else is_ending | (is_bold & has_moved)
     largest = xp.maximum(abs(diagonal), last.largest_diagonal * ~trial.is_start)
-    metric = _metric(here, select(is_ending, abs(diagonal), largest), squares)
+    metric = _metric(here, sizes, select(is_ending, abs(diagonal), largest), squares)
 
     # Solve.
     first = _Solved(level * ~is_undamped, last.factor, last.variances, last.vector, xp.bool_(False))
@@ -120,25 +124,25 @@ def damped_step(
     )
 
 
-def _metric(here: Iterate, scale: Vector, squares: Squares | None) -> Vector:
+def _metric(here: Iterate, sizes: Vector, scale: Vector, squares: Squares | None) -> Vector:
     """D. A parameter that has shown no curvature has shown no units, and must not be flung."""
-    xp, sizes = namespace(scale), sizes_of(here.point)
+    xp = namespace(scale)
     if squares and squares.share_units:
         return positive_scale(xp.full_like(scale, scale.mean()))
     gain_in_sight = xp.minimum((abs(here.gradient) * sizes).max(), here.sums.magnitude)
     return positive_scale(xp.maximum(scale, gain_in_sight / sizes / sizes))
 
 
-def _next_level(here: Iterate, trial: Trial, last: Step) -> Scalar:
+def _next_level(sizes: Vector, trial: Trial, last: Step) -> Scalar:
     """Nielsen's rule. A rise is measured by the step's own curvature, so that λ can leave zero."""
-    xp, (level, promise, stiffness) = namespace(here.point), last.memory
+    xp, (level, promise, stiffness) = namespace(sizes), last.memory
     ratio = xp.clip(trial.gain / promise, 0, 1)
     # Where curvature has all but vanished, a step can be 10²⁰ times too long.
-    shorter = xp.maximum(_SHORTER, (abs(last.vector) / sizes_of(here.point)).max() ** 0.5)
+    shorter = xp.maximum(_SHORTER, (abs(last.vector) / sizes).max() ** 0.5)
     factor = select(trial.is_accepted, xp.fmax(1 - (2 * ratio - 1) ** 3, _FASTEST_FALL), shorter)
     raised = level + (factor - 1) * xp.fmax(stiffness, level)
     raised = select(last.is_full & (level > 0), level, raised)  # which that step did not use
-    return xp.fmin(select(factor > 1, raised, level * factor), epsilon_of(here.point) ** -4)
+    return xp.fmin(select(factor > 1, raised, level * factor), epsilon_of(sizes) ** -4)
 
 
 def _by_cholesky(hessian: Any, gradient: Vector, shift: Vector, last: _Solved) -> _Solved:

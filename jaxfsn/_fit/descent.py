@@ -54,7 +54,7 @@ def iterate(
         step=step,
         precision=precision_at(task, here, step),
         is_start=namespace(point).bool_(False),
-        is_contracting=step.curvature_holds & (step.decrement < _CONTRACTING * last.step.decrement),
+        is_contracting=step.is_sound & (step.decrement < _CONTRACTING * last.step.decrement),
         was_indefinite=last.was_indefinite | step.factor.indefinite,
         lowest=select(
             last.is_start | (here.sums.value < last.lowest), here.sums.value, last.lowest

@@ -76,6 +76,11 @@ class Step(NamedTuple):
     passes: Count  # that choosing it took
     memory: PyTree  # the stepper's own
 
+    @property
+    def is_sound(self) -> Flag:
+        """A singular H holds or not by chance, and is examined in any case."""
+        return self.curvature_holds | self.factor.repaired
+
     @classmethod
     def none(cls, like: Vector, factor: Solver, memory: PyTree) -> Self:
         xp, zero = namespace(like), like.dtype.type(0)
@@ -112,7 +117,7 @@ class Descent(NamedTuple):
     precision: Precision
     is_start: Flag  # whether the step is none of the stepper's, and need not lead down
     claim: Count  # RUNNING, or the status at rest, which the examination may overrule
-    is_contracting: Flag  # whether H holds and the decrement falls fast
+    is_contracting: Flag  # whether H is sound and the decrement falls fast
     was_indefinite: Flag  # whether negative curvature has ever been met
     steps: Count
     lowest: Scalar  # of the loss's values, which rounding can let rise again

@@ -200,6 +200,12 @@ def test_redundant_columns_are_named_and_do_not_harm_the_rest(family):
         assert glm.fit(frame.assign(**extra), y, family, covariance=None).unidentified == names
 
 
+@pytest.mark.filterwarnings("ignore:Unbounded")
+def test_classes_that_one_column_separates_wholly():
+    x = np.random.default_rng(0).normal(size=(60, 3))
+    assert glm.fit(x, np.digitize(x[:, 0], [-0.5, 0.5]), "multinomial").status is Status.UNBOUNDED
+
+
 @pytest.mark.parametrize("family", ["binomial", "poisson", "multinomial"])
 def test_separation_is_reported(family):
     x, y = table(family)

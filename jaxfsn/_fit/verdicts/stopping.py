@@ -61,8 +61,7 @@ def _is_at_rest(task: Task, stepper: Stepper, last: Descent, new: Descent) -> Fl
         # The noise is then guessed from the loss's size, which may be mostly a constant.
         meets_goal &= step.decrement <= _QUADRATIC * before
     has_stagnated = step.decrement >= _CONTRACTING * before
-    # A singular H holds or not by chance, and is examined in any case.
-    is_sound = (step.curvature_holds | step.factor.repaired) & ~last.is_start
+    is_sound = step.is_sound & ~last.is_start
     is_done = (is_sound & (meets_goal | has_stagnated)) | (new.idle_trials >= _PATIENCE)
     # Far enough down an endless slope, the rounding of the parameters would excuse anything.
     is_plunging = (new.here.sums.value < 0) & (step.decrement > new.here.sums.magnitude)

@@ -92,7 +92,9 @@ class GaussNewton(Newton):
         """
         xp, weights = namespace(task.start), at.step.diagonal
         moves = xp.sort(abs(at.here.point - task.start) * weights**0.5)
-        is_tied = xp.diff(moves) < _TIED * epsilon_of(moves) * moves[1:]
+        # Rounding breaks a symmetry, and the break grows, but not yet to a decrement that matters.
+        most = _TIED * epsilon_of(moves) * moves[1:] + at.precision.slack**0.5 * (moves[1:] > 0)
+        is_tied = xp.diff(moves) < most
         is_unmoved = masked(at.here.free, at.here.point == task.start)
         return is_tied.any() | is_unmoved.any()
 

@@ -186,7 +186,10 @@ def test_an_exact_fit_of_distances_may_turn_and_shift(x64):
 def test_a_hessian_that_overflows_excuses_nothing(float32):
     y = 1e-8 * np.random.default_rng(0).normal(size=50)
     end = minimize(lambda p: -jax.scipy.stats.norm.logpdf(y, 0, p).mean(), 1.3e-8)
-    assert end.status is Status.NON_FINITE and "units" in end.message
+    if end.converged:  # as on JAX 0.12, whose derivatives here do not overflow
+        assert_allclose(end.params, np.mean(y**2) ** 0.5, rtol=1e-4)
+    else:
+        assert end.status is Status.NON_FINITE and "units" in end.message
 
 
 def test_a_rough_start_does_not_fling_a_step_out_of_sight():

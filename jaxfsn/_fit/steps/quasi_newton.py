@@ -71,6 +71,7 @@ class QuasiNewton:
         xp, step = namespace(task.start), self._prepared(task, here, trial, last)
         run, preconditioner, least_noise, runs = step.memory
         noise = xp.maximum(task.problem.noise(here.sums), least_noise)
+        noise = select(noise > 0, noise, last.noise)  # a run that did not move shows none
         polishes = run.iterations < min(self.cheap_iterations, _POLISH_WITHIN)
         polishes &= task.problem.has_rows and not is_coarse(epsilon_of(task.start))
         run, settled = _run(

@@ -71,6 +71,8 @@ def _downhill(task: Task, at: Descent, rays: Vectors, ladder: Ladder, claim: Fin
     gains = xp.where(Line.POINT.rays & ~is_zero, 0, sums.value - ladder.lowest)
     # A descent that is under way need not be disturbed for what its next step will gain.
     gains *= is_zero | (gains > at.step.decrement) | (at.claim != SUSPICIOUS)
+    # Nor is a trifle worth more than a second try.
+    gains *= ~claim.moves | (gains > at.precision.small)
     best = xp.argmax(gains * (1 + is_zero))
     lower = claim._replace(
         moves=TRUE, point=moved(task.box, point, ladder.lowest_at[best] * rays[best])

@@ -60,7 +60,9 @@ def _is_at_rest(task: Task, stepper: Stepper, last: Descent, new: Descent) -> Fl
     if stepper.converges_quadratically and not task.problem.has_rows:
         # The noise is then guessed from the loss's size, which may be mostly a constant.
         meets_goal &= step.decrement <= _QUADRATIC * before
-    has_stagnated = step.decrement >= _CONTRACTING * before
+    # Where residuals are large Gauss-Newton converges linearly, at any rate below 1.
+    is_linear = stepper.is_dense and not stepper.converges_quadratically
+    has_stagnated = step.decrement >= (1.0 if is_linear else _CONTRACTING) * before
     is_sound = step.is_sound & ~last.is_start
     is_done = (is_sound & (meets_goal | has_stagnated)) | (new.idle_trials >= _PATIENCE)
     # Far enough down an endless slope, the rounding of the parameters would excuse anything.

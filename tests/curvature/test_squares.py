@@ -264,3 +264,13 @@ def test_a_physics_informed_network_gets_five_digits():
     loss = squares((equation.inside, equation.edge))
     end = minimize(loss, pinns.layers(12), equation.points(0), max_steps=200)
     assert equation.error(end.params) < 3e-5
+
+
+@pytest.mark.parametrize("rate", [0.85, 0.9])
+def test_slow_linear_convergence_is_not_taken_for_rounding(float32, rate):
+    # With residuals x + 1 and rate·x² + x - 1, each step nears the minimum at 0 by `rate`.
+    loss = squares(lambda x, row: x + row[0] * x**2 + row[1])
+    rows = np.tile(np.float32([0, rate]), 20), np.tile(np.float32([1, -1]), 20)
+    fit = minimize(loss, np.float32(1), rows, bounds=(-0.05, 2.0))
+    assert fit.converged
+    assert abs(fit.params) < 0.002

@@ -4,7 +4,6 @@ D is the largest diagonal of H so far, so that λ has no units. λ follows the r
 gain to the promised one. A negative eigenvalue of H counts as positive, so that each step descends.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -89,11 +88,12 @@ def damped_step(
     may_be_indefinite = not (squares or task.problem.convex)
     if may_be_indefinite:
         solved = _by_cholesky(hessian, gradient, first.level * metric, first)
-        is_unsound = (~solved.works | (last.factor.indefinite & ~trial.is_start)) & all_finite(
-            gradient
+        is_unsound = ~solved.works | (last.factor.indefinite & ~trial.is_start)
+        solved = when(
+            is_unsound & all_finite(gradient),
+            lambda _: _by_spectrum(hessian, gradient, metric, first, is_ending),
+            solved,
         )
-        by_spectrum = functools.partial(_by_spectrum, hessian, gradient, metric, first, is_ending)
-        solved = when(is_unsound, lambda _: by_spectrum(), solved)
         vector = solved.vector
     else:
         solved, vector = _by_shifting(hessian, gradient, metric, first, squares)

@@ -20,6 +20,7 @@ from jax.ad_checkpoint import checkpoint_name
 from jax.custom_batching import custom_vmap
 from jax.typing import ArrayLike
 
+from jaxfsn._core.meshes import varying_like
 from jaxfsn._core.types import Count, Flag, PyTree
 
 T = TypeVar("T")
@@ -53,9 +54,16 @@ def _host_loop(unfinished: Callable[[T], Any], body: Callable[[T], T], state: T)
     return state
 
 
+def _compiled_loop(
+    like: PyTree, unfinished: Callable[[T], Any], body: Callable[[T], T], state: T
+) -> T:
+    state = varying_like(state, like)
+    return lax.while_loop(unfinished, lambda last: varying_like(body(last), last), state)
+
+
 def loop_for(*values: object) -> Loop:
     """The while loop for a computation on these values."""
-    return lax.while_loop if namespace(*values) is jnp else _host_loop
+    return functools.partial(_compiled_loop, values) if namespace(*values) is jnp else _host_loop
 
 
 def bounded_loop(max_steps: int) -> Loop:
@@ -96,6 +104,7 @@ def when(needed: Flag, body: Callable[[T], T], state: T) -> T:
     """
     if namespace(needed) is np:
         return body(state) if needed else state
+    state = varying_like(state, needed)
     return lax.cond(in_any_trial(needed), lambda s: select(needed, body(s), s), lambda s: s, state)
 
 

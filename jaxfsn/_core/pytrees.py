@@ -101,6 +101,11 @@ def zero_tangent(value: Array) -> Any:
     return jnp.zeros_like(value) if inexact else np.zeros(value.shape, jax.dtypes.float0)
 
 
+def no_tangent(value: Array) -> Any:
+    """The zero of a rule with symbolic zeros. Unlike an array, it has its type in `shard_map`."""
+    return jax.custom_derivatives.SymbolicZero(jax.typeof(value).to_tangent_aval())
+
+
 def moving(tangents: Sequence[Array]) -> Moved:
     """The tangents of a custom rule that are not known to be zero."""
     zero = jax.custom_derivatives.SymbolicZero

@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
+from jaxfsn._core.meshes import placeholder
 from jaxfsn._core.types import Batch, LinearMap, Matrix, Params, PyTree, Scalar, Vector
 from jaxfsn._curvature.differences import true_curvature
 from jaxfsn._curvature.source import Autodiff, CurvatureSource, Summands
@@ -34,8 +35,8 @@ class LossWithCurvature:
     def value(self, params: Params, *data: Batch) -> Scalar:
         raise NotImplementedError
 
-    def curvature(self, trace: TraceCall, *data: Batch) -> CurvatureSource:
-        """For one call, of whose `data` only the shapes may be used."""
+    def curvature(self, trace: TraceCall, size: int, *data: Batch) -> CurvatureSource:
+        """For one call, in a fit of `size` parameters. Only the shapes of `data` may be used."""
         raise NotImplementedError
 
     def __call__(self, params: Params, data: Batch = None) -> Scalar:
@@ -86,7 +87,7 @@ class Combined(CurvatureSource):
     rest: Program  # of (point, shifts, *row): the loss, with each call a constant plus its shift
 
     def _unshifted(self, fn: Callable[..., Array], point: Vector) -> Callable[..., Array]:
-        return functools.partial(fn, point, jnp.zeros(len(self.parts), point.dtype))
+        return functools.partial(fn, point, jnp.zeros_like(point, shape=len(self.parts)))
 
     def weights(self, loss: Summands, point: Vector) -> Array:
         """The loss's slope in each call."""
@@ -130,14 +131,16 @@ def trace_with_curvature(
 
     program = Program.of(recorded, point, *row)
     parts = tuple(
-        call.loss.curvature(functools.partial(_trace_call, fn, number, point, row), *call.data)
+        call.loss.curvature(
+            functools.partial(_trace_call, fn, number, point, row), point.size, *call.data
+        )
         for number, call in enumerate(calls)
     )
     if not calls:
         return program, true_curvature(program, point, *row)
     if len(calls) == 1 and results[0] is calls[0].value:
         return program, parts[0]
-    shifts = jax.ShapeDtypeStruct((len(calls),), point.dtype)
+    shifts = placeholder((len(calls),), point.dtype, point)
     return program, Combined(parts, Program.of(functools.partial(_rest, fn), point, shifts, *row))
 
 

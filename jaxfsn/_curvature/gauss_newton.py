@@ -8,8 +8,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jaxfsn._core.meshes import varying_like
 from jaxfsn._core.types import LinearMap, Matrix, PerRow, PyTree, Scalar, Vector, Vectors
 from jaxfsn._curvature.source import CurvatureSource, Summands
 from jaxfsn._tracing.hessian import columns_of
@@ -17,6 +19,12 @@ from jaxfsn._tracing.program import Program
 
 _BLOCK_ENTRIES = 2**22  # of J at once: 32 MB in float64
 _BLOCK_ROWS = 4096  # as each row also has temporaries, of which its part of J shows nothing
+_FEW_COLUMNS = 24  # of J, up to which forward mode wins: a CPU then runs along the rows
+
+
+def is_small(rows: int, size: int) -> bool:
+    """Whether J is best found by columns, for all of these rows at once."""
+    return rows <= _BLOCK_ROWS and size <= _FEW_COLUMNS
 
 
 class Moments(NamedTuple):
@@ -56,7 +64,7 @@ class Term:
 
         def sums(indices: Array) -> tuple[Scalar, Vector, Matrix]:
             both = self._block(loss, point, indices)
-            products = jnp.matmul(both, both.T, precision="highest")
+            products = jnp.einsum("ir,jr->ij", both, both, precision="highest")
             return products[0, 0], products[0, 1:], products[1:, 1:]
 
         most = min(_BLOCK_ROWS, _BLOCK_ENTRIES // (self.width * len(point)))
@@ -67,7 +75,7 @@ class Term:
         zero = jnp.zeros((), point.dtype), jnp.zeros_like(point), jnp.diag(jnp.zeros_like(point))
         totals, _ = lax.scan(
             lambda total, block: (jax.tree.map(jnp.add, total, sums(block)), None),
-            zero,
+            varying_like(zero),
             indices.reshape(blocks, -1),
         )
         return Moments(count, *totals)
@@ -75,6 +83,9 @@ class Term:
     @property
     def has_forward_mode(self) -> bool:
         return not self.program.contents.may_lack_forward_mode
+
+    def is_one_block(self, size: int) -> bool:
+        return self.has_forward_mode and self.width * size <= _BLOCK_ENTRIES
 
     def _indices(self) -> Array:
         return jnp.arange(self.rows, dtype=jnp.int32)
@@ -91,18 +102,29 @@ class Term:
 
     def _block(self, loss: Summands, point: Vector, indices: Array) -> Array:
         """r above Jᵀ, as a CPU is fastest with the rows last. Indices past the end give zeros."""
-        by_columns = self.width > len(point) and self.has_forward_mode
+        size = len(point)
 
-        def of_row(point: Vector, index: Array, *arguments: PyTree) -> Array:
-            def twice(at: Vector) -> tuple[Vector, Vector]:
-                r = self.program(at, jnp.minimum(index, self.rows - 1), *arguments)
-                return r, r
+        def of_row(point: Vector, index: Array, *arguments: PyTree) -> Vector:
+            r = self.program(point, jnp.minimum(index, self.rows - 1), *arguments)
+            return r if len(indices) == self.rows else jnp.where(index < self.rows, r, 0)
 
-            jacobian, r = (jax.jacfwd if by_columns else jax.jacrev)(twice, has_aux=True)(point)
-            return jnp.where(index < self.rows, jnp.concatenate([r[None], jacobian.T]), 0)
+        def with_jacobian(*row: PyTree) -> Array:
+            jacobian, r = jax.jacrev(lambda *row: (of_row(*row),) * 2, has_aux=True)(*row)
+            return jnp.concatenate([r[None], jacobian.T])
 
-        both = self._over(loss, of_row, point, indices)
-        return jnp.moveaxis(both, 2, 0).reshape(1 + len(point), -1)
+        if not self.has_forward_mode or size > max(self.width, _FEW_COLUMNS):
+            both = self._over(loss, with_jacobian, point, indices)
+            return jnp.moveaxis(both, 2, 0).reshape(1 + size, -1)
+
+        def along(direction: Vector) -> tuple[Vector, Vector]:
+            return jax.jvp(
+                lambda at: self._over(loss, of_row, at, indices).ravel(), (point,), (direction,)
+            )
+
+        # The first direction is zero, and r takes the place of its slopes.
+        directions = varying_like(jnp.asarray(np.eye(1 + size, size, -1), point.dtype), point)
+        r, slopes = jax.vmap(along, out_axes=(None, 0))(directions)
+        return jnp.where(np.arange(1 + size)[:, None] == 0, r, slopes)
 
 
 @jax.tree_util.register_dataclass

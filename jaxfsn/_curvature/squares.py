@@ -14,7 +14,7 @@ from jax.ad_checkpoint import checkpoint_name
 from jaxfsn._core.pytrees import count_rows
 from jaxfsn._core.types import Batch, Params, PyTree, Scalar, Structure, Vector
 from jaxfsn._curvature.announced import LossWithCurvature, TraceCall
-from jaxfsn._curvature.gauss_newton import GaussNewton, Term
+from jaxfsn._curvature.gauss_newton import GaussNewton, Term, is_small
 
 # On its value, so that `minimize` can tell where a transformation has hidden the residuals.
 SQUARES_LABEL = "jaxfsn.squares"
@@ -86,6 +86,10 @@ class _Residuals:
             raise ValueError(f"{name} returned an empty array of residuals.")
         return jnp.concatenate([r.real, r.imag]) if jnp.iscomplexobj(r) else r
 
+    def of_all_rows(self, params: Params, *data: Batch) -> Array:
+        of_row = functools.partial(self, params)
+        return jax.vmap(of_row)(*_on_device(data)) if data else of_row()
+
     def rows_in(self, *data: Batch) -> int:
         return count_rows(data[0], name=f"data{self.path}") if data else 1
 
@@ -98,18 +102,25 @@ class Squares(LossWithCurvature):
     def value(self, params: Params, *data: Batch) -> Scalar:
         halves = []
         for term, part in zip(self.terms, self._parts(*data), strict=True):
-            rows, of_row = term.rows_in(*part), functools.partial(term, params)
-            r = jax.vmap(of_row)(*_on_device(part)) if part else of_row()
-            halves.append(jnp.sum(r**2) / (2 * rows))
+            halves.append(jnp.sum(term.of_all_rows(params, *part) ** 2) / (2 * term.rows_in(*part)))
         return checkpoint_name(functools.reduce(jnp.add, halves), SQUARES_LABEL)
 
-    def curvature(self, trace: TraceCall, *data: Batch) -> GaussNewton:
-        terms = []
+    def curvature(self, trace: TraceCall, size: int, *data: Batch) -> GaussNewton:
+        terms, index = [], jax.ShapeDtypeStruct((), np.int32)
         for number, part in enumerate(self._parts(*data)):
-            of_row = functools.partial(self._scaled_row, number)
-            program = trace(of_row, jax.ShapeDtypeStruct((), np.int32))
-            terms.append(Term(program, self.terms[number].rows_in(*part), *program.shape))
+            rows = self.terms[number].rows_in(*part)
+            if is_small(rows, size):  # as one wide row, it needs no gathering
+                program = trace(functools.partial(self._scaled_rows, number), index)
+                if (term := Term(program, 1, *program.shape)).is_one_block(size):
+                    terms.append(term)
+                    continue
+            program = trace(functools.partial(self._scaled_row, number), index)
+            terms.append(Term(program, rows, *program.shape))
         return GaussNewton(tuple(terms))
+
+    def _scaled_rows(self, number: int, _: Array, params: Params, *data: Batch) -> Vector:
+        term, part = self.terms[number], self._parts(*data)[number]
+        return term.of_all_rows(params, *part).ravel() / term.rows_in(*part) ** 0.5
 
     def _scaled_row(self, number: int, index: Array, params: Params, *data: Batch) -> Vector:
         term, part = self.terms[number], self._parts(*data)[number]

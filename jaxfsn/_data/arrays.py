@@ -67,8 +67,10 @@ def _find_sharding(data: Batch, size: int) -> NamedSharding | None:
         if not isinstance(sharding, NamedSharding) or sharding.mesh.size < 2:
             continue
         mesh, axes = sharding.mesh, sharding.spec[0] if sharding.spec else None
-        if axes is None and is_traced(leaf) and size % mesh.size == 0:
-            # Under jit, automatic axes do not show what they split. Assume that it is the rows.
+        is_long = size % mesh.size == 0 and size >= _CHUNK_ROWS * mesh.size
+        if axes is None and is_traced(leaf) and is_long:
+            # Under jit, automatic axes do not show what they split. Assume that it is the rows,
+            # unless they are so few that it is more likely the trials of a sweep.
             axes = mesh.auto_axes
         if axes:
             return NamedSharding(mesh, PartitionSpec(axes if isinstance(axes, tuple) else (axes,)))

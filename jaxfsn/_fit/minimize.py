@@ -12,18 +12,27 @@ from jaxfsn._core.backend import is_traced, must_compile
 from jaxfsn._core.bounds import Box, confined, names_at_bounds
 from jaxfsn._core.compiling import Static, compile_once, precise
 from jaxfsn._core.display import observer, progress_bar
+from jaxfsn._core.meshes import varying_as_loss
 from jaxfsn._core.types import Batch, Bounds, Callback, Params, PyTree
 from jaxfsn._curvature.announced import without_jit
 from jaxfsn._data.stream import open_stream, refuse_if_traced
 from jaxfsn._fit import method
 from jaxfsn._fit.as_written import fit
 from jaxfsn._fit.inference.covariance import BY_ROWS, check_kind
-from jaxfsn._fit.loss.forms import in_memory, streamed
+from jaxfsn._fit.inference.error_bars import ErrorBars
+from jaxfsn._fit.loss.forms import Forms, in_memory, streamed
 from jaxfsn._fit.loss.real_view import real_view
 from jaxfsn._fit.records import Settings
 from jaxfsn._fit.result import Solution, Status
+from jaxfsn._sweeps.queue import in_queue_lengths
 
-_compiled_fit = compile_once(fit)
+
+@compile_once
+def _compiled_fit(
+    forms: Forms, inputs: PyTree, settings: Settings, error_bars: ErrorBars | None
+) -> Solution:
+    one_fit = functools.partial(fit, settings=settings, error_bars=error_bars)
+    return in_queue_lengths(one_fit, forms, *inputs)
 
 
 @precise()
@@ -111,6 +120,8 @@ def minimize(
     def loss(real_params: Params, batch: Batch) -> jax.Array:
         return checks.split_aux(call(real_params, batch), has_aux)[0]
 
+    if stream is None:
+        real_params = varying_as_loss(real_params, lambda p: loss(p, data), box, tolerance)
     splits = functools.partial(method.is_worth_splitting, size, hessian_free, max_dense)
     if stream:
         forms, batch = streamed(loss, real_params, stream), None
@@ -137,7 +148,7 @@ def minimize(
         settings = Settings(stepper, max_steps, report, observe)
         inputs, statics = (real_params, tolerance, box), (settings, error_bars)
         if traced:
-            solution = _compiled_fit(forms, *inputs, *map(Static, statics))
+            solution = _compiled_fit(forms, inputs, *map(Static, statics))
         else:
             solution = fit(forms.hosted(), *inputs, *statics)
 

@@ -1,7 +1,6 @@
 """The driver behind `minimize` and `glm.fit`: descend and examine, until there is a verdict."""
 
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -23,8 +22,9 @@ from jaxfsn._fit.one_pass import StreamState, filter_once
 from jaxfsn._fit.records import RUNNING, Checkpoint, Descent, Ending, Settings, Stepper, Task
 from jaxfsn._fit.result import Status, code_of
 from jaxfsn._fit.steps.warm_start import guess
-from jaxfsn._fit.verdicts.examination import Finding, examine
+from jaxfsn._fit.verdicts.examination import Finding, as_claimed, examine, needs_a_look
 from jaxfsn._fit.verdicts.ladder import visible_change
+from jaxfsn._sweeps.queue import Search, queued
 
 
 class _Verdict(NamedTuple):
@@ -60,28 +60,59 @@ def solve(task: Task, settings: Settings) -> Ending:
     if is_coarse(epsilon := epsilon_of(start)):  # float32 cannot tell a smaller one from rounding
         task = task._replace(tolerance=xp.maximum(task.tolerance, 100 * epsilon))
 
-    def keep(point: Vector) -> None:
-        zero, centre = point.dtype.type(0), task.problem.origin()
-        source.remember(StreamState(point, tracker=None, rows=zero, loss=zero, centre=centre))
-
     if not resumed:
-        keep(task.start)
+        _keep(task, task.start)
     if not source.rereadable:
         return filter_once(task, settings)
     if settings.stepper.uses_guess and not resumed and task.box is None:
         task = task._replace(guess=guess(task))
-
-    unknown = start.dtype.type(np.inf)
-    none = _Verdict(xp.int32(RUNNING), xp.bool_(False), task.start, unknown, unknown, task.start)
-    descent, verdict = loop_for(start)(
-        lambda last: last.descent.claim == RUNNING,
-        functools.partial(_round, task, settings, keep),
-        _Rounds(begin(task, settings.stepper), none),
+    if not source.compiled:
+        return _finish(settings, task, begin(task, settings.stepper))
+    search = Search(
+        begin=functools.partial(begin, stepper=settings.stepper),
+        advance=functools.partial(_advance, settings),
+        is_running=_is_running,
+        finish=functools.partial(_finish, settings),
+        accept=functools.partial(_accept, settings.stepper),
     )
-    keep(verdict.point)
-    point, sums, _ = descent.here
+    return queued(search, task)
+
+
+def _keep(task: Task, point: Vector) -> None:
+    zero, centre = point.dtype.type(0), task.problem.origin()
+    task.source.remember(StreamState(point, tracker=None, rows=zero, loss=zero, centre=centre))
+
+
+def _is_running(descent: Descent) -> Flag:
+    return descent.claim == RUNNING
+
+
+def _advance(settings: Settings, task: Task, descent: Descent) -> Descent:
+    return iterate(task, settings, functools.partial(_keep, task), descent)
+
+
+def _finish(settings: Settings, task: Task, descent: Descent) -> Ending:
+    xp, unknown = namespace(task.start), task.start.dtype.type(np.inf)
+    none = _Verdict(xp.int32(RUNNING), xp.bool_(False), task.start, unknown, unknown, task.start)
+    descent, verdict = loop_for(task.start)(
+        lambda last: _is_running(last.descent) | (last.verdict.status == RUNNING),
+        functools.partial(_round, task, settings),
+        _Rounds(descent, none),
+    )
+    _keep(task, verdict.point)
     if settings.report:
-        settings.report(descent.passes, verdict.value / sums.rows, True)
+        settings.report(descent.passes, verdict.value / descent.here.sums.rows, True)
+    return _ending(descent, verdict)
+
+
+def _accept(stepper: Stepper, task: Task, descent: Descent) -> tuple[Ending, Flag]:
+    """The ending if the descent's claim stands, and whether it does so with no examination."""
+    verdict = _verdict_at(task, stepper, descent, as_claimed(descent))
+    return _ending(descent, verdict), ~_is_running(descent) & ~needs_a_look(task, stepper, descent)
+
+
+def _ending(descent: Descent, verdict: _Verdict) -> Ending:
+    point, sums, _ = descent.here
     return Ending(
         point=verdict.point,
         value=verdict.value / sums.rows,
@@ -94,15 +125,10 @@ def solve(task: Task, settings: Settings) -> Ending:
     )
 
 
-def _round(
-    task: Task, settings: Settings, keep: Callable[[Vector], None], last: _Rounds
-) -> _Rounds:
+def _round(task: Task, settings: Settings, last: _Rounds) -> _Rounds:
     """Descend until the loop rests or looks suspicious, and act on what the examination finds."""
-    descent = loop_for(task.start)(
-        lambda descent: descent.claim == RUNNING,
-        functools.partial(iterate, task, settings, keep),
-        last.descent,
-    )
+    advance = functools.partial(_advance, settings, task)
+    descent = loop_for(task.start)(_is_running, advance, last.descent)
     finding = examine(task, settings.stepper, descent)
     latest, best = _verdict_at(task, settings.stepper, descent, finding), last.verdict
 

@@ -69,8 +69,6 @@ class Objective:
     box: Box | None
     epsilon: float = dataclasses.field(metadata={"static": True})
     """The relative rounding error of h, set by the coarsest type that goes into it."""
-    is_shared: bool = dataclasses.field(default=False, metadata={"static": True})
-    """Whether h is averaged over a named axis, whose members must then all take each branch."""
 
     @classmethod
     def at(cls, loss: FlatLoss, point: Vector, box: Box | None = None) -> Self:

@@ -15,13 +15,14 @@ from jax import Array, lax
 from jaxfsn._core import checks, pytrees
 from jaxfsn._core.compiling import after_reading, call_compiled, lenient, precise
 from jaxfsn._core.display import progress_bar, show_fields
+from jaxfsn._core.meshes import varying_as_loss, varying_like
 from jaxfsn._core.pytrees import count_rows
 from jaxfsn._core.types import Batch, LossFn, OptState, Params, PyTree
 from jaxfsn._curvature.announced import without_jit
 from jaxfsn._data.batches import Batches
 from jaxfsn._optim.tracking.health import doubt_after_run
 from jaxfsn._optim.tracking.state import with_draws
-from jaxfsn._tracing.sweeps import sweepable
+from jaxfsn._sweeps.tiny import tiny_sweepable
 
 
 class StepInfo(NamedTuple):
@@ -192,17 +193,24 @@ def run(
         outputs = params if keep == "all" else None, _describe_step(loss, state), recorded
         return (params, state, order), outputs
 
+    def first_loss(params: Params, batches: Batches | Batch) -> PyTree:
+        if lazy:
+            return loss_fn(params, batches._take(batches._first_order(), jnp.int32(0))[1])
+        return loss_fn(params, jax.tree.map(lambda leaf: leaf[0], batches))
+
+    params = varying_as_loss(params, functools.partial(first_loss, batches=batches))
     state = optimizer.init(params) if state is None else state
 
     def scan(params: Params, state: OptState, batches: Batches | Batch) -> Any:
-        start = params, state, batches._first_order() if lazy else None
+        order = batches._first_order() if lazy else None
+        start = *varying_like((params, state)), order
         inputs = jnp.arange(steps), None if lazy else batches
         drawn = (batches, batches._scatter()) if lazy else (None, None)
         return lax.scan(functools.partial(advance, *drawn), start, inputs)
 
     with progress_bar(progress, "step", steps) as report, _explaining_a_list(batches):
         inputs = params, state, batches
-        results = call_compiled(functools.partial(sweepable, scan, size), *inputs)
+        results = call_compiled(functools.partial(tiny_sweepable, scan, size), *inputs)
         (params, state, _), (iterates, info, recorded) = after_reading(inputs, results)
     if doubt := doubt_after_run(state, info.repaired):
         warnings.warn(doubt, RuntimeWarning, stacklevel=2)

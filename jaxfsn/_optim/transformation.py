@@ -15,6 +15,7 @@ from jaxfsn._core import checks, pytrees
 from jaxfsn._core.backend import epsilon_of
 from jaxfsn._core.bounds import Box, confined, rounded_inwards
 from jaxfsn._core.compiling import Static, after_reading, compile_once, lenient, precise
+from jaxfsn._core.meshes import placeholder
 from jaxfsn._core.types import Bounds, Matrix, OptState, Params, PyTree, Scalar, Vector
 from jaxfsn._curvature.announced import trace_with_curvature, without_jit
 from jaxfsn._curvature.source import Autodiff, Given
@@ -190,7 +191,7 @@ class _UpdateCall:
 
         if value is not None:
             checks.check_scalar_loss(value)
-        point = jax.ShapeDtypeStruct((size,), dtype)
+        point = placeholder((size,), dtype, params)
         with precise():
             program, source = trace_with_curvature(loss, point, dtype=None)
             replicas = _replicas(program.contents.summed_axes)
@@ -214,7 +215,7 @@ class _UpdateCall:
         value = jnp.asarray(self.loss.program(point) if value is None else value)
         gradient = None if gradient is None else self.ravel(gradient)
         epsilon = max(map(epsilon_of, jax.tree.leaves((self.params, value))))
-        return Objective(self.loss, point, value, gradient, self.box, epsilon, bool(self.replicas))
+        return Objective(self.loss, point, value, gradient, self.box, epsilon)
 
 
 # step(objective, flat updates, state, *settings) gives the new flat updates and state.

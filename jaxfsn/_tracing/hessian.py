@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxfsn._core.meshes import varying_like
 from jaxfsn._core.types import LinearMap, Matrix, Scalar, Vector
 
 _COLUMNS_AT_ONCE = 128  # each needs its own copy of the loss's temporaries
@@ -25,6 +26,6 @@ def columns_of(times: LinearMap, like: Vector) -> Matrix:
     width = -(-size // blocks)
     columns = lax.map(
         lambda index: jax.vmap(times)(jax.nn.one_hot(index, size, dtype=like.dtype)),
-        jnp.arange(blocks * width).reshape(blocks, width),
+        varying_like(jnp.arange(blocks * width).reshape(blocks, width), like),
     )
     return columns.reshape(-1, size)[:size]

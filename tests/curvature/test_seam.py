@@ -33,7 +33,7 @@ class Logistic(LossWithCurvature):
     def value(self, params, batch):
         return binomial_loss(params, batch)
 
-    def curvature(self, trace, batch):
+    def curvature(self, trace, size, batch):
         like = jax.ShapeDtypeStruct(batch[0].shape[1:], batch[0].dtype)
         return Bound(
             trace(lambda v, _, batch: (batch[0] @ v) @ batch[0] / (4 * len(batch[0])), like)

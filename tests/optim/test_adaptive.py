@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxfsn
 from benchmarks import noisy, objectives
 from examples import variational
-from jaxfsn._core.branching import only_if
+from jaxfsn._sweeps.branching import only_if
 from tests.support import slow, split, step, synthetic
 
 ADAPTIVE = jaxfsn.adaptive_newton()

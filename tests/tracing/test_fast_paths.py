@@ -11,10 +11,10 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 import jaxfsn
+from jaxfsn._sweeps.tiny import tiny_sweepable
 from jaxfsn._tracing import fallback
 from jaxfsn._tracing.hessian import dense_hessian
 from jaxfsn._tracing.program import Program
-from jaxfsn._tracing.sweeps import sweepable
 from tests.support import ROOT, python, split, synthetic
 
 
@@ -79,7 +79,9 @@ def test_fast_paths_agree_with_plain_jax_on_random_losses(seed):
         value, gradient = compiled_program(Program.of(loss, points[0]), points[0])
         assert_allclose([value, *gradient], [plain[0][0], *plain[1][0]], rtol=1e-9, atol=1e-12)
 
-    swept = jax.jit(jax.vmap(functools.partial(sweepable, jax.value_and_grad(loss), 3)))(points)
+    swept = jax.jit(jax.vmap(functools.partial(tiny_sweepable, jax.value_and_grad(loss), 3)))(
+        points
+    )
     assert_allclose(np.column_stack(swept), np.column_stack(plain), rtol=1e-9, atol=1e-12)
     hessian = jax.jit(dense_hessian)(Program.of(loss, points[0]), points[0])
     assert_allclose(hessian, jax.jit(jax.jacrev(jax.grad(loss)))(points[0]), rtol=1e-6, atol=1e-8)
@@ -97,7 +99,7 @@ def test_a_loss_that_differs_in_a_float_compiles_nothing(compilations):
 
 def _sweep_jaxpr(size, trials):
     def square(matrix):
-        return sweepable(lambda m: m @ m, size, matrix)
+        return tiny_sweepable(lambda m: m @ m, size, matrix)
 
     return str(jax.make_jaxpr(jax.vmap(square))(np.ones((trials, size, size))))
 

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxfsn._core.backend import epsilon_of
 from jaxfsn._core.bounds import masked
 from jaxfsn._core.compiling import precise
-from jaxfsn._core.pytrees import moving, restricted, zero_tangent
+from jaxfsn._core.pytrees import moving, no_tangent, restricted
 from jaxfsn._core.types import LinearMap, Mask, Scalar, Vector
 from jaxfsn._fit.records import Ending, Task
 from jaxfsn._fit.result import Status
@@ -69,7 +69,7 @@ def _implicit_jvp(
     any_change = any_change.astype(result.value.dtype)
     # Without curvature, a parameter that has moved could as well have stopped elsewhere.
     is_arbitrary = free & (result.diagonal == 0) & (result.point != task.start)
-    return result, jax.tree.map(zero_tangent, result)._replace(
+    return result, jax.tree.map(no_tangent, result)._replace(
         point=jnp.where(free, free_change, held_change)
         + _nan_unless_zero(~has_converged | is_arbitrary, any_change),
         value=jnp.where(has_converged, value_change / task.source.size, 0)

@@ -114,7 +114,7 @@ class Problem:
         """At each point that is wanted, and zero for the others."""
 
         def value_if(point: Vector, is_wanted: Flag) -> Scalar:
-            zero = jnp.zeros((), point.dtype)
+            zero = jnp.zeros_like(point, shape=())
             return when(is_wanted, lambda _: self.value(point, chunk, live), zero)
 
         return lax.map(lambda pair: value_if(*pair), (points, jnp.asarray(wanted)))

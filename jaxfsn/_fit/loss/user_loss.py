@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxfsn._core import checks, pytrees
+from jaxfsn._core.meshes import in_shard_map, placeholder
 from jaxfsn._core.types import Batch, LossFn, Params, PerRow, Scalar, Vector
 from jaxfsn._curvature.announced import trace_with_curvature
 from jaxfsn._curvature.differences import Differences
@@ -36,7 +37,7 @@ def _trace(fn: Callable[..., Array], params: Params, *args: Batch) -> LossAndSou
         return loss
 
     traced = trace_with_curvature(
-        flat_loss, jax.ShapeDtypeStruct((size,), dtype), *args, dtype=dtype
+        flat_loss, placeholder((size,), dtype, params), *args, dtype=dtype
     )
     program, source = traced
     if source.is_exact and program.contents.length > _LONG and size <= _FEW:
@@ -59,9 +60,9 @@ def _map_programs(fn: Callable[[Program], Program], traced: LossAndSource) -> Lo
 
 def _trace_unsharded(loss_fn: LossFn, params: Params, data: Batch, rows: int) -> LossAndSource:
     """For that many rows like the data's, whatever mesh they are on or the caller has set."""
-    like = jax.tree.map(
-        lambda a: jax.ShapeDtypeStruct((rows, *a.shape[1:]), jnp.result_type(a)), data
-    )
+    like = jax.tree.map(lambda a: placeholder((rows, *a.shape[1:]), jnp.result_type(a), a), data)
+    if in_shard_map():  # where a device has only its own rows
+        return _trace(loss_fn, params, like)
     with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
         return _trace(loss_fn, params, like)
 

@@ -14,6 +14,7 @@ from jaxfsn._linalg.bounded_step import bounded_step
 from jaxfsn._linalg.dense import Dense
 from jaxfsn._linalg.factor import DenseFactor, eigh, resolution
 from jaxfsn._linalg.products import inner, positive_scale
+from jaxfsn._sweeps.branching import only_if
 
 _FIRST_LEVEL = 0.1  # λ, for JᵀJ; with less, rough starts more often end on a plateau
 _SHORTER = 3  # times, for the step after one that failed
@@ -89,11 +90,8 @@ def damped_step(
     if may_be_indefinite:
         solved = _by_cholesky(hessian, gradient, first.level * metric, first)
         is_unsound = ~solved.works | (last.factor.indefinite & ~trial.is_start)
-        solved = when(
-            is_unsound & all_finite(gradient),
-            lambda _: _by_spectrum(hessian, gradient, metric, first, is_ending),
-            solved,
-        )
+        arguments = hessian, gradient, metric, first, is_ending
+        solved = only_if(is_unsound & all_finite(gradient), _by_spectrum, arguments, solved)
         vector = solved.vector
     else:
         solved, vector = _by_shifting(hessian, gradient, metric, first, squares)

@@ -46,15 +46,16 @@ def examine(task: Task, stepper: Stepper, at: Descent) -> Finding:
             return select(is_separated, finding, _downhill(task, at, rays, ladder, finding))
         return _downhill(task, at, rays, ladder, _by_shape(task, stepper, at, rays, ladder, claim))
 
-    xp, status = (
-        namespace(at.here.point),
-        select(at.claim == SUSPICIOUS, np.int32(RUNNING), at.claim),
-    )
-    claim = Finding(status, xp.bool_(False), at.here.point, xp.bool_(False), xp.int32(0))
-    return when(_needs_a_look(task, stepper, at), look, claim)
+    return when(needs_a_look(task, stepper, at), look, as_claimed(at))
 
 
-def _needs_a_look(task: Task, stepper: Stepper, at: Descent) -> Flag:
+def as_claimed(at: Descent) -> Finding:
+    xp, point = namespace(at.here.point), at.here.point
+    status = select(at.claim == SUSPICIOUS, np.int32(RUNNING), at.claim)
+    return Finding(status, xp.bool_(False), point, xp.bool_(False), xp.int32(0))
+
+
+def needs_a_look(task: Task, stepper: Stepper, at: Descent) -> Flag:
     is_doubtful = ~at.step.curvature_holds
     if not task.problem.knows_resistance:
         is_doubtful &= ~at.step.factor.repaired  # which the stepper judges

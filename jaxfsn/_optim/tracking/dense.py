@@ -13,7 +13,6 @@ import jax.numpy as jnp
 
 from jaxfsn._core.backend import select
 from jaxfsn._core.bounds import masked, moved
-from jaxfsn._core.branching import only_if
 from jaxfsn._core.types import Flag, Scalar, Vector
 from jaxfsn._linalg.products import diagonal, inner, positive_scale, product
 from jaxfsn._optim.objective import Objective
@@ -22,6 +21,7 @@ from jaxfsn._optim.tracking.chain import Chain
 from jaxfsn._optim.tracking.dense_state import DenseState
 from jaxfsn._optim.tracking.full_step import Observation, Step, full_step
 from jaxfsn._optim.tracking.state import Setting, incremented
+from jaxfsn._sweeps.branching import only_if
 
 _SETTLED = 100  # batches remembered; with fewer, a step is too long to take on trust
 _CHEAP_SHARE = 1 / 32  # of the remembered rows, at most, have not had their curvature measured
@@ -99,7 +99,6 @@ def _cheap_or_full_step(
         full_step,
         (batch._replace(represented=represented), state, setting),
         otherwise=cheap,
-        together=objective.is_shared,
     )
 
 

@@ -14,7 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfsn._tracing import blocks, numpy_rules
+from jaxfsn._sweeps import numpy_rules
+from jaxfsn._tracing import blocks
 from jaxfsn._tracing.blocks import Aval, Block, Instruction, Primitive, RunBody, Settings, Value
 
 _MAX_ENTRIES = 32  # a larger array runs faster whole

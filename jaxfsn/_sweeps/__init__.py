@@ -1,0 +1,1 @@
+"""How a CPU runs many small trials under `jax.vmap`."""

@@ -343,3 +343,15 @@ def test_float32_is_blamed_only_in_float32(x64):
 def test_under_jit_a_loss_that_is_no_mean_has_a_status_of_its_own():
     fit = jax.jit(lambda y: minimize(lambda p, y: ((p - y) ** 2).sum(), 0.0, y, covariance="model"))
     assert fit(np.arange(9.0)).status is Status.NOT_A_MEAN
+
+
+def test_gauss_newton_ends_where_its_full_steps_would_swing():
+    """With large residuals, each would land nearly as far beyond the minimum as it began."""
+
+    def residuals(x):  # Dennis and Schnabel's example: the error changes by the factor −0.999
+        return jnp.array([x + 1, -0.999 * x**2 + x - 1])
+
+    solution = jaxfsn.minimize(jaxfsn.squares(residuals), 1.0)
+    assert solution.converged
+    assert abs(solution.params) < 1e-4
+    assert solution.passes < 40

@@ -104,6 +104,10 @@ def damped_step(
         room = task.box.around(here.point)
         vector = straight = bounded_step(damped, gradient, straight, here.free, room)
 
+    if squares:  # where residuals are large, its full steps can swing from side to side for ever
+        has_overshot = is_ending & last.is_full & (trial.gain < last.memory.promise / 4)
+        vector = select(has_overshot, vector / 2, vector)
+
     slope, length = -inner(gradient, straight), inner(metric, straight**2)
     return last._replace(
         vector=vector,

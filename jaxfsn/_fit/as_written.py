@@ -1,5 +1,7 @@
 """A fit of the user's loss: by rows where that is the same thing, and otherwise whole."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +17,7 @@ from jaxfsn._core.backend import (
     when,
 )
 from jaxfsn._core.bounds import Box, masked, moved
-from jaxfsn._core.types import Flag, Matrix, Params, Scalar, Vector
+from jaxfsn._core.types import Count, Flag, Matrix, Params, Scalar, Vector
 from jaxfsn._fit.inference.error_bars import ErrorBars
 from jaxfsn._fit.inference.implicit import differentiable
 from jaxfsn._fit.loss.forms import Form, Forms
@@ -24,6 +26,7 @@ from jaxfsn._fit.result import Solution, Status, code_of
 from jaxfsn._fit.solve import solve
 from jaxfsn._fit.verdicts.refinement import refined
 from jaxfsn._linalg.products import inner, positive_scale
+from jaxfsn._sweeps.queue import in_cache
 
 _WHOLE_TOLERANCE = 1e-3  # of the usual: with no rows to judge by, a step more is cheap insurance
 _PROBE_RISE = 1e6  # times the negligible decrement: a standard error or so
@@ -95,10 +98,21 @@ def _solve(
     return differentiable(task, result)
 
 
-def _covariance(forms: Forms, result: Ending, box: Box | None, error_bars: ErrorBars) -> Matrix:
+def _assess(
+    error_bars: ErrorBars | None, forms: Forms, result: Ending, box: Box | None
+) -> tuple[Count, Matrix | None]:
+    """The status, after any check that the loss is a mean over rows, and the covariance."""
+    rows, status = forms.rows, result.status
+    if rows and rows.source.rereadable and forms.must_be_a_mean:
+        differs = rows.source.total(rows.problem.mismatch, constant(result.point)) > 0
+        status = select(differs, code_of(Status.NOT_A_MEAN), status)
+    if error_bars is None:
+        return status, None
     free = box and box.interior(result.point)
     matrix = error_bars(forms, result, free)
-    return matrix if free is None else namespace(matrix).where(free & free[:, None], matrix, 0)
+    if free is not None:
+        matrix = namespace(matrix).where(free & free[:, None], matrix, 0)
+    return status, matrix
 
 
 def fit(
@@ -109,19 +123,19 @@ def fit(
     settings: Settings,
     error_bars: ErrorBars | None,
 ) -> Solution:
-    rows, source = forms.rows, forms.first.source
+    source = forms.first.source
     start = pytrees.ravel(params, pytrees.layout(params)[1], jnp if source.compiled else np)
     result = _solve(forms, start, tolerance, box, settings)
-    status = result.status
-    if rows and source.rereadable and forms.must_be_a_mean:
-        differs = source.total(rows.problem.mismatch, constant(result.point)) > 0
-        status = select(differs, code_of(Status.NOT_A_MEAN), status)
+    assess = functools.partial(_assess, error_bars)
+    if source.compiled and error_bars:
+        assess = functools.partial(in_cache, assess)
+    status, covariance = assess(forms, result, box)
     solution = Solution(
         code=status,
         passes=result.passes,
         state=source.state,
         params=pytrees.Unravel.like(params)(result.point),
         value=result.value,
-        covariance=_covariance(forms, result, box, error_bars) if error_bars else None,
+        covariance=covariance,
     )
     return jax.device_put(solution)

@@ -52,6 +52,11 @@ def in_queue_lengths(fn: Callable[..., PyTree], *args: PyTree) -> PyTree:
     return sweepable(fn, lambda trials: in_blocks(trials, _QUEUE_LENGTH * _slots(trials)), *args)
 
 
+def in_cache(fn: Callable[..., PyTree], *args: PyTree) -> PyTree:
+    """`fn(*args)`. Under vmap it takes as many trials at a time as a queue has slots."""
+    return sweepable(fn, lambda trials: in_blocks(trials, _slots(trials)), *args)
+
+
 def _slots(trials: Trials) -> int:
     fitting = max(_CACHED_ENTRIES // trials.largest_array, _FEWEST_SLOTS)
     return min(fitting, _MOST_SLOTS, trials.count)

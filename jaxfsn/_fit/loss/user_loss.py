@@ -124,12 +124,13 @@ class RowLoss(UserLoss):
 
     def mismatch(self, point: Vector, chunk: Batch, live: PerRow) -> Scalar:
         assert self.on_group
-        rows = jnp.arange(-(-len(live) // _GROUP) * _GROUP).reshape(-1, _GROUP) % len(live)
-        groups = jax.tree.map(lambda leaf: leaf[rows], chunk)
-        each, whole = (
-            self.losses(point, chunk)[rows],
-            jax.vmap(self.on_group, (None, 0))(point, groups),
-        )
+
+        def in_groups(array: Array) -> Array:
+            padding = [(0, -len(live) % _GROUP)] + [(0, 0)] * (array.ndim - 1)
+            return jnp.pad(array, padding, mode="wrap").reshape(-1, _GROUP, *array.shape[1:])
+
+        each = in_groups(self.losses(point, chunk))
+        whole = jax.vmap(self.on_group, (None, 0))(point, jax.tree.map(in_groups, chunk))
         allowed = self.program.contents.epsilon**0.5 * abs(each).mean(1)
         differs = abs(whole - each.mean(1)) > allowed
         return (differs | (jnp.isfinite(whole) & jnp.isnan(each).any(1))).sum(dtype=point.dtype)

@@ -11,9 +11,9 @@ believes no Hessian.
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxfsn._core.backend import when
+from jaxfsn._core.backend import loop_for, when
 from jaxfsn._core.bounds import Box, masked
 from jaxfsn._core.types import Flag, Scalar, Vector
 from jaxfsn._optim.objective import Objective
@@ -88,7 +88,7 @@ def large_step(
 
     # The loop runs once or not at all. With `cond` in its place, XLA would copy the whole state.
     still_owed = masked(used, state.chain.lead - (objective.point - state.chain.point))
-    return lax.while_loop(is_due, step, (still_owed, state))
+    return loop_for(f)(is_due, step, (still_owed, state))
 
 
 def _observed(objective: Objective, f: Vector, state: LargeState) -> _Observation:

@@ -7,9 +7,8 @@ the step, so that the curvature which the history takes in is that at the new μ
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 
-from jaxfsn._core.backend import all_finite, select
+from jaxfsn._core.backend import all_finite, loop_for, select
 from jaxfsn._core.bounds import Box, masked, moved
 from jaxfsn._core.types import Count, Flag, Mask, Matrix, Scalar, Vector
 from jaxfsn._linalg.bounded_step import bounded_step
@@ -118,7 +117,7 @@ class Posterior(NamedTuple):
             curvature_change=zero,
             again=~no,
         )
-        return lax.while_loop(lambda last: last.again, self._next_round, first)
+        return loop_for(first.stretch)(lambda last: last.again, self._next_round, first)
 
     def _next_round(self, last: Round) -> Round:
         point = self.point_at(last.end.offset)

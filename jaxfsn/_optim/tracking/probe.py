@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
+from jaxfsn._core.backend import loop_for
 from jaxfsn._core.types import Count, Flag, Matrix, Scalar, Vector, Vectors
 from jaxfsn._linalg.whitened import Axes
 from jaxfsn._optim.objective import Objective
@@ -72,7 +72,8 @@ def probed(
     def has_more(last: _Probing) -> Flag:
         return last.done < jnp.where(all_axes | last.is_doubtful, size, 1)
 
-    end = lax.while_loop(has_more, along_next, _Probing(jnp.int32(0), 0 * hessian, ~is_finite))
+    unprobed = _Probing(jnp.int32(0), 0 * hessian, ~is_finite)
+    end = loop_for(hessian)(has_more, along_next, unprobed)
     return Probed(hessian + axes.unwhitened(axes.whitened(end.corrections)), end.is_doubtful)
 
 

@@ -23,6 +23,7 @@ nav:
   - recipes.md
   - fitting.md
   - least_squares.md
+  - sweeps.md
   - glm.md
   - scaling.md
   - Methods:

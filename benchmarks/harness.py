@@ -15,6 +15,7 @@ import psutil
 class Timing:
     first: float  # seconds, compilation included
     warm: float
+    cpu: float  # seconds of all cores in a warm call
     memory: float  # bytes by which a warm call raises the resident set, at its peak
     result: object
 
@@ -56,7 +57,8 @@ def race(contestants, seconds=2.0, max_rounds=25):
     """Run the contestants in turn, round after round, and take each one's median."""
     jax.clear_caches()
     firsts = {name: timed(fn) for name, fn in contestants.items()}
-    times, spent = {name: [] for name in contestants}, 0.0
+    times, cpu_times = ({name: [] for name in contestants} for _ in range(2))
+    spent = 0.0
     order = random.Random(0)  # shuffled, as a call is slower after some rivals than after others
     for rounds in range(1, max_rounds + 1):
         for name, fn in order.sample(list(contestants.items()), len(contestants)):
@@ -64,13 +66,17 @@ def race(contestants, seconds=2.0, max_rounds=25):
             time.sleep(0.12)
             if min(times[name], default=0) < 0.25:  # waking up would be much of a short call
                 timed(fn)
+            began = time.process_time()
             times[name].append(timed(fn)[0])
+            cpu_times[name].append(time.process_time() - began)
             spent += times[name][-1]
         if rounds >= 3 and spent > seconds:
             break
     memory = {name: np.ptp(peak(fn)) for name, fn in contestants.items()}
     return {
-        name: Timing(first, np.median(times[name]), memory[name], result)
+        name: Timing(
+            first, np.median(times[name]), np.median(cpu_times[name]), memory[name], result
+        )
         for name, (first, result) in firsts.items()
     }
 

@@ -15,7 +15,7 @@ import scipy.optimize
 from scipy.stats import gmean
 
 import jaxfsn
-from benchmarks.harness import duration, race, table, timed
+from benchmarks.harness import duration, table, timed
 
 _UNITS = 1.0, 1e-9, 1e9
 _NO_NIST = "Set `NIST_STRD` to a folder with NIST's nonlinear regression files."
@@ -111,44 +111,3 @@ def nist():
         f"{counts}."
     )
     return table(["solver", "right to 4 digits", "first call", "warm"], lines) + "\n\n" + summary
-
-
-CURVES = {  # each with its true parameters and its start
-    "decay": (lambda p, t: p[0] * jnp.exp(-p[1] * t) + p[2], [3, 0.8, 1], [1, 0.3, 0]),
-    "peak": (
-        lambda p, t: p[0] * jnp.exp(-(((t - p[1]) / p[2]) ** 2)) + p[3] + p[4] * t,
-        [4, 2.4, 0.6, 1, 0.2],
-        [2, 2, 1, 0, 0],
-    ),
-    "dose response": (
-        lambda p, t: p[0] + p[1] * jax.nn.sigmoid(p[2] * (t - p[3])),
-        [1, 3, 2.5, 3],
-        [0, 1, 1, 2],
-    ),
-}
-
-
-def _race_of_curves(curve, truth, start, fits, points):
-    rng, times, start = np.random.default_rng(0), np.linspace(0, 5, points), np.array(start, float)
-    truths = truth * np.exp(rng.normal(size=(fits, len(truth))) / 10)
-    responses = jax.vmap(curve, (0, None))(truths, times) + rng.normal(size=(fits, points)) / 10
-    loss, theirs = jaxfsn.squares(lambda p, r: curve(p, r[0]) - r[1]), _optimistix(curve, 1e-6)
-    sweeps = {
-        "ours": jax.jit(jax.vmap(lambda y: jaxfsn.minimize(loss, start, (times, y)).params)),
-        "theirs": jax.jit(jax.vmap(lambda y: theirs(start, (times, y)))),
-    }
-    timings = race({name: lambda fn=fn: fn(responses) for name, fn in sweeps.items()}, seconds=1)
-    value = jax.vmap(lambda params, y: loss(params, (times, y)))
-    ends = np.array([value(timing.result, responses) for timing in timings.values()])
-    ours, other = timings.values()
-    lowest = (ends <= np.nanmin(ends, 0) * (1 + 1e-8)).mean(1)
-    return [
-        f"{duration(ours.first)}; {duration(ours.warm)}; {lowest[0]:.1%}",
-        f"{duration(other.first)}; {duration(other.warm)}; {lowest[1]:.1%}",
-        f"{other.first / ours.first:.2g}×; {other.warm / ours.warm:.2g}×",
-    ]
-
-
-def curve_fits(fits=1000, points=100):
-    rows = [[name, *_race_of_curves(*curve, fits, points)] for name, curve in CURVES.items()]
-    return table(["curve", "`minimize`", "Optimistix", "our speed, first; warm"], rows)

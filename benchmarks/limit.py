@@ -4,6 +4,8 @@ The trials are on the last axis, each entry of a matrix is an array of its own, 
 is unrolled. A symmetric matrix is (a, b, c) for [[a, b], [b, c]].
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 
@@ -25,8 +27,8 @@ def _where(condition, first, second):
     return tuple(jnp.where(condition, a, b) for a, b in zip(first, second, strict=True))
 
 
-@jax.jit
-def sweep(x, y, start, indices, alpha=0.9, beta=0.2):
+@functools.partial(jax.jit, static_argnames="filtered")
+def sweep(x, y, start, indices, filtered=True, alpha=0.9, beta=0.2):
     s_inv, columns = (1 - alpha**2) / beta, (x[:, 0], x[:, 1], y)
 
     def advance(carry, inputs):
@@ -49,7 +51,8 @@ def sweep(x, y, start, indices, alpha=0.9, beta=0.2):
         r_inv = _inverse(*_shifted([alpha**2 * entry for entry in sigma], beta))
         sigma = _inverse(*_shifted([a + b for a, b in zip(q_inv, r_inv, strict=True)], -s_inv))
         pulls = zip(_times(q_inv, f), _times(r_inv, mu), strict=True)
-        way = _where(t == 0, _times(_inverse(*q), f), [a + alpha * b for a, b in pulls])
+        newton = _times(_inverse(*q), f)
+        way = _where(t == 0, newton, [a + alpha * b for a, b in pulls]) if filtered else newton
         mu, sigma = _where(t == 0, f, _times(sigma, way)), _where(t == 0, q, sigma)
 
         def loss(length):

@@ -12,7 +12,7 @@ from jax.scipy.special import gammainc
 from numpy.testing import assert_allclose
 
 from benchmarks.problems import binomial_loss, gaussian_loss
-from jaxfsn import Status, glm, minimize
+from jaxfsn import Status, glm, minimize, squares
 
 pytestmark = pytest.mark.quick
 
@@ -351,7 +351,7 @@ def test_gauss_newton_ends_where_its_full_steps_would_swing():
     def residuals(x):  # Dennis and Schnabel's example: the error changes by the factor −0.999
         return jnp.array([x + 1, -0.999 * x**2 + x - 1])
 
-    solution = jaxfsn.minimize(jaxfsn.squares(residuals), 1.0)
+    solution = minimize(squares(residuals), 1.0)
     assert solution.converged
     assert abs(solution.params) < 1e-4
     assert solution.passes < 40

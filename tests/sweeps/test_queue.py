@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxfsn
 from benchmarks import sweep_models
+from examples import bootstrap
 from jaxfsn._sweeps.branching import only_if
 from jaxfsn._sweeps.queue import Search, in_queue_lengths, queued
 from tests.support import memory_of
@@ -180,3 +181,15 @@ def test_memory_does_not_grow_with_the_fits():
     y = jax.ShapeDtypeStruct((1_000_000, len(TIMES)), float)
     sweep = jax.jit(jax.vmap(functools.partial(fit_decay, covariance="model")))
     assert memory_of(sweep.lower(y)).temp_size_in_bytes < 20e6
+
+
+def test_the_bootstrap_example_agrees_with_r(float32, tmp_path):
+    """The figures are those that Venables and Ripley print for `nls`."""
+    whole, resampled = bootstrap.bootstrap(500)
+    errors = [2.269, 5.295, 2.083]
+    assert_allclose(jax.tree.leaves(whole.params), [81.374, 141.911, 102.684], rtol=1e-4)
+    assert_allclose(np.diagonal(whole.covariance) ** 0.5, errors, rtol=0.01)
+    assert resampled.converged.all()
+    assert_allclose(np.std(jax.tree.leaves(resampled.params), 1), errors, rtol=0.15)
+    bootstrap.plot(whole, resampled, tmp_path)
+    assert (tmp_path / "bootstrap.png").exists()

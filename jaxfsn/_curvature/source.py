@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxfsn._core.types import LinearMap, Matrix, PerRow, Scalar, Vector
 from jaxfsn._linalg.dense import Dense
 from jaxfsn._linalg.products import inner
-from jaxfsn._tracing.hessian import columns_of, dense_hessian
+from jaxfsn._tracing.hessian import columns_of, dense_hessian, taylor_terms
 from jaxfsn._tracing.program import Program
 
 
@@ -42,6 +42,10 @@ class CurvatureSource:
     def hessian(self, loss: Summands, point: Vector) -> Matrix:
         return columns_of(self.hessian_map(loss, point), point)
 
+    def expansion(self, loss: Summands, point: Vector) -> tuple[Scalar, Vector, Matrix]:
+        """The value, the gradient and Q."""
+        return *jax.value_and_grad(loss.total)(point), self.hessian(loss, point)
+
     def along(self, loss: Summands, point: Vector, direction: Vector) -> Array:
         """Parts that add up to δᵀQδ: one for each row, if they are known."""
         return inner(direction, self.hessian_map(loss, point)(direction))[None]
@@ -59,6 +63,9 @@ class Autodiff(CurvatureSource):
 
     def hessian(self, loss: Summands, point: Vector) -> Matrix:
         return dense_hessian(loss.total, point)
+
+    def expansion(self, loss: Summands, point: Vector) -> tuple[Scalar, Vector, Matrix]:
+        return taylor_terms(loss.total, point)
 
     def along(self, loss: Summands, point: Vector, direction: Vector) -> PerRow:
         def slopes(at: Vector) -> PerRow:

@@ -19,6 +19,19 @@ def dense_hessian(fn: Callable[[Vector], Scalar], point: Vector) -> Matrix:
     return columns_of(jax.linearize(jax.grad(fn), point)[1], point)
 
 
+def taylor_terms(fn: Callable[[Vector], Scalar], point: Vector) -> tuple[Scalar, Vector, Matrix]:
+    """The value and gradient too, which `jax.hessian` computes on its way and throws away."""
+    if len(point) > _COLUMNS_AT_ONCE:
+        return *jax.value_and_grad(fn)(point), dense_hessian(fn, point)
+
+    def gradient_and_terms(at: Vector) -> tuple[Vector, tuple[Scalar, Vector]]:
+        value, gradient = jax.value_and_grad(fn)(at)
+        return gradient, (value, gradient)
+
+    hessian, (value, gradient) = jax.jacfwd(gradient_and_terms, has_aux=True)(point)
+    return value, gradient, hessian
+
+
 def columns_of(times: LinearMap, like: Vector) -> Matrix:
     """A symmetric matrix from its products with vectors such as `like`."""
     size = len(like)

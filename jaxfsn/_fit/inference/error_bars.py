@@ -1,5 +1,6 @@
 """The kinds of covariance that `minimize` gives."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -16,6 +17,8 @@ from jaxfsn._fit.inference.covariance import BY_ROWS, Information, covariance, h
 from jaxfsn._fit.loss.forms import Form, Forms
 from jaxfsn._fit.records import Ending
 from jaxfsn._linalg.dense import Dense
+
+_FEW_ROWS = 512  # up to which the whole loss gives as many digits as its rows, and sooner
 
 # Gives the covariance of the free coordinates at a fit's end.
 ErrorBars = Callable[[Forms, Ending, Mask | None], Matrix]
@@ -54,6 +57,9 @@ def _information_of(hessian: Dense) -> Information:
 
 
 def _model(forms: Forms, result: Ending, free: Mask | None) -> Matrix:
+    rows = forms.first.source.size or math.inf
+    if forms.skips_rows and rows <= _FEW_ROWS:
+        return covariance(_information(forms.whole or forms.first, result, free))[0] / rows
     return covariance(_information(forms.first, result, free))[0]
 
 

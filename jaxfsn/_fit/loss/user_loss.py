@@ -17,6 +17,7 @@ from jaxfsn._curvature.source import Autodiff, CurvatureSource
 from jaxfsn._data.arrays import to_device
 from jaxfsn._data.leaves import for_loss
 from jaxfsn._fit.loss.problem import Problem, Sums
+from jaxfsn._linalg.dense import Dense
 from jaxfsn._tracing.program import Program
 
 _GROUP = 64  # rows on which the loss of a batch is compared with the mean over its rows
@@ -170,9 +171,8 @@ class WholeLoss(UserLoss):
     def sums_and_hessian(
         self, point: Vector, direction: Vector, chunk: Batch, live: PerRow
     ) -> Sums:
-        value, gradient = self.value_and_gradient(point, chunk, live)
-        hessian = self.hessian(point, chunk, live)
-        return Sums(jnp.ones_like(value), value, abs(value), gradient, hessian)
+        value, gradient, hessian = self.curvature.expansion(self.summands(chunk, live), point)
+        return Sums(jnp.ones_like(value), value, abs(value), gradient, Dense(hessian))
 
     def blank(self, like: Vector) -> Sums:
         return super().blank(like)._replace(squared_slope=None, curvature=None)

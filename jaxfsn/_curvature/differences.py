@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxfsn._core.backend import all_finite, when
 from jaxfsn._core.differences import central_difference
-from jaxfsn._core.types import LinearMap, Matrix, PerRow, PyTree, Vector
+from jaxfsn._core.types import LinearMap, Matrix, PerRow, PyTree, Scalar, Vector
 from jaxfsn._curvature.source import Autodiff, CurvatureSource, Summands
 from jaxfsn._tracing.program import Program
 
@@ -53,8 +53,12 @@ class AutodiffWhereFinite(Autodiff):
         return times
 
     def hessian(self, loss: Summands, point: Vector) -> Matrix:
-        exact = super().hessian(loss, point)
-        return when(~all_finite(exact), lambda _: Differences().hessian(loss, point), exact)
+        return self.expansion(loss, point)[2]
+
+    def expansion(self, loss: Summands, point: Vector) -> tuple[Scalar, Vector, Matrix]:
+        value, gradient, exact = super().expansion(loss, point)
+        hessian = when(~all_finite(exact), lambda _: Differences().hessian(loss, point), exact)
+        return value, gradient, hessian
 
     def along(self, loss: Summands, point: Vector, direction: Vector) -> PerRow:
         """These only scale the tolerance, so a row at such a point can be left out."""

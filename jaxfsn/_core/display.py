@@ -39,6 +39,15 @@ def show_fields(record: Any) -> str:
     return f"{type(record).__name__}({fields})"
 
 
+def aligned(table: list[list[str]]) -> list[str]:
+    """A line for each row, with the first column to the left and the others to the right."""
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    return [
+        "  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])])
+        for name, *cells in table
+    ]
+
+
 def explained(codes: Count, explain: Callable[[int], str]) -> str:
     """The message for one code or, for an array of them, each with its count."""
     if np.ndim(codes) == 0:

@@ -19,6 +19,35 @@ def _with_arrays(field: Any) -> Any:
     return jax.tree.map(lambda a: np.asarray(a) if isinstance(a, np.generic) else a, field)
 
 
+def _is_empty(leaf: Any) -> bool:
+    return isinstance(leaf, np.ndarray) and leaf.size == 0
+
+
+def _is_none(node: Any) -> bool:
+    return node is None
+
+
+def _empty_arrays(field: Any) -> tuple[Any, ...]:
+    """The place, shape and dtype of each. Orbax refuses them, so they count as static."""
+    leaves = enumerate(jax.tree.leaves(field, _is_none))
+    return tuple((place, leaf.shape, leaf.dtype) for place, leaf in leaves if _is_empty(leaf))
+
+
+def _without_empty(field: Any) -> Any:
+    if not _empty_arrays(field):
+        return field
+    return jax.tree.map(lambda leaf: None if _is_empty(leaf) else leaf, field)
+
+
+def _with_empty(field: Any, empty: tuple[Any, ...]) -> Any:
+    if not empty:
+        return field
+    leaves, structure = jax.tree.flatten(field, _is_none)
+    for place, shape, dtype in empty:
+        leaves[place] = np.zeros(shape, dtype) if leaves[place] is None else leaves[place]
+    return jax.tree.unflatten(structure, leaves)
+
+
 def saveable(cls: Result) -> Result:
     """Register a dataclass as a pytree, and with Flax once the user has imported that.
 
@@ -36,13 +65,16 @@ def saveable(cls: Result) -> Result:
 
     def flatten(result: Any) -> tuple[list[Any], Any]:
         own = children(result)
-        keyed = [(jax.tree_util.GetAttrKey(name), value) for name, value in own.items()]
-        return keyed, (tuple(own), tuple(getattr(result, name) for name in static))
+        empty = getattr(result, "_empty", None) or tuple(map(_empty_arrays, own.values()))
+        keyed = [(jax.tree_util.GetAttrKey(n), _without_empty(field)) for n, field in own.items()]
+        return keyed, (tuple(own), tuple(getattr(result, name) for name in static), empty)
 
     def unflatten(fixed: Any, values: Any) -> Any:
+        values = map(_with_empty, values, fixed[2])
         result = cls(**dict(zip((*fixed[0], *static), (*values, *fixed[1]), strict=True)))
         # Orbax maps every leaf to None, and expects the structure to stay.
         object.__setattr__(result, "_kept", fixed[0])
+        object.__setattr__(result, "_empty", fixed[2] if any(fixed[2]) else None)
         return result
 
     jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)

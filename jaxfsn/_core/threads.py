@@ -15,24 +15,30 @@ from jaxfsn._core.types import PyTree
 
 _libraries = functools.cache(ThreadpoolController)
 _limiting = threading.Lock()
+_limit_before: list[int] = []  # while `serial_blas` hides it
 
 
 def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """As many as BLAS may use, so that one limit of threadpoolctl or joblib holds for both."""
+    own = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    limits = (blas.num_threads for blas in _libraries().lib_controllers if blas.user_api == "blas")
+    return min([own, *(_limit_before[:] or limits)])
 
 
 def spread(fn: Callable[..., PyTree], *inputs: Iterable[PyTree]) -> Iterator[PyTree]:
     """`map` on the pool's threads, or on the caller's once Python has shut those down."""
+    if (count := cores()) == 1:
+        return iter(list(map(fn, *inputs)))
     try:
-        return _pool(os.getpid()).map(fn, *inputs)
+        return _pool(os.getpid(), count).map(fn, *inputs)
     except RuntimeError:  # the main thread has ended
         return map(fn, *inputs)
 
 
 @functools.cache
-def _pool(process: int) -> ThreadPoolExecutor:
+def _pool(process: int, threads: int) -> ThreadPoolExecutor:
     """One for each process, as a fork does not inherit threads."""
-    return ThreadPoolExecutor(cores(), "jaxfsn")
+    return ThreadPoolExecutor(threads, "jaxfsn")
 
 
 def add_up(parts: Iterable[PyTree]) -> PyTree:
@@ -52,7 +58,9 @@ def serial_blas() -> Iterator[None]:
         yield
         return
     try:
+        _limit_before.append(cores())
         with _libraries().limit(limits=1, user_api="blas"):
             yield
     finally:
+        _limit_before.clear()
         _limiting.release()

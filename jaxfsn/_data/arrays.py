@@ -60,6 +60,15 @@ def to_device(leaf: ArrayLike) -> Array:
     return jax.device_put(target)
 
 
+def gather(leaf: Array, rows: Array) -> Array:
+    sharding = jax.typeof(leaf).sharding
+    if not any(sharding.spec):
+        return jnp.take(leaf, rows, 0, mode="clip")
+    # On explicit axes JAX must be told where the rows go. Every device gets all of them.
+    everywhere = sharding.update(spec=jax.P(None, *sharding.spec[1:]))
+    return leaf.at[rows].get(mode="clip", out_sharding=everywhere)
+
+
 def _find_sharding(data: Batch, size: int) -> NamedSharding | None:
     """How the rows are split over devices, if they are."""
     for leaf in jax.tree.leaves(data):
@@ -120,6 +129,10 @@ class Arrays(Source):
     def size(self) -> int:
         return count_rows(self.data)
 
+    @property
+    def counted(self) -> Count | int:
+        return self.size
+
     def _per_device(self, fn: Callable[[Any, Any], Any], args: Any, keeps_rows: bool) -> Any:
         if self.sharding is None:
             return fn(args, self.data)
@@ -155,11 +168,11 @@ class Arrays(Source):
         return self._per_device(local_total, (as_pytree(fn), args), keeps_rows=False)
 
     def sample(self, number: Count | int, rows: int, chunks: int = 0) -> "Arrays":
-        def gather(number: Count, data: Batch) -> Batch:
+        def choose(number: Count, data: Batch) -> Batch:
             xp, size = namespace(*jax.tree.leaves(data)), count_rows(data)
             count = max(1, rows * size // self.size)
             chosen = spread_rows(number * count + xp.arange(count), size)
             return jax.tree.map(lambda leaf: leaf[chosen], data)
 
-        data = self._per_device(gather, number, keeps_rows=True)
-        return Arrays(data, -(-rows // chunks) if chunks else self.chunk, self.sharding)
+        data = self._per_device(choose, number, keeps_rows=True)
+        return type(self)(data, -(-rows // chunks) if chunks else self.chunk, self.sharding)

@@ -12,7 +12,10 @@ from jaxfsn._core.backend import is_traced
 from jaxfsn._core.compiling import lenient
 from jaxfsn._core.pytrees import count_rows
 from jaxfsn._core.types import Batch
-from jaxfsn._data.leaves import as_arrays, for_loss
+from jaxfsn._data.arrays import gather
+from jaxfsn._data.leaves import as_arrays, for_loss, require_faithful
+from jaxfsn._data.masks import without_masked
+from jaxfsn._tables.frames import refuse_masked, require_aligned
 
 
 @jax.tree_util.register_dataclass
@@ -64,16 +67,13 @@ class Batches:
                 lambda: order,
             )
             rows = lax.dynamic_slice_in_dim(order, place * self.batch_size, self.batch_size)
-        return order, for_loss(jax.tree.map(lambda leaf: _gather(leaf, rows), self.data))
+        return order, for_loss(jax.tree.map(lambda leaf: gather(leaf, rows), self.data))
 
 
-def _gather(leaf: Array, rows: Array) -> Array:
-    sharding = jax.typeof(leaf).sharding
-    if not any(sharding.spec):
-        return jnp.take(leaf, rows, 0, mode="clip")
-    # On explicit axes JAX must be told where the batch goes. Every device gets all of its rows.
-    everywhere = sharding.update(spec=jax.P(None, *sharding.spec[1:]))
-    return leaf.at[rows].get(mode="clip", out_sharding=everywhere)
+def _admitted(data: Batch) -> Batch:
+    require_aligned(data)
+    require_faithful(arrays := as_arrays(data))
+    return arrays
 
 
 def draw_batches(
@@ -84,6 +84,7 @@ def draw_batches(
     Args:
         key: a JAX PRNG key.
         data: a pytree of arrays, data frames or sparse matrices, with rows on the leading axis.
+            A row with a masked entry is never drawn.
         batch_size: rows in each batch.
         steps: how many batches; by default n // batch_size, one pass.
         replace: draw rows independently, as the paper does. If False, go through a new shuffle
@@ -95,7 +96,7 @@ def draw_batches(
     Raises:
         ValueError: if the arrays differ in length, or a size is out of range.
     """
-    data = as_arrays(data)
+    data = without_masked(_admitted(data))
     size = count_rows(data)
     if batch_size < 1 or (steps is not None and steps < 1):
         raise ValueError(f"batch_size and steps must be positive; got {batch_size} and {steps}.")
@@ -117,7 +118,8 @@ def index_batches(data: Batch, indices: Array | np.ndarray) -> Batches:
     Raises:
         ValueError: if an index is outside the data. Under jit or vmap it is clipped into it.
     """
-    data = as_arrays(data)
+    refuse_masked(data, "index_batches does not take")
+    data = _admitted(data)
     size = count_rows(data)
     if np.ndim(indices) != 2 or not jnp.issubdtype(indices.dtype, jnp.integer):
         raise ValueError("indices must be an integer array of shape (steps, batch_size).")

@@ -41,6 +41,10 @@ class HostedArrays(Source):
     def size(self) -> int:
         return self._arrays.size
 
+    @property
+    def counted(self) -> Count | int:
+        return int(self._arrays.counted)
+
     def total(self, fn: Pass, *args: PyTree) -> PyTree:
         x64 = jax.enable_x64.value  # which may be set for this thread alone
 

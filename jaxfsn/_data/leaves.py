@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxfsn._core.backend import is_traced
 from jaxfsn._core.types import Batch
+from jaxfsn._tables import frames
 
 _MAX_PADDING = 8  # times the stored entries; beyond it, a few long rows would cost too much
 
@@ -55,6 +56,14 @@ def _to_scipy(matrix: Any) -> Any:
     return scipy.sparse.csr_array(entries, coo.shape)
 
 
+def require_faithful(data: Batch, name: str = "data") -> None:
+    """Refuse arrays that JAX would change beyond rounding."""
+    for place, leaf in frames.named_leaves(data, name):
+        leaf = np.ma.compressed(leaf) if np.ma.isMA(leaf) else leaf
+        frames.require_in_range(leaf, place)
+        frames.require_digits(leaf, place)
+
+
 def as_arrays(data: Batch, pad_all: bool = True) -> Batch:
     """The data with frames as NumPy arrays, and sparse matrices as `SparseRows`.
 
@@ -62,10 +71,8 @@ def as_arrays(data: Batch, pad_all: bool = True) -> Batch:
     in length becomes a BCOO.
     """
 
-    def convert(leaf: Any) -> Any:
-        if hasattr(leaf, "to_numpy") or hasattr(leaf, "num_rows"):
-            array = np.asarray(leaf)
-            return array.astype(float) if array.dtype == object else array  # mixed columns
+    def convert(path: Any, leaf: Any) -> Any:
+        leaf = frames.as_array(leaf, f"data{jax.tree_util.keystr(path)}")
         if (
             not (_is_scipy_sparse(leaf) or _is_jax_sparse(leaf))
             or is_traced(leaf)
@@ -80,7 +87,7 @@ def as_arrays(data: Batch, pad_all: bool = True) -> Batch:
             return SparseRows.of(rows)
         return sparse.BCOO.from_scipy_sparse(rows)
 
-    return jax.tree.map(convert, data, is_leaf=_is_jax_sparse)
+    return jax.tree.map_with_path(convert, data, is_leaf=_is_jax_sparse)
 
 
 def is_array(leaf: object) -> bool:
@@ -118,11 +125,13 @@ def densified(batch: Batch) -> Batch:
 
     if all(type(leaf) is np.ndarray for leaf in jax.tree.leaves(batch)):
         return batch
+    frames.require_aligned(batch)
 
     def convert(leaf: Any) -> np.ndarray:
         if isinstance(leaf, np.ndarray):
-            return np.asarray(leaf)
-        is_sparse = _is_scipy_sparse(leaf) or _is_jax_sparse(leaf)
-        return _to_scipy(leaf).toarray() if is_sparse else np.asarray(as_arrays(leaf))
+            return leaf if np.ma.is_masked(leaf) else np.asarray(leaf)
+        if _is_scipy_sparse(leaf) or _is_jax_sparse(leaf):
+            return _to_scipy(leaf).toarray()
+        return np.asarray(frames.as_array(leaf, "batch"))
 
     return jax.tree.map(convert, batch, is_leaf=_is_jax_sparse)

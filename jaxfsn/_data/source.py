@@ -16,7 +16,7 @@ Pass = Callable[..., PyTree]
 
 
 class Source:
-    """Rows to sum over. Rows in memory need only `size`, `total` and `sample`."""
+    """Rows to sum over. Rows in memory need only `size`, `counted`, `total` and `sample`."""
 
     compiled = False
     """Whether the fit runs under a JAX transformation. If not, totals are NumPy arrays."""
@@ -27,6 +27,11 @@ class Source:
     @property
     def size(self) -> int | None:
         """How many rows there are, if that is known without reading them."""
+        raise NotImplementedError
+
+    @property
+    def counted(self) -> Count | int:
+        """How many of the rows in memory are not left out."""
         raise NotImplementedError
 
     def total(self, fn: Pass, *args: PyTree) -> PyTree:

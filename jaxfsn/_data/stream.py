@@ -16,7 +16,9 @@ from jaxfsn._data.arrays import Arrays, chunk_rows, empty_aligned, row_entries
 from jaxfsn._data.audit import Audit
 from jaxfsn._data.hosted import HostedArrays
 from jaxfsn._data.leaves import densified
+from jaxfsn._data.masks import KeptRows, without_masked
 from jaxfsn._data.source import Pass, Source, as_pytree
+from jaxfsn._tables.frames import require_in_range
 
 _CHUNKS_PER_BLOCK = 16  # enough work to hide a compiled call's dispatch
 _CHUNKS_PER_LONG_BLOCK = 64  # enough to hide a batch's checks too; more is no faster
@@ -79,12 +81,8 @@ class _Slices:
 
 
 @compile_once
-def _block_total(fn: Pass, args: PyTree, block: Arrays) -> PyTree:
-    def masked(*inputs: Any) -> Any:
-        *args, (chunk, real), live = inputs
-        return fn(*args, chunk, real & live)
-
-    return block.total(masked, *args)
+def _block_total(fn: Pass, args: PyTree, block: KeptRows) -> PyTree:
+    return block.total(fn, *args)
 
 
 def _length(batch: Batch) -> int:
@@ -130,7 +128,8 @@ class Stream(Source):
         return None
 
     def remember(self, state: Any) -> None:
-        self.state = state
+        # JAX's arrays lose their float64 in a pickle, and Orbax refuses NumPy's scalars.
+        self.state = jax.tree.map(np.asarray, state)
 
     def pool(self, rows: int) -> Source:
         return HostedArrays(Arrays.of(self.head(rows), self._parameters))
@@ -146,7 +145,12 @@ class Stream(Source):
                 raise ValueError("A batch is None. Skip it in the source, or end the iteration.")
         except Exception as error:
             raise SourceError(error, self.state) from error
-        return None if batch is _END else densified(self._prepare(batch))
+        if batch is _END:
+            return None
+        batch = without_masked(densified(self._prepare(batch)))
+        for leaf in jax.tree.leaves(batch):
+            require_in_range(leaf, "A batch")
+        return batch
 
     def _in_first_order(self, batch: Batch) -> Batch:
         """With the columns of any frames matched by name to those of the first batch."""
@@ -226,7 +230,7 @@ class Stream(Source):
         for block, real in self.blocks(width):
             # Each result is fetched one block late, so that reading and computing overlap.
             total = _add(total, pending)
-            pending = _block_total(as_pytree(fn), args, Arrays((block, real), chunk, None))
+            pending = _block_total(as_pytree(fn), args, KeptRows((block, real), chunk, None))
             size += int(np.count_nonzero(real))
             self._audit.read(block, real)
         self._audit.end_pass(size)

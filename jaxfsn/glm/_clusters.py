@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from jaxfsn._core.types import Numbers
-from jaxfsn.glm._columns import Labels
+from jaxfsn._tables.columns import Labels
 from jaxfsn.glm._layout import CodedFactor
 from jaxfsn.glm._schema import Schema
 

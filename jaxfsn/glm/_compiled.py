@@ -6,10 +6,11 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jaxfsn._core.backend import namespace, select, to_host
-from jaxfsn._core.types import PerRow, Vector
+from jaxfsn._core.types import Flag, PerRow, Vector
 from jaxfsn._data.arrays import Arrays
 from jaxfsn._data.hosted import HostedArrays
 from jaxfsn._data.stream import Stream
@@ -65,8 +66,17 @@ def _estimate(problem: Compiled, source: Any, start: Vector, options: Options) -
     return describe(problem, source, result, change, options)
 
 
+def _is_valid(table: Table, family: Family) -> Flag:
+    """Whether the responses and weights are such as would be accepted outside jit."""
+    is_allowed = family._support(table.y)[0].reshape(len(table.y), -1).all(1)
+    if table.weights is None:
+        return is_allowed.all()
+    return ((is_allowed & (table.weights > 0)) | (table.weights == 0)).all()
+
+
 @functools.partial(jax.jit, static_argnums=(2, 3))
 def fit_traced(rows: Arrays, l2: Any, family: Family, options: Options) -> Estimate:
+    l2 = jnp.where(_is_valid(rows.data, family), l2, jnp.nan)  # so that it ends as NON_FINITE
     # Without the weights the centre is the same in every trial of a bootstrap, and so the trials
     # share their design matrix. It is only a choice of coordinates, so nothing depends on it.
     problem, start = build(rows, l2, family, options.intercept, weigh_centre=False)

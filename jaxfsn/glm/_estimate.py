@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxfsn._core.backend import namespace
 from jaxfsn._core.types import Matrix, Scalar, Vector
 from jaxfsn._data.source import Source
 from jaxfsn._fit.inference.implicit import differentiable
@@ -42,10 +43,11 @@ class Estimate(NamedTuple):
 
     def without_errors_for(self, entries: Any) -> "Estimate":
         """With NaN for the standard errors and covariances of a mask of entries."""
-        errors: Any = None if self.errors is None else np.where(entries, np.nan, self.errors)
+        xp = namespace(entries, self.values)
+        errors = None if self.errors is None else xp.where(entries, np.nan, self.errors)
         if self.covariance is None:
             return self._replace(errors=errors)
-        covariance: Any = np.where(entries | entries[:, None], np.nan, self.covariance)
+        covariance = xp.where(entries | entries[:, None], np.nan, self.covariance)
         return self._replace(errors=errors, covariance=covariance)
 
 

@@ -1,6 +1,7 @@
 """`glm.fit`."""
 
 import contextlib
+import dataclasses
 import math
 import warnings
 from typing import Any
@@ -13,12 +14,13 @@ from jaxfsn._core import checks
 from jaxfsn._core.backend import must_compile, namespace
 from jaxfsn._core.compiling import precise
 from jaxfsn._core.display import progress_bar
+from jaxfsn._core.types import FALSE, Flag
 from jaxfsn._data.arrays import Arrays
 from jaxfsn._data.stream import Stream, open_stream, refuse_if_traced
 from jaxfsn._fit.inference.covariance import check_kind
 from jaxfsn._fit.result import Status
+from jaxfsn._tables.columns import is_frame
 from jaxfsn.glm import _inputs
-from jaxfsn.glm._columns import is_frame
 from jaxfsn.glm._compiled import fit_hosted, fit_traced
 from jaxfsn.glm._eager import fit_eager
 from jaxfsn.glm._estimate import Estimate, Options
@@ -27,7 +29,9 @@ from jaxfsn.glm._inputs import Inputs
 from jaxfsn.glm._problem import Table
 from jaxfsn.glm._result import Details, Fit
 
+_COVARIANCES = "model", "sandwich"
 _WEIGHT_TYPES = "frequency", "variance", "sampling"
+_ONE_ROW = 1.5  # a total weight below this is 1, however the shares were rounded
 _NO_COUNTS = 0.1  # a mean weight below this hardly counts rows
 
 
@@ -62,7 +66,7 @@ def _stream_if_mapped(inputs: Inputs, state: Any, reader: _inputs.BatchReader) -
 def _fit_stream(
     stream: Stream, reader: _inputs.BatchReader, l2: float, options: Options
 ) -> tuple[Inputs, Estimate, Any]:
-    check_kind(options.covariance, stream.rereadable)
+    check_kind(options.covariance, stream.rereadable, _COVARIANCES)
     has_offset = stream.head(1).offset is not None
     assert reader.first
     inputs = reader.first._replace(table=Table(None, None, offset=has_offset or None))
@@ -94,7 +98,15 @@ def _fit_table(
     return inputs, estimate, running
 
 
-def _package(inputs: Inputs, estimate: Estimate, running: Any, intercept: bool, state: Any) -> Fit:
+def _are_no_counts(weights: Any, is_declared: bool) -> Flag:
+    """Weights that add up to 1 are shares, and so, if not declared, are others that are tiny."""
+    weights = weights.astype(float)
+    total, has_fractions = weights.sum(), (weights % 1 != 0).any()
+    is_tiny = (total < _NO_COUNTS * (weights > 0).sum()) & (not is_declared)
+    return has_fractions & ((total < _ONE_ROW) | is_tiny)
+
+
+def _package(inputs: Inputs, estimate: Estimate, running: Any, intercept: bool) -> Fit:
     shape, names = inputs.family._shape, inputs.schema.terms()
 
     def split(flat: Any) -> tuple[Any, Any]:
@@ -107,7 +119,7 @@ def _package(inputs: Inputs, estimate: Estimate, running: Any, intercept: bool, 
     return Fit(
         code=estimate.result.status,
         passes=estimate.result.passes,
-        state=state,
+        state=None,
         coef=coef,
         intercept=constant if intercept else namespace(coef).zeros(shape),
         stderr=stderr,
@@ -186,7 +198,7 @@ def fit(
     """
     checks.check_range("l2", l2, lambda value: 0 <= value < math.inf, "finite and at least 0")
     checks.check_range("max_steps", max_steps, lambda k: k >= 0, "at least 0")
-    check_kind(covariance, rereadable=True)
+    check_kind(covariance, True, _COVARIANCES)
     if weight_type not in (*_WEIGHT_TYPES, None):
         raise ValueError(f"weight_type must be one of {_WEIGHT_TYPES}; got {weight_type!r}.")
     if covariance and (clusters is not None or weight_type == "sampling"):
@@ -223,19 +235,19 @@ def fit(
         if covariance == "sandwich" and running is not None and running.any():
             # A separated term's scores vanish with its curvature, and leave a small, false error.
             estimate = estimate.without_errors_for(running.repeat(math.prod(inputs.family._shape)))
-        result = _package(inputs, estimate, running, intercept, stream and stream.state)
+        weights, not_counts = inputs.table.weights, FALSE
+        if covariance and options.repeats and weights is not None:
+            not_counts = _are_no_counts(weights, is_declared=weight_type is not None)
+            estimate = estimate.without_errors_for(not_counts & np.ones(len(estimate.values), bool))
+        result = _package(inputs, estimate, running, intercept)
         if traced:
             return result
-        weights = inputs.table.weights
-        unsure = covariance and weight_type is None and weights is not None
-        not_counts = unsure and bool(weights.mean() < _NO_COUNTS) and bool((weights % 1).any())
     result = jax.tree.map(lambda leaf: np.array(leaf)[()], result)
-    for doubt in inputs.doubts:
-        warnings.warn(doubt, stacklevel=3)
+    result = dataclasses.replace(result, state=stream and stream.state)
     if not_counts:
         warnings.warn(
-            "The weights are taken as counts of rows, but they add up to far fewer than there are. "
-            'If they are not counts, pass weight_type="variance" or "sampling".',
+            "The weights add up to too little to be counts of rows, so there are no standard "
+            'errors. Pass weight_type="variance" or "sampling".',
             stacklevel=3,
         )
     if result.status not in (Status.CONVERGED, Status.ONE_PASS):

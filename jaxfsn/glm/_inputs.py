@@ -8,9 +8,10 @@ import numpy as np
 
 from jaxfsn._core.backend import is_traced
 from jaxfsn._core.types import Numbers
+from jaxfsn._tables.columns import Days, Labels, read_column, require, require_present
+from jaxfsn._tables.frames import require_aligned
 from jaxfsn.glm import _builtin, _doubts
 from jaxfsn.glm._clusters import distinct_ids
-from jaxfsn.glm._columns import Days, Labels, read_column, require, require_present
 from jaxfsn.glm._families import Family
 from jaxfsn.glm._problem import Table
 from jaxfsn.glm._schema import ColumnsError, Schema, levels_in_use
@@ -24,7 +25,6 @@ class Inputs(NamedTuple):
     family: Family
     classes: tuple[Hashable, ...] | None
     kept: Any  # a mask of the rows with weight, if some have none
-    doubts: tuple[str, ...] = ()  # to warn of
 
 
 def resolve_family(family: Any) -> Family | None:
@@ -74,20 +74,16 @@ def per_row(
     return read._replace(codes=array) if isinstance(read, Labels) else array
 
 
-def require_aligned(*parts: Any) -> None:
-    indexes = [part.index for part in parts if hasattr(part, "iloc")]
-    if not all(index.equals(indexes[0]) for index in indexes[1:]):
-        raise ValueError("The pandas inputs have different indexes. Align them, or pass arrays.")
-
-
 def _classify(y: Any, family: Family | None, kept: Any, streamed: bool) -> tuple[Any, Any]:
-    """Labels as places among their sorted classes, and those; or y as it is, and None."""
+    """Labels as places among their classes, and those; or y as it is, and None."""
     if isinstance(y, Labels):
         if streamed and not y.declared:
             raise ValueError(
                 "In a stream, y must be numbers or a categorical that declares its levels."
             )
-        classes = sorted(y.levels if streamed else levels_in_use(y, kept))  # type: ignore[type-var]
+        used: Any = list(y.levels) if streamed else levels_in_use(y, kept)
+        _doubts.require_no_twins("y", y._replace(levels=used))
+        classes = used if y.is_ordered else sorted(used)
         places = {label: k for k, label in enumerate(classes)}
         return np.array([*(places.get(label, 0) for label in y.levels), 0])[y.codes], tuple(classes)
     if streamed or (family and family._shape):
@@ -117,7 +113,7 @@ def read(
     """
     if given.y is None:
         raise ValueError("y is missing. Only a source of batches carries its own.")
-    require_aligned(*given)
+    require_aligned([part for part in given if hasattr(part, "iloc")])
     schema, x = Schema.read(given.x) if not isinstance(first, Inputs) else (first.schema, None)
     rows = x.rows if x else len(given.y)
     labelled = family is None or isinstance(family, _builtin.Binary) or family.name == "multinomial"
@@ -128,22 +124,22 @@ def read(
         raise ValueError("The data is empty.")
     kept = _rows_with_weight(weights, streamed)
 
-    doubts: list[str] = []
     if x is None:
         x = schema.match(given.x, kept)
         per_row(given.y, "y", x.rows, labels=True)
     else:
         for column, labels in zip(schema.factors, x.factors, strict=True):
-            doubts += _doubts.about_column(column.name, labels)
+            require_present(labels, "x", column.name, kept)
+            if labels.is_text and kept is not None:  # a row of weight zero may hold anything
+                labels = labels._replace(levels=levels_in_use(labels, kept))
+            _doubts.require_a_factor(f"Column {column.name}", labels)
         schema, x = schema.settle(x, kept, intercept, streamed)
 
     classes = None
     if not is_traced(y) and (not traced or family is None or isinstance(y, Labels)):
         require_present(y, "y", kept=kept)
         if labelled:
-            labels, (y, classes) = y, _classify(y, family, kept, streamed)
-            if isinstance(labels, Labels) and len(classes) > 1:
-                doubts += _doubts.about_response(labels, classes)
+            y, classes = _classify(y, family, kept, streamed)
     if labelled:
         family, classes = _agree_on_classes(family, classes)
     assert family
@@ -155,7 +151,7 @@ def read(
         if offset is not None:
             require_present(offset, "offset", kept=kept)
     table = Table(x, y, weights, offset, _read_clusters(given.clusters, rows, kept))
-    return Inputs(table, schema, family, classes, kept, tuple(doubts))
+    return Inputs(table, schema, family, classes, kept)
 
 
 def _rows_with_weight(weights: Any, streamed: bool) -> Numbers | None:
@@ -193,6 +189,8 @@ def _read_clusters(given: Any, rows: int, kept: Numbers | None) -> Numbers | Non
         )
     clusters = per_row(given, "clusters", rows, labels=True)
     require_present(clusters, "clusters", kept=kept)
+    if isinstance(clusters, Labels):
+        _doubts.require_no_twins("clusters", clusters)
     return distinct_ids(clusters, given)
 
 

@@ -1,7 +1,7 @@
 """A fitted GLM."""
 
 import dataclasses
-import warnings
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -11,11 +11,12 @@ import numpy as np
 from jaxfsn._core import checks
 from jaxfsn._core.backend import is_traced, must_compile, namespace, special
 from jaxfsn._core.compiling import lenient, precise
-from jaxfsn._core.display import brief
+from jaxfsn._core.display import aligned, brief
 from jaxfsn._core.saving import saveable
 from jaxfsn._fit.result import Outcome
+from jaxfsn._tables.columns import is_frame
+from jaxfsn._tables.frames import require_aligned
 from jaxfsn.glm import _inputs
-from jaxfsn.glm._columns import is_frame
 from jaxfsn.glm._families import Family
 from jaxfsn.glm._schema import Column, Schema
 
@@ -57,7 +58,7 @@ class Fit(Outcome):
     details: Details | None = None
     """What `log_likelihood`, `deviance`, `aic` and `separated` read."""
     classes: tuple | None = dataclasses.field(default=None, metadata={"static": True})
-    """The sorted labels, if there are any. Of two, `predict` gives the chance of the last."""
+    """The labels, sorted unless y is ordered. Of two, `predict` gives the chance of the last."""
     schema: Schema | None = dataclasses.field(default=None, metadata={"static": True})
     has_offset: bool = dataclasses.field(default=False, metadata={"static": True})
 
@@ -138,16 +139,16 @@ class Fit(Outcome):
         series, are matched by name. A fit with an offset needs the new rows' `offset` too.
 
         Raises:
-            ValueError: if a column is absent, or has a level that the fit has not seen.
+            ValueError: if a column or the offset is absent, or a level is new to the fit.
         """
         self._require_single()
         schema = self.schema or Schema(tuple(map(Column, self.names)), named=True)
         features = schema.match(x)
         if features.rows > 1 or is_frame(x):
-            _inputs.require_aligned(x, offset)
+            require_aligned((dict(x) if isinstance(x, Mapping) else x, offset))
         if offset is None and self.has_offset:
-            warnings.warn(
-                "The fit had an offset, and none is given: it is taken as 0.", stacklevel=3
+            raise ValueError(
+                "The fit had an offset, so predict needs one. For rates, pass offset=0."
             )
         if offset is not None and np.ndim(offset) == 0:
             offset = namespace(offset).full((features.rows, *self.family._shape), offset)
@@ -179,10 +180,7 @@ class Fit(Outcome):
             columns = zip(*tests, *_intervals(estimates, errors, 0.95).T, strict=True)
             for row, values in zip(table[1:], columns, strict=True):
                 row += map(format, values, (".4g", ".2f", ".3f", ".4g", ".4g"))
-        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-        lines = [f"{self.family.name} GLM. {self.message}"]
-        for term, *cells in table:
-            lines.append("  ".join([term.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]))
+        lines = [f"{self.family.name} GLM. {self.message}", *aligned(table)]
         if self.classes and not shape:
             lines.append(f"The event is y = {self.classes[-1]!r}, against {self.classes[0]!r}.")
         if self.unidentified:

@@ -11,7 +11,7 @@ import scipy.sparse
 
 from jaxfsn._core.backend import namespace
 from jaxfsn._core.types import Numbers
-from jaxfsn.glm._columns import (
+from jaxfsn._tables.columns import (
     Days,
     Labels,
     is_categorical,
@@ -20,6 +20,7 @@ from jaxfsn.glm._columns import (
     read_frame,
     require_present,
 )
+from jaxfsn._tables.frames import refuse_masked, require_aligned
 
 _IDENTIFIER = 0.9  # levels for each row, from which a column says only which row it is
 GLANCE = 1024  # rows, which often settle a question about a factor with few levels
@@ -76,6 +77,7 @@ def _split(x: Any) -> tuple[tuple[str, ...] | None, Any]:
         return names, x.to_numpy() if one_block else columns or np.empty((len(x), 0))
     if hasattr(x, "to_numpy") or is_categorical(x):
         return ((x.name,) if isinstance(getattr(x, "name", None), str) and x.name else None), [x]
+    refuse_masked(x if isinstance(x, np.ndarray) else None, "a GLM does not take", "x")
     array = x if isinstance(x, np.ndarray | jax.Array) else np.asarray(x)
     if isinstance(x, list | tuple) and array.dtype.kind == "U":  # NumPy has made text of numbers
         array = np.array(x, object)
@@ -168,7 +170,6 @@ class Schema:
         columns: list[Column] = []
         factors = []
         for column, labels in zip(self.factors, x.factors, strict=True):
-            require_present(labels, "x", column.name, kept)
             if streamed and not labels.declared:
                 raise ValueError(
                     f"In a stream, column {column.name} must declare its levels: use a pandas "
@@ -212,6 +213,7 @@ class Schema:
         is_series = hasattr(x, "iloc") and not is_frame(x)
         if isinstance(x, Mapping) or (is_series and (len(own) > 1 or own[0] in x.index)):
             names = tuple(map(str, x.keys()))
+            require_aligned([v for _, v in x.items() if hasattr(v, "iloc")])
             columns = [v if np.ndim(v) else np.array([v], object) for _, v in x.items()]
             if len(lengths := set(map(len, columns))) > 1:
                 raise ValueError(f"The columns {', '.join(names)} differ in length: {lengths}.")

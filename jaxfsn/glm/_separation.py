@@ -14,7 +14,7 @@ from jaxfsn._core.types import Numbers, PerRow, Vector
 from jaxfsn._data.source import Source
 from jaxfsn._fit.records import Ending
 from jaxfsn._fit.result import Status
-from jaxfsn.glm._columns import Labels
+from jaxfsn._tables.columns import Labels
 from jaxfsn.glm._inputs import Inputs
 from jaxfsn.glm._problem import Linear, Table
 from jaxfsn.glm._schema import GLANCE

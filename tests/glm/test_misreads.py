@@ -2,6 +2,7 @@
 
 import tracemalloc
 
+import jax
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -9,7 +10,7 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
-from jaxfsn import glm
+from jaxfsn import Status, glm
 
 pytestmark = pytest.mark.quick
 ROWS = 400
@@ -37,22 +38,28 @@ NOT_FACTORS = {
     "dates": [f"{n % 28 + 1}/{n % 12 + 1}/2023" for n in NUMBERS],
     "'west '": ["east", "west", "west "],
     "'West'": ["east", "west", "West"],
+    "'cafe\\u0301'": ["bar", "caf\u00e9", "cafe\u0301"],
+    "'\\ufeffeast'": ["\ufeffeast", "east", "west"],
+    "'0'": ["0", "5", "10"],
+    "'2020-01-01'": ["2020-01-01", "2020-02-01"],
 }
 
 
 @pytest.mark.parametrize("shown", NOT_FACTORS)
-def test_text_that_may_not_be_a_factor_is_named_unless_it_is_declared(shown):
+def test_text_that_may_not_be_a_factor_is_refused_unless_it_is_declared(shown):
     values = column(NOT_FACTORS[shown])
-    with pytest.warns(UserWarning, match="Column amount") as caught:
-        guessed = glm.fit(pd.DataFrame({"amount": values}), noise())
-    assert shown in str(caught[0].message)
-    with pytest.warns(UserWarning, match="Column amount"):
+    with pytest.raises(ValueError, match="Column amount") as caught:
+        glm.fit(pd.DataFrame({"amount": values}), noise())
+    assert shown in str(caught.value)
+    with pytest.raises(ValueError, match="Column amount"):
         glm.fit(pl.DataFrame({"amount": values.tolist()}), noise())
     for table in (
         pd.DataFrame({"amount": pd.Categorical(values)}),
         pl.DataFrame({"amount": pl.Series(values.tolist(), dtype=pl.Categorical)}),
     ):
-        assert glm.fit(table, noise()).names == guessed.names
+        assert glm.fit(table, noise()).names == tuple(
+            f"amount[{v}]" for v in sorted(set(values))[1:]
+        )
 
 
 @pytest.mark.parametrize(
@@ -71,12 +78,41 @@ def test_codes_are_factors_without_a_warning(levels):
     assert len(glm.fit(column(levels), noise()).names) == len(levels) - 1
 
 
-def test_the_event_is_named_and_a_contrary_order_is_pointed_out():
-    y = pd.Categorical.from_codes(1 * (noise(1) > 0), ["control", "case"], ordered=True)
-    with pytest.warns(UserWarning, match="'control' is the event"):
-        fit = glm.fit(noise(), y, "binomial")
-    assert "The event is y = 'control'" in fit.summary()
-    assert_allclose(glm.fit(noise(), y.as_unordered(), "binomial").coef, fit.coef)
+def test_an_ordered_response_follows_its_order():
+    codes = 1 * (noise(1) > 0)
+    y = pd.Categorical.from_codes(codes, ["control", "case"], ordered=True)
+    fit = glm.fit(noise(), y, "binomial")
+    assert "The event is y = 'case'" in fit.summary()
+    assert_allclose(fit.coef, sm.Logit(codes, sm.add_constant(noise())).fit(disp=0).params[1:])
+    assert_allclose(glm.fit(noise(), y.as_unordered(), "binomial").coef, -fit.coef)
+
+
+def test_twins_are_refused_in_the_response_and_the_clusters():
+    labels = column(["yes", "no", "No "])
+    with pytest.raises(ValueError, match="y has the labels 'no' and 'No '"):
+        glm.fit(noise(), labels, "multinomial")
+    with pytest.raises(ValueError, match="clusters has the labels"):
+        glm.fit(noise(), noise(1), clusters=labels)
+    assert glm.fit(noise(), labels, "binomial", weights=labels != "No ").converged
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+def test_weights_that_add_up_to_one_give_no_standard_errors(family):
+    x, y, shares = noise(rows=6)[:, None], np.arange(6.0), np.full(6, 1 / 6)
+    with pytest.warns(UserWarning, match="no standard errors"):
+        fit = glm.fit(x, y, family, weights=shares, weight_type="frequency")
+    traced = jax.jit(lambda w: glm.fit(x, y, family, weights=w))(shares)
+    assert_allclose([fit.coef, traced.coef], [glm.fit(x, y, family).coef] * 2)
+    assert np.isnan([fit.stderr, traced.stderr]).all()
+
+
+@pytest.mark.parametrize("family", ["poisson", "gamma", "binomial", glm.multinomial(2)])
+def test_under_jit_a_response_out_of_range_is_not_finite(family):
+    x, y = noise()[:, None], np.maximum(np.arange(ROWS) % 2, 0.5 * (family == "gamma"))
+    y[0] = -1
+    fit = jax.jit(lambda y, weights=None: glm.fit(x, y, family, weights=weights))
+    assert fit(y).status == fit(y, np.ones(ROWS)).status == Status.NON_FINITE
+    assert fit(y, 1.0 * (y >= 0)).converged
 
 
 @pytest.mark.parametrize("family", ["gaussian", "gamma"])

@@ -36,6 +36,10 @@ def read_frame(frame: Any) -> tuple[tuple[str, ...], list[Any]]:
     """The names, and the columns as they are."""
     if hasattr(frame, "iloc"):  # narwhals takes neither repeated names nor those that are not text
         return tuple(map(str, frame.columns)), [column for _, column in frame.items()]
+    if hasattr(frame, "column_names"):  # an Arrow table or record batch
+        stored_index = (frame.schema.pandas_metadata or {}).get("index_columns", ())
+        own = [k for k, name in enumerate(frame.column_names) if name not in stored_index]
+        return tuple(frame.column_names[k] for k in own), [frame.column(k) for k in own]
     table = nw.from_native(frame)
     table = table.collect() if isinstance(table, nw.LazyFrame) else table
     return tuple(table.columns), [column.to_native() for column in table.iter_columns()]
@@ -50,12 +54,10 @@ def read_column(values: Any, name: str) -> Any:
         return read_column(columns[0], name) if len(columns) == 1 else np.column_stack(columns)
     if is_categorical(values):
         return _from_categorical(getattr(values, "array", values))
-    if hasattr(values, "iloc"):
+    if hasattr(values, "iloc") and not hasattr(values.dtype, "pyarrow_dtype"):
         return _from_pandas(values, name)
-    if hasattr(values, "null_count") and hasattr(values, "type") and not hasattr(values, "chunks"):
-        import pyarrow
-
-        values = pyarrow.chunked_array([values])
+    if hasattr(values, "iloc") or (hasattr(values, "null_count") and hasattr(values, "type")):
+        return _from_arrow(values, name)
     series = nw.from_native(values, series_only=True, pass_through=True)
     return (
         _from_series(series, name) if isinstance(series, nw.Series) else _from_numpy(values, name)
@@ -83,33 +85,42 @@ def _from_pandas(column: Any, name: str) -> Any:
     return _from_objects(codes, distinct.tolist(), name)
 
 
+def _from_arrow(values: Any, name: str) -> Any:
+    import pyarrow
+
+    column = pyarrow.chunked_array(values)
+    if not pyarrow.types.is_dictionary(column.type):
+        return _from_series(nw.from_native(column, series_only=True), name)
+    # narwhals would give the levels as text, and a null may be among them.
+    whole = column.combine_chunks()
+    entries = whole.dictionary.to_pylist()
+    levels = list(dict.fromkeys(entry for entry in entries if entry is not None))
+    places = {level: k for k, level in enumerate(levels)}
+    codes = np.array([places.get(entry, -1) for entry in (*entries, None)])
+    rows = whole.indices.cast("int64").fill_null(-1).to_numpy()
+    return Labels(codes[rows], levels, True, is_ordered=column.type.ordered)
+
+
 def _from_series(series: Any, name: str) -> Any:
     dtype = series.dtype
-    if dtype.is_numeric() or dtype == nw.Boolean:
-        return np.asarray(series.cast(nw.Float64).to_numpy())
-    if dtype in (nw.Date, nw.Datetime):
-        return Days(_from_series(series.dt.timestamp("us"), name) / 86_400e6)
-    if dtype == nw.Duration:
-        return Days(_from_series(series.dt.total_microseconds(), name) / 86_400e6)
+    if dtype == nw.Decimal:
+        series = series.cast(nw.Float64)
     if series.null_count() == len(series) > 0:  # a reader can only guess such a column's type
         return np.full(len(series), np.nan)
     if dtype not in (nw.String, nw.Categorical, nw.Enum):
-        raise TypeError(f"{name} must hold numbers, dates, text or categories; got {dtype}.")
+        if dtype.is_nested() or dtype == nw.Binary:
+            raise TypeError(f"{name} must hold numbers, dates, text or categories; got {dtype}.")
+        return _from_numpy(series.to_numpy(), name)
     # The order of polars' Categorical is that in which the process first met its values.
-    declared = dtype == nw.Enum or (
-        dtype == nw.Categorical and not series.implementation.is_polars()
-    )
-    text = series.cast(nw.String)
-    levels = series.cat.get_categories().cast(nw.String) if declared else text.drop_nulls().unique()
-    levels = levels.to_list()
+    declared, text = dtype == nw.Enum, series.cast(nw.String)
+    levels = (series.cat.get_categories() if declared else text.drop_nulls().unique()).to_list()
     codes = text.replace_strict(levels, list(range(len(levels))), return_dtype=nw.Int64)
-    is_ordered = declared and nw.is_ordered_categorical(series)
-    return Labels(codes.fill_null(-1).to_numpy(), levels, declared, dtype == nw.String, is_ordered)
+    return Labels(codes.fill_null(-1).to_numpy(), levels, declared, dtype == nw.String, declared)
 
 
 def _from_numpy(values: Any, name: str) -> Any:
-    if np.ma.isMA(values):
-        values = np.ma.filled(values.astype(float), np.nan)
+    if np.ma.is_masked(values):
+        raise ValueError(f"{name} is a masked array with hidden entries. Drop their rows.")
     array: Any = values if isinstance(values, jax.Array | np.memmap) else np.asarray(values)
     if isinstance(values, list | tuple) and array.dtype.kind in "US":
         # NumPy has made text of any NaN among the labels.
@@ -118,6 +129,8 @@ def _from_numpy(values: Any, name: str) -> Any:
     if array.dtype.kind in "biuf" or array.dtype == jnp.bfloat16:
         return array
     if array.dtype.kind in "mM":
+        if array.dtype in ("M8[Y]", "M8[M]"):  # which are not all of one length
+            array = array.astype("M8[D]")
         return Days((array - np.zeros((), array.dtype)) / _DAY)
     if array.dtype.kind not in "OUST":
         raise TypeError(f"{name} must hold real numbers or booleans; got dtype {array.dtype}.")

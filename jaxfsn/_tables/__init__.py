@@ -1,0 +1,1 @@
+"""Data frames and their columns, from pandas, polars and Arrow."""

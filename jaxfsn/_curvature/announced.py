@@ -89,22 +89,23 @@ class Combined(CurvatureSource):
     def _unshifted(self, fn: Callable[..., Array], point: Vector) -> Callable[..., Array]:
         return functools.partial(fn, point, jnp.zeros_like(point, shape=len(self.parts)))
 
-    def weights(self, loss: Summands, point: Vector) -> Array:
-        """The loss's slope in each call."""
+    def weighted_parts(self, loss: Summands, point: Vector) -> list[tuple[Scalar, CurvatureSource]]:
+        """The loss's slope in each call, and that call's curvature."""
         slopes = loss.each(self._unshifted(jax.grad(self.rest, 1), point))
-        return slopes.sum(0) / loss.each(lambda *_: jnp.ones((), point.dtype)).sum()
+        rows = loss.each(lambda *_: jnp.ones((), point.dtype)).sum()
+        return list(zip(slopes.sum(0) / jnp.maximum(rows, 1), self.parts, strict=True))
 
     def _rest(self, loss: Summands) -> Summands:
         return Summands.whole(lambda point: loss.each(self._unshifted(self.rest, point)).sum())
 
     def hessian_map(self, loss: Summands, point: Vector) -> LinearMap:
-        weights, maps = self.weights(loss, point), [p.hessian_map(loss, point) for p in self.parts]
+        maps = [(w, part.hessian_map(loss, point)) for w, part in self.weighted_parts(loss, point)]
         rest = Autodiff().hessian_map(self._rest(loss), point)
-        return lambda v: rest(v) + sum(weights[k] * times(v) for k, times in enumerate(maps))
+        return lambda v: rest(v) + sum(weight * times(v) for weight, times in maps)
 
     def hessian(self, loss: Summands, point: Vector) -> Matrix:
-        weights, rest = self.weights(loss, point), Autodiff().hessian(self._rest(loss), point)
-        return rest + sum(weights[k] * p.hessian(loss, point) for k, p in enumerate(self.parts))
+        parts = (w * part.hessian(loss, point) for w, part in self.weighted_parts(loss, point))
+        return Autodiff().hessian(self._rest(loss), point) + sum(parts)
 
 
 class _Call(NamedTuple):

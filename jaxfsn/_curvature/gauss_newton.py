@@ -16,6 +16,7 @@ from jaxfsn._core.types import LinearMap, Matrix, PerRow, PyTree, Scalar, Vector
 from jaxfsn._curvature.source import CurvatureSource, Summands
 from jaxfsn._tracing.hessian import columns_of
 from jaxfsn._tracing.program import Program
+from jaxfsn._tracing.strong_zeros import as_value
 
 _BLOCK_ENTRIES = 2**22  # of J at once: 32 MB in float64
 _BLOCK_ROWS = 4096  # as each row also has temporaries, of which its part of J shows nothing
@@ -31,6 +32,7 @@ class Moments(NamedTuple):
     """Sums over residuals r."""
 
     count: Scalar  # type: ignore[assignment]
+    """Of those that are observations. One that is zero, as is all its row of J, is padding."""
     squares: Scalar
     gradient: Vector  # Jᵀr
     gram: Matrix  # JᵀJ
@@ -44,9 +46,17 @@ class Term:
     program: Program  # of (point, a row's index, *arguments)
     rows: int = dataclasses.field(metadata={"static": True})
     width: int = dataclasses.field(metadata={"static": True})
+    scale: float = dataclasses.field(metadata={"static": True})
+    """By which the program multiplies the square of each of the user's residuals."""
+    gain: Scalar | None = None
+    """By which its results are multiplied, if their squares would underflow."""
+
+    def _of_row(self, point: Vector, index: Array, *arguments: PyTree) -> Vector:
+        r = self.program(point, index, *arguments)
+        return as_value(r if self.gain is None else self.gain * r)
 
     def residuals(self, loss: Summands, point: Vector) -> PerRow:
-        return self._over(loss, self.program, point, self._indices())
+        return self._over(loss, self._of_row, point, self._indices())
 
     def linearized(self, loss: Summands, point: Vector) -> tuple[Vector, Vectors]:
         """r and J."""
@@ -55,30 +65,30 @@ class Term:
 
     def moments(self, loss: Summands, point: Vector) -> Moments:
         """From one block of J at a time."""
-        count = self.rows * self.width * loss.each(lambda *_: jnp.ones((), point.dtype)).sum()
         if self.width * len(point) > _BLOCK_ENTRIES:  # even one row is too much
             flat = functools.partial(self.residuals, loss)
             r, pull_back = jax.vjp(flat, point)
             gram = columns_of(_gram_map(flat, point, self.has_forward_mode), point)
-            return Moments(count, jnp.sum(r**2), pull_back(r)[0], gram)
+            return Moments((r != 0).sum(dtype=r.dtype), jnp.sum(r**2), pull_back(r)[0], gram)
 
-        def sums(indices: Array) -> tuple[Scalar, Vector, Matrix]:
+        def sums(indices: Array) -> Moments:
             both = self._block(loss, point, indices)
             products = jnp.einsum("ir,jr->ij", both, both, precision="highest")
-            return products[0, 0], products[0, 1:], products[1:, 1:]
+            count = both.any(0).sum(dtype=both.dtype)
+            return Moments(count, products[0, 0], products[0, 1:], products[1:, 1:])
 
         most = min(_BLOCK_ROWS, _BLOCK_ENTRIES // (self.width * len(point)))
         if self.rows <= most:
-            return Moments(count, *sums(self._indices()))
+            return sums(self._indices())
         blocks = math.ceil(self.rows / most)
         indices = jnp.arange(blocks * math.ceil(self.rows / blocks), dtype=jnp.int32)
-        zero = jnp.zeros((), point.dtype), jnp.zeros_like(point), jnp.diag(jnp.zeros_like(point))
+        zero, zeros = jnp.zeros((), point.dtype), jnp.zeros_like(point)
         totals, _ = lax.scan(
             lambda total, block: (jax.tree.map(jnp.add, total, sums(block)), None),
-            varying_like(zero),
+            varying_like(Moments(zero, zero, zeros, jnp.diag(zeros))),
             indices.reshape(blocks, -1),
         )
-        return Moments(count, *totals)
+        return totals
 
     @property
     def has_forward_mode(self) -> bool:
@@ -105,7 +115,7 @@ class Term:
         size = len(point)
 
         def of_row(point: Vector, index: Array, *arguments: PyTree) -> Vector:
-            r = self.program(point, jnp.minimum(index, self.rows - 1), *arguments)
+            r = self._of_row(point, jnp.minimum(index, self.rows - 1), *arguments)
             return r if len(indices) == self.rows else jnp.where(index < self.rows, r, 0)
 
         def with_jacobian(*row: PyTree) -> Array:
@@ -137,6 +147,17 @@ class GaussNewton(CurvatureSource):
         """Of the residuals in one call of the loss."""
         return sum(term.rows * term.width for term in self.terms)
 
+    @property
+    def has_forward_mode(self) -> bool:
+        return all(term.has_forward_mode for term in self.terms)
+
+    def amplified(self, gain: Scalar) -> "GaussNewton":
+        return GaussNewton(tuple(dataclasses.replace(term, gain=gain) for term in self.terms))
+
+    def losses(self, loss: Summands, point: Vector) -> PerRow:
+        squares = ((term.residuals(loss, point) ** 2).sum((1, 2)) for term in self.terms)
+        return functools.reduce(jnp.add, squares) / 2
+
     def residuals(self, loss: Summands, point: Vector) -> Vector:
         return jnp.concatenate([term.residuals(loss, point).ravel() for term in self.terms])
 
@@ -153,8 +174,7 @@ class GaussNewton(CurvatureSource):
         return functools.reduce(jnp.add, (part.gram for part in self.moments(loss, point)))
 
     def hessian_map(self, loss: Summands, point: Vector) -> LinearMap:
-        has_forward_mode = all(term.has_forward_mode for term in self.terms)
-        return _gram_map(functools.partial(self.residuals, loss), point, has_forward_mode)
+        return _gram_map(functools.partial(self.residuals, loss), point, self.has_forward_mode)
 
 
 def _gram_map(

@@ -15,6 +15,7 @@ from jaxfsn._core.pytrees import count_rows
 from jaxfsn._core.types import Batch, Params, PyTree, Scalar, Structure, Vector
 from jaxfsn._curvature.announced import LossWithCurvature, TraceCall
 from jaxfsn._curvature.gauss_newton import GaussNewton, Term, is_small
+from jaxfsn._tables import frames
 
 # On its value, so that `minimize` can tell where a transformation has hidden the residuals.
 SQUARES_LABEL = "jaxfsn.squares"
@@ -37,8 +38,9 @@ def squares(residual_fn: PyTree) -> Callable[..., Scalar]:
 
     Args:
         residual_fn: `residual_fn(params, row)`, which returns one row's residuals as an array of
-            any shape. It may be a pytree of such functions. The data is then a matching pytree,
-            whose parts may differ in length.
+            any shape, or a pytree of arrays. It may name the columns of a data frame. It may also
+            be a pytree of such functions. The data is then a matching pytree, whose parts may
+            differ in length.
 
     Returns:
         `loss_fn(params, data)`: half the mean over the rows of |r|², added over the pytree. Called
@@ -58,6 +60,15 @@ def squares(residual_fn: PyTree) -> Callable[..., Scalar]:
     return Squares(terms, structure)
 
 
+def _as_real_vector(residuals: Any, name: str) -> Vector:
+    if not isinstance(residuals, Array | np.ndarray | np.generic | float):
+        raise TypeError(f"{name} must return arrays of residuals; got {type(residuals).__name__}.")
+    r = jnp.asarray(residuals).ravel()
+    if not jnp.issubdtype(r.dtype, jnp.inexact):
+        raise TypeError(f"{name} must return floating-point residuals; got {r.dtype}.")
+    return jnp.concatenate([r.real, r.imag]) if jnp.iscomplexobj(r) else r
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Residuals:
     """One of the user's functions, and its place in their pytree."""
@@ -74,17 +85,19 @@ class _Residuals:
             given = "the parameters and one row, without its leading axis"
             error.add_note(f"{name} is given {given if row else 'the parameters alone'}.")
             raise
-        if not isinstance(r, Array | np.ndarray | np.generic | float):
-            raise TypeError(
-                f"{name} must return one array of residuals; got a {type(r).__name__}. Join "
-                "several with jnp.stack or jnp.concatenate."
-            )
-        r = jnp.ravel(r)
-        if not jnp.issubdtype(r.dtype, jnp.inexact):
-            raise TypeError(f"{name} must return floating-point residuals; got {r.dtype}.")
-        if not r.size:
+        parts = [_as_real_vector(part, name) for part in jax.tree.leaves(r, lambda a: a is None)]
+        if not sum(map(len, parts)):
             raise ValueError(f"{name} returned an empty array of residuals.")
-        return jnp.concatenate([r.real, r.imag]) if jnp.iscomplexobj(r) else r
+        return jnp.concatenate(parts)
+
+    def weighted(self) -> "_Residuals":
+        """For rows that each come with a weight."""
+
+        def fn(params: Params, row: tuple[Batch, Scalar]) -> Vector:
+            r = self(params, row[0])
+            return jnp.where(row[1] > 0, row[1].astype(r.dtype) * r, 0)
+
+        return _Residuals(fn, self.path)
 
     def of_all_rows(self, params: Params, *data: Batch) -> Array:
         of_row = functools.partial(self, params)
@@ -99,6 +112,20 @@ class Squares(LossWithCurvature):
     terms: tuple[_Residuals, ...]
     structure: Structure
 
+    def __call__(self, params: Params, data: Batch = None, *, batch: Batch = None) -> Scalar:
+        """`update` passes on its keywords by name, and most people call theirs `batch`."""
+        data = batch if data is None else data
+        if data is not None:
+            for part in self.parts(data):
+                frames.require_aligned(part)
+            frames.refuse_masked(data, "only minimize and draw_batches take")
+            data = frames.as_taken_by(functools.partial(self.value, params), data)
+        return super().__call__(params, data)
+
+    def weighted(self) -> "Squares":
+        """Each part of its data is a pair: the rows, and a factor for the residuals of each."""
+        return Squares(tuple(term.weighted() for term in self.terms), self.structure)
+
     def value(self, params: Params, *data: Batch) -> Scalar:
         halves = []
         for term, part in zip(self.terms, self._parts(*data), strict=True):
@@ -111,11 +138,11 @@ class Squares(LossWithCurvature):
             rows = self.terms[number].rows_in(*part)
             if is_small(rows, size):  # as one wide row, it needs no gathering
                 program = trace(functools.partial(self._scaled_rows, number), index)
-                if (term := Term(program, 1, *program.shape)).is_one_block(size):
+                if (term := Term(program, 1, program.shape[0], 1 / rows)).is_one_block(size):
                     terms.append(term)
                     continue
             program = trace(functools.partial(self._scaled_row, number), index)
-            terms.append(Term(program, rows, *program.shape))
+            terms.append(Term(program, rows, program.shape[0], 1 / rows))
         return GaussNewton(tuple(terms))
 
     def _scaled_rows(self, number: int, _: Array, params: Params, *data: Batch) -> Vector:
@@ -129,19 +156,27 @@ class Squares(LossWithCurvature):
 
     def _parts(self, *data: Batch) -> list[tuple[Batch, ...]]:
         """The arguments of each term, after the parameters."""
-        if not data:
-            return [()] * len(self.terms)
+        return [(part,) for part in self.parts(*data)] if data else [()] * len(self.terms)
+
+    def parts(self, data: Batch) -> list[Batch]:
+        """The rows of each term."""
         try:
-            return [(part,) for part in self.structure.flatten_up_to(*data)]
+            return self.structure.flatten_up_to(data)
         except (TypeError, ValueError):
             raise ValueError(
                 "The data does not match the pytree of residual functions: it needs one part for "
-                f"each leaf of {self.structure}, and is {jax.tree.structure(*data)}."
+                f"each leaf of {self.structure}, and is {jax.tree.structure(data)}."
             ) from None
 
 
 def _on_device(data: Batch) -> Batch:
     def convert(leaf: Any) -> Array:
-        return leaf if isinstance(leaf, Array) else jnp.asarray(np.asarray(leaf))
+        if isinstance(leaf, Array):
+            return leaf
+        array = np.asarray(frames.as_array(leaf, "data"))
+        if array.dtype.kind in "mM":
+            raise TypeError("data holds dates or times. Convert them to numbers since some origin.")
+        frames.require_in_range(array, "data")
+        return jnp.asarray(array)
 
     return jax.tree.map(convert, data)

@@ -17,15 +17,18 @@ from jaxfsn._core.backend import (
     when,
 )
 from jaxfsn._core.bounds import Box, masked, moved
-from jaxfsn._core.types import Count, Flag, Matrix, Params, Scalar, Vector
-from jaxfsn._fit.inference.error_bars import ErrorBars
+from jaxfsn._core.types import TRUE, Count, Flag, Matrix, Params, Scalar, Vector
+from jaxfsn._fit.inference.error_bars import ErrorBars, has_underflowed
 from jaxfsn._fit.inference.implicit import differentiable
+from jaxfsn._fit.loss.amplifying import amplified
 from jaxfsn._fit.loss.forms import Form, Forms
 from jaxfsn._fit.records import Ending, Settings, Task
 from jaxfsn._fit.result import Solution, Status, code_of
 from jaxfsn._fit.solve import solve
 from jaxfsn._fit.verdicts.refinement import refined
+from jaxfsn._linalg.factor import DenseFactor
 from jaxfsn._linalg.products import inner, positive_scale
+from jaxfsn._sweeps.branching import only_if
 from jaxfsn._sweeps.queue import in_cache
 
 _WHOLE_TOLERANCE = 1e-3  # of the usual: with no rows to judge by, a step more is cheap insurance
@@ -70,16 +73,27 @@ def _compare(rows: Form, whole: Form, box: Box | None, result: Ending) -> tuple[
     return same_value, same_value & (same_slope | (result.status != Status.CONVERGED.value))
 
 
+def _if_enough_rows(forms: Forms, box: Box | None, result: Ending) -> Ending:
+    """Fewer rows than parameters are too few, unless H shows that they determine them."""
+    if forms.kept is None:
+        return result
+    free = box.interior(result.point).sum() if box else len(result.point)
+    is_singular = result.factor.repaired if isinstance(result.factor, DenseFactor) else TRUE
+    too_few = (forms.kept.rows == 0) | ((forms.kept.rows < free) & is_singular)
+    return result._replace(status=select(too_few, code_of(Status.TOO_FEW_ROWS), result.status))
+
+
 def _solve(
     forms: Forms, start: Vector, tolerance: Scalar | float, box: Box | None, settings: Settings
 ) -> Ending:
     rows, whole = forms.rows, forms.whole
     if whole is None:
         assert rows
-        return solve(Task(rows.problem, rows.source, start, tolerance, box), settings)
+        task = Task(rows.problem, rows.source, start, tolerance, box)
+        return differentiable(task, _if_enough_rows(forms, box, solve(task, settings)))
     task = Task(whole.problem, whole.source, start, tolerance * _WHOLE_TOLERANCE, box)
     if rows is None or forms.skips_rows:
-        result = solve(task, settings)
+        result = _if_enough_rows(forms, box, solve(task, settings))
         if forms.for_refining:
             result = refined(result, forms.for_refining, box)
         return differentiable(task, result)
@@ -95,7 +109,7 @@ def _solve(
         return end._replace(passes=end.passes + by_rows.passes)
 
     result = when(~confirmed, solve_whole, result._replace(passes=result.passes + 2))
-    return differentiable(task, result)
+    return differentiable(task, _if_enough_rows(forms, box, result))
 
 
 def _assess(
@@ -109,10 +123,12 @@ def _assess(
     if error_bars is None:
         return status, None
     free = box and box.interior(result.point)
-    matrix = error_bars(forms, result, free)
-    if free is not None:
-        matrix = namespace(matrix).where(free & free[:, None], matrix, 0)
-    return status, matrix
+    matrix = error_bars(forms.hasty(), result, free)
+    may_gain = ~all_finite(matrix) & all_finite(result.value)
+    matrix = only_if(may_gain, error_bars, (forms, result, free), matrix)
+    xp, is_lost = namespace(matrix), has_underflowed(matrix.diagonal(), result)
+    matrix = xp.where(is_lost | is_lost[:, None], np.nan, matrix)
+    return status, matrix if free is None else xp.where(free & free[:, None], matrix, 0)
 
 
 def fit(
@@ -125,9 +141,11 @@ def fit(
 ) -> Solution:
     source = forms.first.source
     start = pytrees.ravel(params, pytrees.layout(params)[1], jnp if source.compiled else np)
+    if forms.may_underflow:
+        forms = amplified(forms, box.project(start) if box else start)
     result = _solve(forms, start, tolerance, box, settings)
     assess = functools.partial(_assess, error_bars)
-    if source.compiled and error_bars:
+    if source.compiled and (error_bars or forms.must_be_a_mean):
         assess = functools.partial(in_cache, assess)
     status, covariance = assess(forms, result, box)
     solution = Solution(

@@ -7,7 +7,17 @@ import numpy as np
 from jaxfsn._core.backend import all_finite, epsilon_of, namespace, select
 from jaxfsn._core.bounds import moved
 from jaxfsn._core.types import Scalar, Vector
-from jaxfsn._fit.records import RUNNING, Descent, Iterate, Precision, Settings, Stepper, Task, Trial
+from jaxfsn._fit.records import (
+    DEFERRED,
+    RUNNING,
+    Descent,
+    Iterate,
+    Precision,
+    Settings,
+    Stepper,
+    Task,
+    Trial,
+)
 from jaxfsn._fit.result import Status, code_of
 from jaxfsn._fit.verdicts import stopping
 from jaxfsn._fit.verdicts.precision import precision_at
@@ -69,6 +79,13 @@ def iterate(
         is_lower = all_finite(sums.gradient) & (sums.value <= task.guess.start_loss * sums.rows)
         restarted = begin(task._replace(guess=None), stepper)._replace(passes=descent.passes)
         descent = select((last.passes == 0) & ~is_lower, restarted, descent)
+    if task.problem.is_hasty:
+        has_nan = (there.gradient != there.gradient).any() | descent.claims(Status.NON_FINITE)
+        is_deferred = has_nan & all_finite(sums.value)
+        descent = select(
+            is_deferred, last._replace(claim=namespace(point).int32(DEFERRED)), descent
+        )
+        trial = trial._replace(is_accepted=trial.is_accepted & ~is_deferred)
     keep(descent.here.point)
     return _shown(settings, descent, trial)
 

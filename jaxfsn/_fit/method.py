@@ -12,7 +12,7 @@ from jaxfsn._fit.inference import error_bars
 from jaxfsn._fit.inference.error_bars import ErrorBars
 from jaxfsn._fit.loss.forms import Forms
 from jaxfsn._fit.records import Stepper
-from jaxfsn._fit.steps.gauss_newton import GaussNewton, WideGaussNewton
+from jaxfsn._fit.steps.gauss_newton import FEW_PARAMETERS, GaussNewton, WideGaussNewton
 from jaxfsn._fit.steps.newton import CHEAP_HESSIAN, Newton, dense_stepper
 from jaxfsn._fit.steps.quasi_newton import LONGEST_RUN, QuasiNewton
 
@@ -107,7 +107,9 @@ def _for_squares(forms: Forms, params: Params, hessian_free: bool | None, max_de
     """JᵀJ is so much better than L-BFGS that it is used at any size that is allowed."""
     (size, _), shapes = pytrees.layout(params), pytrees.Unravel.like(params).shapes
     forms = forms.only_one()
-    residuals = forms.first.problem.curvature.count  # type: ignore[attr-defined]
+    squares = forms.first.problem.curvature
+    assert isinstance(squares, gauss_newton.GaussNewton)
+    residuals = squares.count
     is_wide = forms.rows is None and residuals < size and residuals * size <= 4 * max_dense**2
     if hessian_free or (hessian_free is None and size > max_dense and not is_wide):
         return _newton(forms, params, True, max_dense)
@@ -115,4 +117,7 @@ def _for_squares(forms: Forms, params: Params, hessian_free: bool | None, max_de
         return Method(forms, WideGaussNewton(shapes, residuals), _CHEAP_STEPS, None)
     checks.check_dense(*pytrees.layout(params), max_dense)
     max_steps = _CHEAP_STEPS if forms.whole else _STEPS
+    is_a_curve = forms.skips_rows and size <= FEW_PARAMETERS and squares.has_forward_mode
+    may_underflow = is_a_curve and is_coarse(forms.first.problem.program.contents.epsilon)
+    forms = dataclasses.replace(forms, may_underflow=may_underflow)
     return Method(forms, GaussNewton(shapes), max_steps, None)

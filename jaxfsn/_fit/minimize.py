@@ -15,12 +15,14 @@ from jaxfsn._core.display import observer, progress_bar
 from jaxfsn._core.meshes import varying_as_loss
 from jaxfsn._core.types import Batch, Bounds, Callback, Params, PyTree
 from jaxfsn._curvature.announced import without_jit
+from jaxfsn._data.masks import has_masked
 from jaxfsn._data.stream import open_stream, refuse_if_traced
 from jaxfsn._fit import method
 from jaxfsn._fit.as_written import fit
 from jaxfsn._fit.inference.covariance import BY_ROWS, check_kind
 from jaxfsn._fit.inference.error_bars import ErrorBars
-from jaxfsn._fit.loss.forms import Forms, in_memory, streamed
+from jaxfsn._fit.loss.admission import about_missing, admitted, is_for_terms
+from jaxfsn._fit.loss.forms import Forms, in_memory, masked, streamed
 from jaxfsn._fit.loss.real_view import real_view
 from jaxfsn._fit.records import Settings
 from jaxfsn._fit.result import Solution, Status
@@ -41,6 +43,7 @@ def minimize(
     params: Params,
     data: PyTree = None,
     *,
+    where: PyTree = None,
     bounds: Bounds | None = None,
     has_aux: bool = False,
     covariance: str | None = None,
@@ -74,12 +77,16 @@ def minimize(
             Those that are functions, as in an Equinox module, stay as they are.
         data: a pytree of arrays, data frames or sparse matrices, which may be sharded or memory
             mapped; or an iterable of batches. A one-shot iterator gets one filtered pass.
+        where: a boolean for each row, False for those to leave out; for the terms of `squares`, a
+            matching pytree. Such a row may hold NaN. It may be traced. A masked array in the data
+            leaves out its rows likewise. Either needs a mean over the rows, plus any penalty.
         bounds: `(lower, upper)`, each None, a scalar, or a pytree prefix of `params`. The loss is
             never called outside them, and a start outside is moved inside. Equal bounds fix a
             parameter. They may be traced.
         has_aux: the loss returns `(loss, aux)`. For data in memory, `aux` is kept in the result.
         covariance: "model" for H⁻¹/n, right if the loss is a negative log-likelihood, and for
-            `squares` times the residuals' variance;
+            `squares` times the residuals' variance; "absolute" for H⁻¹/n, right if each residual
+            is over its known standard deviation;
             "sandwich" for H⁻¹VH⁻¹/n, right for any mean over rows; "laplace" for the inverse
             Hessian of the loss as written, as of a negative log-posterior; or None. A parameter
             at a bound has no variance.
@@ -104,14 +111,21 @@ def minimize(
     """
     loss_fn = without_jit(loss_fn, always=covariance == "model")
     real_params, restore = real_view(params)
-    size, _ = pytrees.layout(real_params)
+    size, dtype = pytrees.layout(real_params)
     box = Box.of(bounds, params)
     checks.check_range("tolerance", tolerance, lambda t: t > 0, "positive")
     if max_steps is not None:
         checks.check_range("max_steps", max_steps, lambda k: k >= 0, "at least 0")
-    stream = open_stream(data, state, parameters=size)
+    stream = None if is_for_terms(loss_fn, params, data) else open_stream(data, state, None, size)
     rereadable = stream is None or stream.rereadable
     check_kind(covariance, rereadable, (*BY_ROWS, "laplace"))
+    if stream and where is not None:
+        raise ValueError("where= needs data in memory. Let the source yield masked arrays instead.")
+    if has_aux and not stream and (where is not None or has_masked(data)):
+        raise ValueError("has_aux would count the rows that where= or a masked array leaves out.")
+    kept = None
+    if not stream:
+        loss_fn, data, kept = admitted(loss_fn, params, data, where, dtype)
 
     def call(real_params: Params, batch: Batch) -> PyTree:
         params = restore(confined(box, real_params))
@@ -121,14 +135,17 @@ def minimize(
         return checks.split_aux(call(real_params, batch), has_aux)[0]
 
     if stream is None:
-        real_params = varying_as_loss(real_params, lambda p: loss(p, data), box, tolerance)
+        real_params = varying_as_loss(real_params, lambda p: loss(p, data), box, tolerance, kept)
     splits = functools.partial(method.is_worth_splitting, size, hessian_free, max_dense)
     if stream:
         forms, batch = streamed(loss, real_params, stream), None
+    elif kept and kept.mask is not None:
+        forms, batch = masked(loss, real_params, data, kept.mask), None
     else:
         forms, batch = in_memory(loss, real_params, data, covariance, splits)
+    forms = dataclasses.replace(forms, kept=kept)
     problems = [form.problem for form in (forms.rows, forms.whole) if form]
-    traced = must_compile(problems, real_params, tolerance, box)
+    traced = must_compile(problems, real_params, tolerance, box, kept and data)
     refuse_if_traced(stream, traced)
     if traced and any(isinstance(leaf, jax.Ref) for leaf in jax.tree.leaves(problems)):
         raise TypeError(
@@ -156,4 +173,7 @@ def minimize(
         raise ValueError(solution.message)
     aux = call(solution.params, batch)[1] if has_aux and not stream else None
     held = names_at_bounds(box, params, solution.params)
-    return dataclasses.replace(solution, params=restore(solution.params), aux=aux)._noting(held)
+    has_failed = not traced and not stream and solution.status == Status.NON_FINITE
+    missing = about_missing(loss_fn, data, kept) if has_failed else ""
+    solution = dataclasses.replace(solution, params=restore(solution.params), aux=aux)
+    return solution._noting(held, missing)

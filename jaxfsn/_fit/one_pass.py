@@ -83,7 +83,7 @@ def filter_once(task: Task, settings: Settings) -> Ending:
     mismatch, status = 0.0, Status.ONE_PASS
     for block, real in stream.blocks(stream.block_rows(_BATCH_ROWS)):
         state, differs = _filter_block(task.problem, task.box, stream.state, block, real)
-        stream.remember(jax.block_until_ready(state))
+        stream.remember(state)
         mismatch += float(differs)
         if settings.report:
             settings.report(state.rows, state.loss / state.rows, False)

@@ -15,6 +15,7 @@ from jaxfsn._linalg.operator import Solver
 # In place of the code of a `Status`.
 RUNNING = -1
 SUSPICIOUS = -2  # not at rest, and yet to be examined
+DEFERRED = -3  # a hasty derivative was NaN, so the same trial is to be made again
 
 
 class Guess(NamedTuple):

@@ -2,14 +2,16 @@
 
 import dataclasses
 import enum
+import itertools
 from typing import Any, Self, cast
 
 import numpy as np
 
 from jaxfsn._core.backend import epsilon_of, is_coarse, is_traced
-from jaxfsn._core.display import brief, explained
+from jaxfsn._core.display import aligned, brief, explained
 from jaxfsn._core.saving import saveable
 from jaxfsn._core.types import Count, Matrix, Params, PyTree, Scalar
+from jaxfsn._fit.loss.real_view import entries_of
 
 
 class Status(enum.IntEnum):
@@ -25,6 +27,7 @@ class Status(enum.IntEnum):
     SADDLE = 7
     HEAVY_TAILS = 8
     STOPPED = 9
+    TOO_FEW_ROWS = 10
 
     def __str__(self) -> str:
         return self.name
@@ -62,8 +65,8 @@ _MESSAGES = {
         "rows. For an exact fit, pass a source that can be iterated again."
     ),
     Status.NOT_A_MEAN: (
-        "A stream or a covariance needs a loss that is a mean over rows, and loss_fn(params, "
-        "batch) is not the mean of its values on single rows. Average over the "
+        "A stream, where= or a covariance needs a loss that is a mean over rows, and "
+        "loss_fn(params, batch) is not the mean of its values on single rows. Average over the "
         "rows rather than sum; write weights as mean(w * losses), without dividing by their sum; "
         "and put every per-row array in the data."
     ),
@@ -76,6 +79,7 @@ _MESSAGES = {
         "Use an estimator with lighter tails, or raise max_draws."
     ),
     Status.STOPPED: "Stopped by the callback. These are the best parameters so far.",
+    Status.TOO_FEW_ROWS: "Too few rows are left to determine the parameters.",
 }
 _IN_FLOAT32 = {
     Status.OUT_OF_BUDGET: "nearly collinear columns",
@@ -83,7 +87,9 @@ _IN_FLOAT32 = {
     Status.NON_FINITE: "very large or very small units",
     Status.UNBOUNDED: "a penalty that is too small to see, or one extreme value,",
 }
+_LEAVE_OUT = "To leave out rows with missing values, pass where=."
 _MOST_NAMED = 10
+_MOST_SHOWN = 30  # parameters
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -132,13 +138,18 @@ class Solution(Outcome):
     aux: PyTree = None
     """With `has_aux`, the loss's second result at `params`; None for a stream."""
 
-    def _noting(self, at_bounds: list[str]) -> Self:
-        """With names for `message`. They are no field, as saved results have a fixed set."""
+    def _noting(self, at_bounds: list[str], missing: str) -> Self:
+        """With what `message` adds. It is no field, as saved results have a fixed set."""
         object.__setattr__(self, "_at_bounds", at_bounds)
+        object.__setattr__(self, "_missing", missing)
         return self
 
     def _explain(self, status: Status) -> str:
         message = status.message
+        if status == Status.NON_FINITE:
+            if missing := getattr(self, "_missing", ""):
+                return f"The loss or a derivative is not finite: {missing}. {_LEAVE_OUT}"
+            message += f" {_LEAVE_OUT}"
         if status in _IN_FLOAT32 and is_coarse(epsilon_of(self.value)):
             message += f" In float32, {_IN_FLOAT32[status]} can be the cause: try float64."
         if names := getattr(self, "_at_bounds", []):
@@ -147,6 +158,22 @@ class Solution(Outcome):
                 f" At a bound, and so with no variance: {', '.join(names[:_MOST_NAMED])}{more}."
             )
         return message
+
+    def __str__(self) -> str:
+        """The status, and each parameter by name, with its standard error if that is known."""
+        if is_traced(self) or np.ndim(self.code):
+            return repr(self)
+        entries = list(itertools.islice(entries_of(self.params), _MOST_SHOWN + 1))
+        table = [["", "estimate"], *([name, f"{value:.6g}"] for name, value in entries)]
+        if self.covariance is not None:
+            with np.errstate(invalid="ignore"):
+                errors = np.sqrt(np.diagonal(self.covariance))
+            for row, cell in zip(table, ["stderr", *(f"{e:.4g}" for e in errors)], strict=False):
+                row.append(cell)
+        if len(entries) > _MOST_SHOWN:
+            table[-1] = ["…"] * len(table[0])
+        head = f"{self.status} after {self.passes} passes, at a loss of {self.value:.6g}."
+        return "\n".join([head, *aligned(table), self.message])
 
     def __repr__(self) -> str:
         fields = ", ".join(f"{n}={brief(getattr(self, n))}" for n in ("params", "value", "passes"))

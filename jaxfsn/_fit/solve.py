@@ -19,7 +19,16 @@ from jaxfsn._core.types import Count, Flag, Scalar, Vector
 from jaxfsn._fit.descent import begin, iterate, sent_to
 from jaxfsn._fit.loss.problem import Sums
 from jaxfsn._fit.one_pass import StreamState, filter_once
-from jaxfsn._fit.records import RUNNING, Checkpoint, Descent, Ending, Settings, Stepper, Task
+from jaxfsn._fit.records import (
+    DEFERRED,
+    RUNNING,
+    Checkpoint,
+    Descent,
+    Ending,
+    Settings,
+    Stepper,
+    Task,
+)
 from jaxfsn._fit.result import Status, code_of
 from jaxfsn._fit.steps.warm_start import guess
 from jaxfsn._fit.verdicts.examination import Finding, as_claimed, examine, needs_a_look
@@ -70,7 +79,7 @@ def solve(task: Task, settings: Settings) -> Ending:
         return _finish(settings, task, begin(task, settings.stepper))
     search = Search(
         begin=functools.partial(begin, stepper=settings.stepper),
-        advance=functools.partial(_advance, settings),
+        advance=functools.partial(_advance_hastily, settings),
         is_running=_is_running,
         finish=functools.partial(_finish, settings),
         accept=functools.partial(_accept, settings.stepper),
@@ -91,6 +100,20 @@ def _advance(settings: Settings, task: Task, descent: Descent) -> Descent:
     return iterate(task, settings, functools.partial(_keep, task), descent)
 
 
+def _advance_hastily(settings: Settings, task: Task, descent: Descent) -> Descent:
+    return _advance(settings, task._replace(problem=task.problem.hasty()), descent)
+
+
+def _descend(settings: Settings, task: Task, descent: Descent) -> Descent:
+    """Python and a sweep's queue begin hastily. A fit that is compiled alone has one loop."""
+    loop = loop_for(task.start)
+    if not task.source.compiled:
+        descent = loop(_is_running, functools.partial(_advance_hastily, settings, task), descent)
+    claim = select(descent.claim == DEFERRED, np.int32(RUNNING), descent.claim)
+    advance = functools.partial(_advance, settings, task)
+    return loop(_is_running, advance, descent._replace(claim=claim))
+
+
 def _finish(settings: Settings, task: Task, descent: Descent) -> Ending:
     xp, unknown = namespace(task.start), task.start.dtype.type(np.inf)
     none = _Verdict(xp.int32(RUNNING), xp.bool_(False), task.start, unknown, unknown, task.start)
@@ -108,7 +131,8 @@ def _finish(settings: Settings, task: Task, descent: Descent) -> Ending:
 def _accept(stepper: Stepper, task: Task, descent: Descent) -> tuple[Ending, Flag]:
     """The ending if the descent's claim stands, and whether it does so with no examination."""
     verdict = _verdict_at(task, stepper, descent, as_claimed(descent))
-    return _ending(descent, verdict), ~_is_running(descent) & ~needs_a_look(task, stepper, descent)
+    is_at_rest = ~_is_running(descent) & (descent.claim != DEFERRED)
+    return _ending(descent, verdict), is_at_rest & ~needs_a_look(task, stepper, descent)
 
 
 def _ending(descent: Descent, verdict: _Verdict) -> Ending:
@@ -127,8 +151,7 @@ def _ending(descent: Descent, verdict: _Verdict) -> Ending:
 
 def _round(task: Task, settings: Settings, last: _Rounds) -> _Rounds:
     """Descend until the loop rests or looks suspicious, and act on what the examination finds."""
-    advance = functools.partial(_advance, settings, task)
-    descent = loop_for(task.start)(_is_running, advance, last.descent)
+    descent = _descend(settings, task, last.descent)
     finding = examine(task, settings.stepper, descent)
     latest, best = _verdict_at(task, settings.stepper, descent, finding), last.verdict
 

@@ -20,9 +20,11 @@ from jaxfsn._core.pytrees import count_rows
 from jaxfsn._core.types import Batch, LossFn, OptState, Params, PyTree
 from jaxfsn._curvature.announced import without_jit
 from jaxfsn._data.batches import Batches
+from jaxfsn._data.leaves import require_faithful
 from jaxfsn._optim.tracking.health import doubt_after_run
 from jaxfsn._optim.tracking.state import with_draws
 from jaxfsn._sweeps.tiny import tiny_sweepable
+from jaxfsn._tables.frames import refuse_masked, require_aligned
 
 
 class StepInfo(NamedTuple):
@@ -157,6 +159,10 @@ def run(
     params = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), params)
     update, loss_fn = _with_keywords(optimizer), without_jit(loss_fn)
     lazy = isinstance(batches, Batches)
+    if not lazy:
+        refuse_masked(batches, "run does not take; draw_batches does", "batches")
+        require_aligned(batches)
+        require_faithful(batches, "batches")
     steps = batches.steps if lazy else count_rows(batches, "batches")
 
     def advance(batches: Batches | None, scatter: Any, carry: Any, inputs: Any) -> tuple[Any, Any]:

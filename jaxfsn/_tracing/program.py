@@ -9,6 +9,7 @@ import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Hashable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +21,7 @@ from jaxfsn._core.pytrees import zero_tangent
 from jaxfsn._core.types import PyTree
 from jaxfsn._tracing.contents import Contents, Traced, is_widened
 from jaxfsn._tracing.fallback import fast_or_plain
+from jaxfsn._tracing.forward_only import by_forward_mode
 from jaxfsn._tracing.own_gradient import by_own_gradient
 
 # evaluate(arrays, floats, arguments, silent) gives the function's one result, in a list.
@@ -35,7 +37,8 @@ class _Code:
     evaluate: Evaluate = dataclasses.field(compare=False)
     contents: Contents = dataclasses.field(compare=False)
     shape: tuple[int, ...]  # of the result
-    by_own_gradient: bool
+    derivatives: Callable[[Callable[..., Array]], Callable[..., Array]] | None
+    """Gives the function those that JAX would refuse."""
 
 
 @jax.tree_util.register_dataclass
@@ -56,8 +59,8 @@ class Program:
         closed = jax.make_jaxpr(lambda *inputs: fn(*inputs))(*args)
         contents = Contents.of(closed)
         shape = closed.out_avals[0].shape
-        by_own = shape == () and contents.may_lack_forward_mode
-        code = functools.partial(_Code, contents=contents, shape=shape, by_own_gradient=by_own)
+        by_own = by_own_gradient if shape == () and contents.may_lack_forward_mode else None
+        code = functools.partial(_Code, contents=contents, shape=shape, derivatives=by_own)
 
         def lifted() -> Program:
             from jaxfsn._tracing import lifting
@@ -74,7 +77,14 @@ class Program:
             evaluate = functools.partial(_evaluate, closed.jaxpr, widens)
             return cls(list(closed.consts), {}, code(_plain_key(closed), evaluate))
 
-        return fast_or_plain(lifted, plain)
+        program = fast_or_plain(lifted, plain)
+        may_lack_reverse = "while" in contents.operations and not contents.may_lack_forward_mode
+        if may_lack_reverse and not program.passes(_has_reverse_mode, *args):
+            return program._with(derivatives=by_forward_mode)
+        return program
+
+    def _with(self, **changes: Any) -> "Program":
+        return dataclasses.replace(self, code=dataclasses.replace(self.code, **changes))
 
     @property
     def contents(self) -> Contents:
@@ -86,7 +96,7 @@ class Program:
         return self.code.shape
 
     def __call__(self, *args: PyTree) -> Array:
-        if not self.code.by_own_gradient:
+        if self.code.derivatives is None:
             arguments = jax.tree.leaves(args)
             return self.code.evaluate(self.arrays, self.floats, arguments, self.silent)[0]
         leaves, structure = jax.tree.flatten((args, self))
@@ -95,7 +105,7 @@ class Program:
             args, program = jax.tree.unflatten(structure, leaves)
             return program.as_written()(*args)
 
-        return by_own_gradient(loss)(*leaves)
+        return self.code.derivatives(loss)(*leaves)
 
     def passes(self, trial: Callable[..., PyTree], *like: PyTree) -> bool:
         """Whether `trial(self, *like)` can be traced. Each computation is tried only once."""
@@ -108,21 +118,25 @@ class Program:
 
     def as_written(self) -> "Program":
         """The function with only the derivatives that JAX gives it."""
-        return dataclasses.replace(self, code=dataclasses.replace(self.code, by_own_gradient=False))
+        return self._with(derivatives=None)
 
     def with_fixed_floats(self) -> "Program":
         """With its scalars in the code, which is faster, but is compiled again for others."""
         floats, evaluate = self.floats, self.code.evaluate
-        code = dataclasses.replace(
-            self.code,
+        fixed = self._with(
             key=(self.code.key, *((dtype, group.tobytes()) for dtype, group in floats.items())),
             evaluate=lambda arrays, _, *others: evaluate(arrays, floats, *others),  # type: ignore[arg-type]
         )
-        return dataclasses.replace(self, floats={}, code=code)
+        return dataclasses.replace(fixed, floats={})
 
 
 def _replays(program: Program, *args: Array) -> Array:
     return program.as_written()(*args)
+
+
+def _has_reverse_mode(program: Program, point: Array, *others: PyTree) -> Array:
+    result, pull_back = jax.vjp(lambda at: program(at, *others), point)
+    return pull_back(result)[0]
 
 
 def _can_trace(fn: Callable[..., PyTree], like: Sequence[PyTree]) -> bool:

@@ -110,9 +110,12 @@ def test_trials_under_vmap_are_those_run_alone():
 def test_a_rare_branch_runs_for_few_trials_under_vmap():
     seen = []
 
-    def square(x):
-        jax.debug.callback(seen.append, x)
+    def on_host(x):
+        seen.append(x)
         return x**2
+
+    def square(x):  # one that printed would have to run for every trial
+        return jax.pure_callback(on_host, x, x, vmap_method="sequential")
 
     values = jnp.arange(100.0)
     results = jax.vmap(lambda x: only_if(x % 40 == 2, square, (x,), otherwise=-x))(values)

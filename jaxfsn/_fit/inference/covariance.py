@@ -17,12 +17,12 @@ from jaxfsn._linalg.bordered import BorderedFactor
 from jaxfsn._linalg.factor import resolution
 from jaxfsn._linalg.products import congruence, product
 
-BY_ROWS = "model", "sandwich"  # the kinds that need a loss that is a mean over rows
+BY_ROWS = "model", "absolute", "sandwich"  # the kinds that need a loss that is a mean over rows
 _HELD = 0.1  # of a direction's curvature; the shift gives a redundant one nearly all
 _STRIP = 64  # columns: few enough that a product with thousands of rows stays in cache
 
 
-def check_kind(kind: str | None, rereadable: bool, known: tuple[str, ...] = BY_ROWS) -> None:
+def check_kind(kind: str | None, rereadable: bool, known: tuple[str, ...]) -> None:
     """Refuse a `covariance=` that cannot be computed."""
     if kind is not None and kind not in known:
         names = ", ".join(f'"{name}"' for name in known)

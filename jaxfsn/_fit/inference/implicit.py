@@ -72,7 +72,7 @@ def _implicit_jvp(
     return result, jax.tree.map(no_tangent, result)._replace(
         point=jnp.where(free, free_change, held_change)
         + _nan_unless_zero(~has_converged | is_arbitrary, any_change),
-        value=jnp.where(has_converged, value_change / task.source.size, 0)
+        value=jnp.where(has_converged, value_change / result.rows, 0)
         + _nan_unless_zero(~has_converged, any_change),
     )
 

@@ -10,13 +10,15 @@ import numpy as np
 
 from jaxfsn._core import pytrees
 from jaxfsn._core.backend import is_coarse
-from jaxfsn._core.types import Batch, LossFn, Params
+from jaxfsn._core.types import Batch, LossFn, Params, PerRow
 from jaxfsn._data import leaves
 from jaxfsn._data.arrays import Arrays, to_device
 from jaxfsn._data.hosted import HostedArrays
+from jaxfsn._data.masks import KeptRows
 from jaxfsn._data.source import Source
 from jaxfsn._data.stream import Stream
 from jaxfsn._fit.inference.covariance import BY_ROWS, holds_squares
+from jaxfsn._fit.loss.admission import Kept
 from jaxfsn._fit.loss.user_loss import RowLoss, UserLoss, WholeLoss
 from jaxfsn._fit.result import Status
 
@@ -31,7 +33,7 @@ class Form(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Forms:
-    """A stream has only `rows`. A loss that is no mean over rows may have only `whole`."""
+    """A stream or masked data has only `rows`. A loss that is no mean may have only `whole`."""
 
     rows: Form | None
     whole: Form | None
@@ -41,6 +43,10 @@ class Forms:
     """Whether they are only for the covariance."""
     for_refining: Form | None = None
     """The rows, where a whole fit sums too many of them at once."""
+    may_underflow: bool = dataclasses.field(default=False, metadata={"static": True})
+    """Whether it is a curve in float32, whose residuals are first to be amplified."""
+    kept: Kept | None = None
+    """If some rows are left out."""
 
     @property
     def first(self) -> Form:
@@ -63,17 +69,24 @@ class Forms:
         read = sum(array.size for array in jax.tree.leaves(arrays))
         return max(read, self.whole.problem.program.contents.largest_array)
 
+    def map(self, fn: Callable[[Form], Form]) -> "Forms":
+        rows, whole, for_refining = (
+            f and fn(f) for f in (self.rows, self.whole, self.for_refining)
+        )
+        return dataclasses.replace(self, rows=rows, whole=whole, for_refining=for_refining)
+
+    def hasty(self) -> "Forms":
+        return self.map(lambda form: form._replace(problem=form.problem.hasty()))
+
     def hosted(self) -> "Forms":
         """For a fit that Python drives."""
 
-        def host(form: Form | None) -> Form | None:
-            if form and isinstance(form.source, Arrays):
+        def host(form: Form) -> Form:
+            if isinstance(form.source, Arrays):
                 return form._replace(source=HostedArrays(form.source))
             return form
 
-        return dataclasses.replace(
-            self, rows=host(self.rows), whole=host(self.whole), for_refining=host(self.for_refining)
-        )
+        return self.map(host)
 
 
 def _trace_whole(
@@ -128,6 +141,12 @@ def streamed(loss_fn: LossFn, params: Params, stream: Stream) -> Forms:
     return Forms(Form(_checked_rows(loss_fn, params, stream.head(1)), stream), None, True)
 
 
+def masked(loss_fn: LossFn, params: Params, rows: Batch, mask: PerRow) -> Forms:
+    leaves.require_faithful(rows)
+    source = KeptRows.of((rows, mask), pytrees.layout(params)[0])
+    return Forms(Form(_checked_rows(loss_fn, params, source.data[0]), source), None, True)
+
+
 def in_memory(
     loss_fn: LossFn,
     params: Params,
@@ -139,8 +158,9 @@ def in_memory(
     needs_rows = covariance in BY_ROWS and given is not None
     try:
         arrays = leaves.as_arrays(given, pad_all=needs_rows)
-    except ValueError:  # a frame with text in it, which only the loss can make sense of
+    except TypeError:  # a frame with text or dates in it, which only the loss can make sense of
         arrays = given
+    leaves.require_faithful(arrays)
     numeric = all(leaves.is_array(leaf) for leaf in jax.tree.leaves(arrays))
     if (numeric or needs_rows) and leaves.has_rows(arrays):
         source = Arrays.of(arrays, pytrees.layout(params)[0])
@@ -155,7 +175,7 @@ def in_memory(
     else:
         data, whole = _trace_whole(loss_fn, params, arrays, given)
     # The variance of residuals needs no rows, and their terms may differ in length.
-    needs_rows &= covariance != "model" or not holds_squares(whole.curvature)
+    needs_rows &= covariance == "sandwich" or not holds_squares(whole.curvature)
     if needs_rows and source is None:
         pytrees.count_rows(arrays)  # which raises, and names the lengths
     forms = Forms(None, Form(whole, Arrays(np.zeros(1, bool), 1, None)), needs_rows)

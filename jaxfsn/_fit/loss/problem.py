@@ -53,6 +53,8 @@ class Problem:
     knows_resistance = False
     # Whether its rows are observations, whose gradients show the sampling error.
     has_rows = True
+    # Whether its derivatives are JAX's own, and may be NaN for want of strong zeros.
+    is_hasty = False
 
     @property
     def has_own_hessian(self) -> bool:
@@ -84,6 +86,10 @@ class Problem:
     def curvature(self) -> CurvatureSource:
         """Where its Hessians come from."""
         return Autodiff()
+
+    def hasty(self) -> "Problem":
+        """The same loss without strong zeros, if it has them: they can double a pass's time."""
+        return self
 
     def exact(self) -> "Problem":
         """The same loss with its true Hessian, whatever stands in for that in the steps."""

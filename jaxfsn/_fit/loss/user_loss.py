@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,15 +11,17 @@ from jax import Array
 
 from jaxfsn._core import checks, pytrees
 from jaxfsn._core.meshes import in_shard_map, placeholder
-from jaxfsn._core.types import Batch, LossFn, Params, PerRow, Scalar, Vector
+from jaxfsn._core.types import TRUE, Batch, LossFn, Params, PerRow, PyTree, Scalar, Vector
 from jaxfsn._curvature.announced import trace_with_curvature
 from jaxfsn._curvature.differences import Differences
+from jaxfsn._curvature.gauss_newton import GaussNewton
 from jaxfsn._curvature.source import Autodiff, CurvatureSource
 from jaxfsn._data.arrays import to_device
 from jaxfsn._data.leaves import for_loss
 from jaxfsn._fit.loss.problem import Problem, Sums
 from jaxfsn._linalg.dense import Dense
 from jaxfsn._tracing.program import Program
+from jaxfsn._tracing.strong_zeros import as_value, with_strong_zeros
 
 _GROUP = 64  # rows on which the loss of a batch is compared with the mean over its rows
 _NOMINAL_ROWS = 1000  # a whole loss shows no sampling error, so it gets that of as many rows
@@ -26,6 +29,7 @@ _NOMINAL_ROWS = 1000  # a whole loss shows no sampling error, so it gets that of
 # Beyond so many equations, XLA can take twenty times as long over a Hessian as over the gradient.
 _LONG, _FEW = 1000, 16  # and up to so many parameters, differences cost less time than that
 
+T = TypeVar("T")
 LossAndSource = tuple[Program, CurvatureSource]
 
 
@@ -68,16 +72,55 @@ def _trace_unsharded(loss_fn: LossFn, params: Params, data: Batch, rows: int) ->
         return _trace(loss_fn, params, like)
 
 
+def differentiating(fn: Callable[..., T]) -> Callable[..., T]:
+    """For a pass that takes derivatives of the `UserLoss` that is its first argument."""
+
+    @functools.wraps(fn)
+    def call(problem: Problem, *args: PyTree) -> T:
+        return (fn if problem.is_hasty else with_strong_zeros(fn))(problem, *args)
+
+    return call
+
+
 @dataclasses.dataclass(frozen=True)
 class UserLoss(Problem):
     """What the function closes over becomes this pytree's leaves, so it can be differentiated."""
 
     program: Program
     source: CurvatureSource
+    amplified: GaussNewton | None = dataclasses.field(default=None, kw_only=True)
+    """Residuals to square in place of calling the program, which would underflow."""
+    is_hasty: bool = dataclasses.field(default=False, kw_only=True, metadata={"static": True})
+
+    value_and_gradient = differentiating(Problem.value_and_gradient)
+    sums = differentiating(Problem.sums)
+    sums_and_hessian = differentiating(Problem.sums_and_hessian)
+    hessian = differentiating(Problem.hessian)
+    hessian_times = differentiating(Problem.hessian_times)
+    hessian_diagonals = differentiating(Problem.hessian_diagonals)
+    group_gradients = differentiating(Problem.group_gradients)
+    gradient_noise = differentiating(Problem.gradient_noise)
+    scores = differentiating(Problem.scores)
 
     @property
     def curvature(self) -> CurvatureSource:
         return self.source
+
+    @property
+    def copies(self) -> Scalar | int:
+        """How many times it counts each row."""
+        return self.amplified.terms[0].gain ** 2 if self.amplified else 1  # type: ignore[operator]
+
+    def losses(self, point: Vector, chunk: Batch) -> PerRow:
+        if self.amplified is None:
+            return as_value(self._as_written(point, chunk))
+        return self.amplified.losses(self.summands(chunk, TRUE), point)
+
+    def _as_written(self, point: Vector, chunk: Batch) -> PerRow:
+        raise NotImplementedError
+
+    def hasty(self) -> "UserLoss":
+        return dataclasses.replace(self, is_hasty=True)
 
     def exact(self) -> "UserLoss":
         return self if self.source.is_exact else dataclasses.replace(self, source=Autodiff())
@@ -120,7 +163,7 @@ class RowLoss(UserLoss):
             jax.tree.map(lambda leaf: leaf[:, None], chunk)
         )
 
-    def losses(self, point: Vector, chunk: Batch) -> PerRow:
+    def _as_written(self, point: Vector, chunk: Batch) -> PerRow:
         return self.for_each_row(functools.partial(self.program, point), chunk)
 
     def mismatch(self, point: Vector, chunk: Batch, live: PerRow) -> Scalar:
@@ -130,7 +173,7 @@ class RowLoss(UserLoss):
             padding = [(0, -len(live) % _GROUP)] + [(0, 0)] * (array.ndim - 1)
             return jnp.pad(array, padding, mode="wrap").reshape(-1, _GROUP, *array.shape[1:])
 
-        each = in_groups(self.losses(point, chunk))
+        each = in_groups(self._as_written(point, chunk))
         whole = jax.vmap(self.on_group, (None, 0))(point, jax.tree.map(in_groups, chunk))
         allowed = self.program.contents.epsilon**0.5 * abs(each).mean(1)
         differs = abs(whole - each.mean(1)) > allowed
@@ -158,7 +201,7 @@ class WholeLoss(UserLoss):
     def for_each_row(self, fn: Callable[..., Array], chunk: Batch) -> PerRow:
         return fn()[None]
 
-    def losses(self, point: Vector, chunk: Batch) -> PerRow:
+    def _as_written(self, point: Vector, chunk: Batch) -> PerRow:
         if self.sharded is None:
             return self.program(point)[None]
         # On explicit axes every sum over rows would have to say where its result goes.
@@ -168,6 +211,7 @@ class WholeLoss(UserLoss):
         )
         return call(self.program, point, self.sharded)[None]
 
+    @differentiating
     def sums_and_hessian(
         self, point: Vector, direction: Vector, chunk: Batch, live: PerRow
     ) -> Sums:

@@ -58,6 +58,12 @@ def sizes_of(point: Vector) -> Vector:
     return namespace(point).maximum(abs(point), 1)
 
 
+def sizes_since(start: Vector, point: Vector) -> Vector:
+    """For JᵀJ. It is never indefinite, so even a tiny start can be taken to show the units."""
+    xp = namespace(point)
+    return xp.where(start == 0, sizes_of(point), xp.maximum(abs(point), abs(start)))
+
+
 def damped_step(
     task: Task,
     here: Iterate,
@@ -71,10 +77,8 @@ def damped_step(
     diagonal, has_moved = hessian.diagonal(), trial.is_accepted & ~trial.is_start
 
     # Choose λ and D. Near the end, only a step without damping shows how much is left to gain.
-    sizes = sizes_of(here.point)
-    if squares and not squares.share_units:
-        # JᵀJ is never indefinite, so even a tiny start can be taken to show the units.
-        sizes = xp.where(task.start == 0, sizes, xp.maximum(abs(here.point), abs(task.start)))
+    has_own_units = squares and not squares.share_units
+    sizes = sizes_since(task.start, here.point) if has_own_units else sizes_of(here.point)
     first_level = diagonal.dtype.type(_FIRST_LEVEL if squares else 0)
     level = select(trial.is_start, first_level, _next_level(sizes, trial, last))
     is_ending = trial.was_small & has_moved

@@ -19,14 +19,17 @@ from jaxfsn._core.bounds import masked
 from jaxfsn._core.pytrees import Shape
 from jaxfsn._core.types import Batch, Flag, PerRow, Scalar, Vector
 from jaxfsn._fit.loss.problem import Sums
+from jaxfsn._fit.loss.user_loss import differentiating
 from jaxfsn._fit.records import Descent, Iterate, Step, Task, Trial
-from jaxfsn._fit.steps.damping import Damping, Squares, damped_step
+from jaxfsn._fit.steps.amplitudes import Scaling, scaling_step
+from jaxfsn._fit.steps.damping import Damping, Squares, damped_step, sizes_since
 from jaxfsn._fit.steps.newton import CHEAP_HESSIAN, Newton, compared, identity_factor
 from jaxfsn._fit.verdicts.precision import exact_fit
 from jaxfsn._linalg.dense import Dense
 from jaxfsn._linalg.low_rank import LowRank, WoodburyFactor
 from jaxfsn._linalg.products import inner
 
+FEW_PARAMETERS = 24  # up to which a sum of squares is likely a curve, in units of any kind
 _MOST_ACCELERATION = 0.75  # of the velocity's length
 _PROBE = 0.1  # of the velocity, between the points that show how the residuals bend
 _VANISHED = 1e-2  # of a parameter's curvature before a step
@@ -41,6 +44,10 @@ class GaussNewton(Newton):
     shapes: tuple[Shape, ...]
 
     uses_guess = converges_quadratically = False
+
+    def blank(self, task: Task) -> tuple[Sums, Step]:
+        sums, step = super().blank(task)
+        return sums, step._replace(memory=(step.memory, Scaling.none(task.start)))
 
     def measure(self, task: Task, point: Vector, last: Descent) -> Sums:
         return task.source.total(Partial(_sums_and_gram, task.problem), point)
@@ -77,13 +84,25 @@ class GaussNewton(Newton):
 
         # The weights of a network share their units, so that none is flung while it is idle.
         has_matrix = any(sum(length > 1 for length in shape) > 1 for shape in self.shapes)
-        step = damped_step(task, here, gram, trial, last, Squares(has_matrix, solve))
-        return compared(step, trial, last)
+        damping, scaling = last.memory
+        afresh = trial._replace(is_start=trial.is_start | scaling.is_under_way)
+        last = last._replace(memory=damping)
+        step = damped_step(task, here, gram, afresh, last, Squares(has_matrix, solve))
+        if not has_matrix and len(here.point) <= FEW_PARAMETERS:
+            sizes = sizes_since(task.start, here.point)
+            scaling, vector = scaling_step(here, step.diagonal, sizes, trial, scaling)
+            scales = step._replace(vector=vector, decrement=here.sums.value)
+            step = select(scaling.is_under_way, scales, step)
+        return compared(step._replace(memory=(step.memory, scaling)), afresh, last)
 
     def is_a_fling(self, step: Step, there: Iterate, gain: Scalar) -> Flag:
         """A column of J may vanish only as the model foresaw, as when an amplitude falls."""
-        has_vanished = masked(there.free, self.gram(there).diagonal() < _VANISHED * step.diagonal)
-        return has_vanished.any() & (gain < _FORESEEN * step.memory.promise)
+        (damping, scaling), diagonal = step.memory, self.gram(there).diagonal()
+        has_vanished = masked(there.free, diagonal < _VANISHED * step.diagonal).any()
+        is_unforeseen = has_vanished & (gain < _FORESEEN * damping.promise)
+        return select(
+            scaling.is_under_way, scaling.is_refuted(step.diagonal, diagonal), is_unforeseen
+        )
 
     def may_hide_a_saddle(self, task: Task, at: Descent) -> Flag:
         """JᵀJ shows no negative curvature. Only a symmetry keeps a descent from falling off.
@@ -112,7 +131,7 @@ class WideGaussNewton(GaussNewton):
             hessian=(LowRank(zeros, jacobian), jacobian[:, 0])
         )
         factor = WoodburyFactor(zeros + 1, jacobian, identity_factor(jacobian[:, 0]), zeros)
-        return sums, Step.none(start, factor, Damping.none(start))
+        return sums, Step.none(start, factor, (Damping.none(start), Scaling.none(start)))
 
     def measure(self, task: Task, point: Vector, last: Descent) -> Sums:
         return task.source.total(Partial(_sums_and_jacobian, task.problem), point)
@@ -132,21 +151,24 @@ class WideGaussNewton(GaussNewton):
         return -factor.least_squares(bend)
 
 
+@differentiating
 def _sums_and_gram(problem: Any, point: Vector, chunk: Batch, live: PerRow) -> Sums:
     parts = problem.curvature.moments(problem.summands(chunk, live), point)
     count, squares, gradient, gram = jax.tree.map(lambda *terms: sum(terms), *parts)
-    sums = _sums(live, squares, gradient, Dense(gram))
+    sums = _sums(problem, live, squares, gradient, Dense(gram))
     # If all residuals vary alike, δᵀVδ / δᵀHδ is their variance along any δ.
     return sums._replace(squared_slope=squares, curvature=count) if problem.has_rows else sums
 
 
+@differentiating
 def _sums_and_jacobian(problem: Any, point: Vector, chunk: Batch, live: PerRow) -> Sums:
     r, jacobian = problem.curvature.linearized(problem.summands(chunk, live), point)
-    return _sums(live, r @ r, r @ jacobian, (LowRank(jnp.zeros_like(point), jacobian), r))
+    return _sums(problem, live, r @ r, r @ jacobian, (LowRank(jnp.zeros_like(point), jacobian), r))
 
 
-def _sums(live: PerRow, squares: Scalar, gradient: Vector, gram: Any) -> Sums:
-    return Sums(live.sum(dtype=squares.dtype), squares / 2, squares / 2, gradient, gram)
+def _sums(problem: Any, live: PerRow, squares: Scalar, gradient: Vector, gram: Any) -> Sums:
+    rows = problem.copies * live.sum(dtype=squares.dtype)
+    return Sums(rows, squares / 2, squares / 2, gradient, gram)
 
 
 def _bend(problem: Any, point: Vector, velocity: Vector, chunk: Batch, live: PerRow) -> Vector:
@@ -157,6 +179,7 @@ def _bend(problem: Any, point: Vector, velocity: Vector, chunk: Batch, live: Per
     return (far - near - (near - here)) / _PROBE**2
 
 
+@differentiating
 def _pull_of_bend(problem: Any, point: Vector, velocity: Vector, *rows: Batch) -> Vector:
     """Jᵀ times that."""
     residuals = functools.partial(problem.curvature.residuals, problem.summands(*rows))

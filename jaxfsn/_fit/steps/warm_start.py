@@ -69,7 +69,7 @@ def guess(task: Task) -> Guess | None:
 
     def filter_batch(last: _Filtering) -> _Filtering:
         batch = pool.sample(last.batches, sample // _BATCHES)
-        loss = BatchMean(task.problem, batch.total, xp.asarray(batch.size, start.dtype))
+        loss = BatchMean(task.problem, batch.total, xp.asarray(batch.counted, start.dtype))
         return _including(last, loss)._replace(
             batches=last.batches + 1, start_loss=last.start_loss + loss.value(start) / _BATCHES
         )

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxfsn._core.backend import all_finite, epsilon_of, namespace, select, when
-from jaxfsn._core.bounds import moved
+from jaxfsn._core.bounds import masked, moved
 from jaxfsn._core.types import FALSE, TRUE, Count, Flag, Vector, Vectors
 from jaxfsn._fit.records import RUNNING, SUSPICIOUS, Descent, Stepper, Task
 from jaxfsn._fit.result import Status, code_of
@@ -101,6 +101,7 @@ def _by_shape(
     worth = 2 * ladder.is_steeper_than_a_parabola + stepper.may_hide_a_saddle(task, at)
     preference = xp.where(is_rim, 4, is_a_way_up * worth)
     best, is_lost = xp.argmax(preference), is_at_rest & _has_lost_a_direction(at, rays, ladder)
+    is_lost |= is_at_rest & ~is_rim.any() & _has_strayed(task, at, ladder)
     claim = claim._replace(
         status=select(is_lost, code_of(Status.STALLED), claim.status),
         moves=(preference[best] > 0) & ~is_lost,
@@ -151,6 +152,14 @@ def _has_lost_a_direction(at: Descent, rays: Vectors, ladder: Ladder) -> Flag:
     is_a_valley = at.step.factor.repaired & (Line.WEAK_PART.rays & is_unresolved).any()
     is_a_valley &= _is_far_along(at, rays, ladder)
     return (is_weak & is_unresolved & ladder.is_a_parabola).any() | is_a_valley
+
+
+def _has_strayed(task: Task, at: Descent, ladder: Ladder) -> Flag:
+    """Whether a parameter has moved to where it has no effect, too far out for any rim to show."""
+    is_stray = masked(at.here.free, (at.step.diagonal == 0) & (at.here.point != task.start))
+    is_level = (ladder.is_level | ~Line.IDLE_AT_RANDOM.rays).all()
+    is_inside = TRUE if at.here.free is None else at.here.free.all()  # or a bound may explain it
+    return is_stray.any() & is_level & is_inside & (at.here.sums.value != 0)
 
 
 def _is_far_along(at: Descent, rays: Vectors, ladder: Ladder) -> Flag:

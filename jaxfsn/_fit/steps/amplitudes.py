@@ -1,0 +1,49 @@
+"""First steps for a curve whose amplitudes start far from the data's units.
+
+A full step would then ask every parameter to make up the difference, and lose the curve's shape.
+So those in which the residuals are linear go first, one at a time. Trying a parameter shows whether
+it is one: its column of J stays as it was.
+"""
+
+from typing import NamedTuple, Self
+
+from jaxfsn._core.backend import namespace, select
+from jaxfsn._core.types import Flag, Mask, Vector
+from jaxfsn._fit.records import Iterate, Trial
+
+_FAR = 10  # times too small or too large; a trial also multiplies a parameter by no more
+_WORTHWHILE = 0.1  # of the loss, for the gain from one parameter alone
+_UNCHANGED = 1e-3  # of a column's squared length
+
+
+class Scaling(NamedTuple):
+    candidates: Mask  # the parameters that may be linear
+    tried: Mask  # those that the step moves, if it is such a step
+
+    @classmethod
+    def none(cls, like: Vector) -> Self:
+        nothing = namespace(like).zeros(like.shape, bool)
+        return cls(nothing, nothing)
+
+    @property
+    def is_under_way(self) -> Flag:
+        return self.tried.any()
+
+    def is_refuted(self, diagonal_before: Vector, diagonal_after: Vector) -> Flag:
+        is_unchanged = abs(diagonal_after - diagonal_before) <= _UNCHANGED * diagonal_before
+        return (self.tried & ~is_unchanged).any()
+
+
+def scaling_step(
+    here: Iterate, diagonal: Vector, sizes: Vector, trial: Trial, last: Scaling
+) -> tuple[Scaling, Vector]:
+    """For the candidate that is farthest off. Once none is, they are left until the next start."""
+    xp, loss = namespace(diagonal), here.sums.value
+    candidates = trial.is_start | (last.candidates & (trial.is_accepted | ~last.tried))
+    best = -here.gradient / diagonal  # for each alone
+    growth, shrinkage = abs(best) / sizes, abs(here.point / (here.point + best))
+    is_worthwhile = -best * here.gradient / 2 > _WORTHWHILE * loss
+    factors = xp.where(candidates & is_worthwhile, xp.maximum(growth, shrinkage), 0)
+    tried = (factors > _FAR) & (factors == factors.max())
+    vector = xp.where(tried, xp.clip(best, -_FAR * sizes, _FAR * sizes), 0)
+    return Scaling(select(tried.any(), candidates, tried), tried), vector

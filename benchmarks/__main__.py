@@ -32,6 +32,7 @@ from benchmarks import (
     response,
     scale,
     sweeps,
+    textbook,
     training,
     verdicts,
 )
@@ -92,6 +93,7 @@ SECTIONS = {
         cutest.cutest_small,
         cutest.cutest_large,
         least_squares.nist,
+        textbook.textbook,
         pinns.pinns_fixed,
         pinns.pinns_fresh,
         fits.bootstrap,

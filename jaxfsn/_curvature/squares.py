@@ -129,7 +129,8 @@ class Squares(LossWithCurvature):
     def value(self, params: Params, *data: Batch) -> Scalar:
         halves = []
         for term, part in zip(self.terms, self._parts(*data), strict=True):
-            halves.append(jnp.sum(term.of_all_rows(params, *part) ** 2) / (2 * term.rows_in(*part)))
+            rows = term.rows_in(*part)
+            halves.append(jnp.sum(term.of_all_rows(params, *part) ** 2) / (2 * rows))
         return checkpoint_name(functools.reduce(jnp.add, halves), SQUARES_LABEL)
 
     def curvature(self, trace: TraceCall, size: int, *data: Batch) -> GaussNewton:

@@ -33,6 +33,7 @@ from jaxfsn._fit.result import Status, code_of
 from jaxfsn._fit.steps.warm_start import guess
 from jaxfsn._fit.verdicts.examination import Finding, as_claimed, examine, needs_a_look
 from jaxfsn._fit.verdicts.ladder import visible_change
+from jaxfsn._fit.verdicts.poles import off_the_bounds
 from jaxfsn._sweeps.queue import Search, queued
 
 
@@ -104,14 +105,16 @@ def _advance_hastily(settings: Settings, task: Task, descent: Descent) -> Descen
     return _advance(settings, task._replace(problem=task.problem.hasty()), descent)
 
 
-def _descend(settings: Settings, task: Task, descent: Descent) -> Descent:
-    """Python and a sweep's queue begin hastily. A fit that is compiled alone has one loop."""
+def _descend(settings: Settings, task: Task, descent: Descent) -> tuple[Descent, bool]:
+    """Python begins hastily, as a sweep's queue does. Also returns whether that was enough."""
     loop = loop_for(task.start)
     if not task.source.compiled:
         descent = loop(_is_running, functools.partial(_advance_hastily, settings, task), descent)
+        if descent.claim != DEFERRED:
+            return descent, True
     claim = select(descent.claim == DEFERRED, np.int32(RUNNING), descent.claim)
     advance = functools.partial(_advance, settings, task)
-    return loop(_is_running, advance, descent._replace(claim=claim))
+    return loop(_is_running, advance, descent._replace(claim=claim)), False
 
 
 def _finish(settings: Settings, task: Task, descent: Descent) -> Ending:
@@ -151,8 +154,9 @@ def _ending(descent: Descent, verdict: _Verdict) -> Ending:
 
 def _round(task: Task, settings: Settings, last: _Rounds) -> _Rounds:
     """Descend until the loop rests or looks suspicious, and act on what the examination finds."""
-    descent = _descend(settings, task, last.descent)
+    descent, was_hasty = _descend(settings, task, last.descent)
     finding = examine(task, settings.stepper, descent)
+    finding = finding if was_hasty else off_the_bounds(task, descent, finding)
     latest, best = _verdict_at(task, settings.stepper, descent, finding), last.verdict
 
     # A second try counts if it ends lower, or as low and with more to say.

@@ -104,6 +104,4 @@ def _twins(values: list[str]) -> tuple[str, str] | None:
 def _essence(label: str) -> str:
     """Without its case, its spaces, or any character that does not show."""
     letters = "".join(unicodedata.normalize("NFKC", label).casefold().split())
-    if letters.isascii():
-        return letters
-    return "".join(letter for letter in letters if unicodedata.category(letter) != "Cf")
+    return letters if letters.isprintable() else "".join(filter(str.isprintable, letters))

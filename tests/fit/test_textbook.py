@@ -124,3 +124,14 @@ def test_a_curve_that_has_left_its_data_has_not_converged():
     loss_fn = squares(lambda centre, row: jnp.exp(-((row[0] - centre) ** 2)) - row[1])
     dip = -1e5 * np.exp(-((x - 5007) ** 2) / 50)
     assert minimize(loss_fn, 5008.0, (x, dip)).status != Status.CONVERGED
+
+
+@pytest.mark.parametrize("transform", [lambda fn: fn, jax.jit], ids=["eager", "jit"])
+def test_a_slope_of_zero_times_infinity_does_not_hold_a_fit_at_its_bound(transform):
+    def loss_fn(p):
+        return jnp.cos(jnp.sqrt(p)) + 0.1 * p
+
+    found = transform(lambda start: minimize(loss_fn, start, bounds=(0, 20)))(0.0)
+    root = scipy.optimize.brentq(lambda r: np.sin(r) - 0.2 * r, 1, 3)
+    assert found.converged
+    assert_allclose(found.params, root**2, rtol=1e-4)

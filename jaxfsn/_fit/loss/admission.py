@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import numbers
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -59,6 +60,10 @@ def admitted(
         raise ValueError("where= leaves out rows of the data, and there is no data.")
     if data is None:
         return loss_fn, data, None
+    if isinstance(loss_fn, Squares):  # which could mean nothing else by a list of numbers
+        data = jax.tree.map(
+            lambda a: np.array(a) if _is_numbers(a) else a, data, is_leaf=_is_numbers
+        )
     for part in loss_fn.parts(data) if isinstance(loss_fn, Squares) else [data]:
         frames.require_aligned((part, where))
     value = loss_fn.value if isinstance(loss_fn, Squares) else loss_fn
@@ -77,6 +82,10 @@ def admitted(
         parts.append((rows, mask.astype(dtype) / shares[-1] ** 0.5))
     data = jax.tree.unflatten(loss_fn.structure, parts)
     return loss_fn.weighted(), data, Kept(add_up(counts), None, tuple(shares))
+
+
+def _is_numbers(node: Any) -> bool:
+    return isinstance(node, list) and all(isinstance(entry, numbers.Number) for entry in node)
 
 
 def _rows_and_mask(data: Batch, where: Any) -> tuple[Batch, PerRow]:

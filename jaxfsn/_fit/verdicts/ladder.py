@@ -12,7 +12,7 @@ from jaxfsn._fit.verdicts.precision import inherited_rounding, rounding_floor
 
 FIRST_RUNG = 4.0**-6  # each is four times as far as the last, so that one is at 1
 _RUNGS = 32  # after which only a falling loss is followed, by ever longer strides
-_CLEAR = 64  # times what may be error: a rise beyond doubt
+CLEAR = 64  # times what may be error: a rise beyond doubt
 _GENTLE = 0.03  # of the loss; from higher up, a second try may well end in another valley
 _ALIKE = 3  # times, for curvatures; from one rung to the next a cubic's grows fourfold
 _HALVINGS = 24  # to place an edge
@@ -30,7 +30,7 @@ def visible_change(at: Descent, floor: Scalar | None = None) -> Scalar:
 def high_rise(at: Descent) -> Scalar:
     """The rise at which a ray has shown what it can."""
     magnitude = at.here.sums.magnitude
-    return namespace(magnitude).maximum(_CLEAR * visible_change(at), _GENTLE * magnitude)
+    return namespace(magnitude).maximum(CLEAR * visible_change(at), _GENTLE * magnitude)
 
 
 class Ladder(NamedTuple):
@@ -50,7 +50,7 @@ class Ladder(NamedTuple):
 
     @property
     def has_risen(self) -> Mask:
-        return self.change > _CLEAR * self.error
+        return self.change > CLEAR * self.error
 
     @property
     def curvature(self) -> Vector:
@@ -160,7 +160,7 @@ def find_edge(task: Task, at: Descent, way_up: Vector, least_rise: Scalar) -> Ed
     the first.
     """
     xp, point = namespace(way_up), at.here.point
-    rises = least_rise * np.array([1, 8, _CLEAR], point.dtype)
+    rises = least_rise * np.array([1, 8, CLEAR], point.dtype)
 
     def halve(carry: tuple[Scalar, Vector]) -> tuple[Scalar, Vector]:
         width, below = carry

@@ -69,6 +69,9 @@ class ExpectationSolution(Solution):
         tolerance, draws = _EXCESSES * np.nanmax(excess), max(np.max(self.draws), 2 * LEAST_DRAWS)
         return f" A tolerance of {tolerance:.2g} should be within {2 * draws:,} draws."
 
+    def __str__(self) -> str:
+        return repr(self)
+
     def __repr__(self) -> str:
         names = "params", "value", "excess", "draws"
         fields = ", ".join(f"{name}={brief(getattr(self, name))}" for name in names)

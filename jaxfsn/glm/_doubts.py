@@ -75,9 +75,16 @@ def _are_quantities(values: list[str], has_marks: bool) -> bool:
     is_lettered = sum(len(unit) == 1 and unit.isalpha() for unit in units) > 1
     count = sum(number for _, number in units.most_common(1 if is_lettered else 2))
     has_separators = any(not match["digits"].isdigit() for match in matches)
-    if count == len(values) > 1 and set(units) == {""}:
+    if count == len(values) > 1 and set(units) == {""} and not _are_codes(values):
         return True
     return count >= max(3 if has_marks or has_separators else _MANY, _MOST * len(values))
+
+
+def _are_codes(values: list[str]) -> bool:
+    """Whole numbers in a row, as grades, waves or years are."""
+    if not all(map(str.isdecimal, values)):
+        return False
+    return max(map(int, values)) - min(map(int, values)) == len(values) - 1
 
 
 def _is_plain_number(value: str) -> bool:

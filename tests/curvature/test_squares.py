@@ -244,7 +244,7 @@ def test_what_has_no_answer_says_so():
     ("residual_fn", "data", "message"),
     [
         (3.0, None, "must be a function"),
-        (lambda p, row: (p, row), np.ones(3), "one array of residuals; got a tuple"),
+        (lambda p, row: (p, None), np.ones(3), "arrays of residuals; got NoneType"),
         (lambda p, row: p > row, np.ones(3), "floating-point residuals"),
         (lambda p, row: p * row[:0], np.ones((3, 2)), "empty"),
         (lambda p, row: p - row[:, 0], np.ones((3, 2)), "one row"),

@@ -65,6 +65,7 @@ def test_text_that_may_not_be_a_factor_is_refused_unless_it_is_declared(shown):
 @pytest.mark.parametrize(
     "levels",
     [
+        ["1", "2", "3"],
         ["1", "2", "3", "4+"],
         [f"{n}-{n + 9}" for n in range(0, 200, 10)],
         [f"S{n}" for n in NUMBERS],
@@ -72,7 +73,7 @@ def test_text_that_may_not_be_a_factor_is_refused_unless_it_is_declared(shown):
         [f"{n}{seat}" for n in range(1, 9) for seat in "ABC"],
         ["AA", "Aa", "aa"],
     ],
-    ids=["grades", "ranges", "prefixed", "padded", "seats", "genotypes"],
+    ids=["waves", "grades", "ranges", "prefixed", "padded", "seats", "genotypes"],
 )
 def test_codes_are_factors_without_a_warning(levels):
     assert len(glm.fit(column(levels), noise()).names) == len(levels) - 1

@@ -189,7 +189,7 @@ def test_predict_takes_the_right_columns_or_says_why_not():
         fit.predict(numbers[["x0", "x1", "x0"]])
     fit = glm.fit(X, y, "poisson", offset=offset)
     assert_allclose(fit.predict(X.iloc[5], offset[5]), fit.predict(X, offset)[5])
-    with pytest.warns(UserWarning, match="offset"):
+    with pytest.raises(ValueError, match="offset"):
         fit.predict(X)
     with pytest.raises(ValueError, match="indexes"):
         fit.predict(X, offset[::-1])

@@ -129,10 +129,6 @@ class Arrays(Source):
     def size(self) -> int:
         return count_rows(self.data)
 
-    @property
-    def counted(self) -> Count | int:
-        return self.size
-
     def _per_device(self, fn: Callable[[Any, Any], Any], args: Any, keeps_rows: bool) -> Any:
         if self.sharding is None:
             return fn(args, self.data)

@@ -16,7 +16,7 @@ Pass = Callable[..., PyTree]
 
 
 class Source:
-    """Rows to sum over. Rows in memory need only `size`, `counted`, `total` and `sample`."""
+    """Rows to sum over. Rows in memory need only `size`, `total` and `sample`."""
 
     compiled = False
     """Whether the fit runs under a JAX transformation. If not, totals are NumPy arrays."""
@@ -32,7 +32,7 @@ class Source:
     @property
     def counted(self) -> Count | int:
         """How many of the rows in memory are not left out."""
-        raise NotImplementedError
+        return self.size or 0
 
     def total(self, fn: Pass, *args: PyTree) -> PyTree:
         """The sum of `fn` over all chunks. It may be a method of a pytree."""

@@ -10,9 +10,11 @@ from typing import NamedTuple, Self
 from jaxfsn._core.backend import namespace, select
 from jaxfsn._core.types import Flag, Mask, Vector
 from jaxfsn._fit.records import Iterate, Trial
+from jaxfsn._linalg.dense import Dense
 
 _FAR = 10  # times too small or too large; a trial also multiplies a parameter by no more
 _WORTHWHILE = 0.1  # of the loss, for the gain from one parameter alone
+_PARALLEL = 1 - 1e-5  # the cosine between two columns
 _UNCHANGED = 1e-3  # of a column's squared length
 
 
@@ -35,14 +37,18 @@ class Scaling(NamedTuple):
 
 
 def scaling_step(
-    here: Iterate, diagonal: Vector, sizes: Vector, trial: Trial, last: Scaling
+    here: Iterate, gram: Dense, sizes: Vector, trial: Trial, last: Scaling
 ) -> tuple[Scaling, Vector]:
     """For the candidate that is farthest off. Once none is, they are left until the next start."""
-    xp, loss = namespace(diagonal), here.sums.value
+    xp, loss, diagonal = namespace(sizes), here.sums.value, gram.diagonal()
     candidates = trial.is_start | (last.candidates & (trial.is_accepted | ~last.tried))
     best = -here.gradient / diagonal  # for each alone
     growth, shrinkage = abs(best) / sizes, abs(here.point / (here.point + best))
     is_worthwhile = -best * here.gradient / 2 > _WORTHWHILE * loss
+    # On a plateau one row is all of every column, and an amplitude would grow to fit that alone.
+    roots = diagonal**0.5
+    is_distinct = (abs(gram.array) > _PARALLEL * roots * roots[:, None]).sum(0) <= 1
+    candidates &= is_distinct
     factors = xp.where(candidates & is_worthwhile, xp.maximum(growth, shrinkage), 0)
     tried = (factors > _FAR) & (factors == factors.max())
     vector = xp.where(tried, xp.clip(best, -_FAR * sizes, _FAR * sizes), 0)

@@ -88,9 +88,9 @@ class GaussNewton(Newton):
         afresh = trial._replace(is_start=trial.is_start | scaling.is_under_way)
         last = last._replace(memory=damping)
         step = damped_step(task, here, gram, afresh, last, Squares(has_matrix, solve))
-        if not has_matrix and len(here.point) <= FEW_PARAMETERS:
+        if isinstance(gram, Dense) and not has_matrix and len(here.point) <= FEW_PARAMETERS:
             sizes = sizes_since(task.start, here.point)
-            scaling, vector = scaling_step(here, step.diagonal, sizes, trial, scaling)
+            scaling, vector = scaling_step(here, gram, sizes, trial, scaling)
             scales = step._replace(vector=vector, decrement=here.sums.value)
             step = select(scaling.is_under_way, scales, step)
         return compared(step._replace(memory=(step.memory, scaling)), afresh, last)

@@ -135,3 +135,15 @@ def test_a_slope_of_zero_times_infinity_does_not_hold_a_fit_at_its_bound(transfo
     root = scipy.optimize.brentq(lambda r: np.sin(r) - 0.2 * r, 1, 3)
     assert found.converged
     assert_allclose(found.params, root**2, rtol=1e-4)
+
+
+def test_a_tall_line_that_starts_beside_its_data():
+    def line(x, centre, area, width):
+        return area * width / ((x - centre) ** 2 + width**2)
+
+    x = np.linspace(10, 11, 300)
+    y = np.random.default_rng(0).normal(line(x, 10.6, 2e7, 0.02), 1e7)
+    loss_fn = squares(lambda params, row: line(row[0], *params) - row[1])
+    found = minimize(loss_fn, jnp.array([10.4, 1, 0.03]), (x, y))
+    assert found.converged
+    assert_allclose(abs(found.params), [10.6, 2e7, 0.02], rtol=0.02)

@@ -13,7 +13,9 @@ from jaxfsn._fit.records import Iterate, Trial
 from jaxfsn._linalg.dense import Dense
 
 _FAR = 10  # times too small or too large; a trial also multiplies a parameter by no more
-_WORTHWHILE = 0.1  # of the loss, for the gain from one parameter alone
+# Shares of the loss that a parameter alone must gain.
+_TO_GROW = 1e-4  # as a peak that starts beside its data does
+_TO_SHRINK = 0.9  # with less, the curve may be only misplaced, and would be lost
 _PARALLEL = 1 - 1e-5  # the cosine between two columns
 _UNCHANGED = 1e-3  # of a column's squared length
 
@@ -43,13 +45,14 @@ def scaling_step(
     xp, loss, diagonal = namespace(sizes), here.sums.value, gram.diagonal()
     candidates = trial.is_start | (last.candidates & (trial.is_accepted | ~last.tried))
     best = -here.gradient / diagonal  # for each alone
-    growth, shrinkage = abs(best) / sizes, abs(here.point / (here.point + best))
-    is_worthwhile = -best * here.gradient / 2 > _WORTHWHILE * loss
+    share = -best * here.gradient / 2 / loss
+    growth = xp.where(share > _TO_GROW, abs(best) / sizes, 0)
+    shrinkage = xp.where(share > _TO_SHRINK, abs(here.point / (here.point + best)), 0)
     # On a plateau one row is all of every column, and an amplitude would grow to fit that alone.
     roots = diagonal**0.5
     is_distinct = (abs(gram.array) > _PARALLEL * roots * roots[:, None]).sum(0) <= 1
     candidates &= is_distinct
-    factors = xp.where(candidates & is_worthwhile, xp.maximum(growth, shrinkage), 0)
+    factors = xp.where(candidates, xp.maximum(growth, shrinkage), 0)
     tried = (factors > _FAR) & (factors == factors.max())
     vector = xp.where(tried, xp.clip(best, -_FAR * sizes, _FAR * sizes), 0)
     return Scaling(select(tried.any(), candidates, tried), tried), vector

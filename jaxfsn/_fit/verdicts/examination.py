@@ -157,7 +157,7 @@ def _has_lost_a_direction(at: Descent, rays: Vectors, ladder: Ladder) -> Flag:
 def _has_strayed(task: Task, at: Descent, ladder: Ladder) -> Flag:
     """Whether a parameter has moved to where it has no effect, too far out for any rim to show."""
     is_stray = masked(at.here.free, (at.step.diagonal == 0) & (at.here.point != task.start))
-    is_level = (ladder.is_level | ~Line.IDLE_AT_RANDOM.rays).all()
+    is_level = ((ladder.rise == 0) | ~Line.IDLE_AT_RANDOM.rays).all()
     is_inside = TRUE if at.here.free is None else at.here.free.all()  # or a bound may explain it
     return is_stray.any() & is_level & is_inside & (at.here.sums.value != 0)
 

@@ -1,5 +1,6 @@
 """`jaxfsn.numpyro`, against posteriors that are known in closed form."""
 
+import functools
 import pickle
 
 import chex
@@ -11,12 +12,14 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+import scipy.stats
 from numpy.testing import assert_allclose
 from numpyro import infer
-from numpyro.contrib.module import flax_module
+from numpyro.contrib.module import flax_module, nnx_module
 from numpyro.infer.autoguide import AutoNormal
 
 import jaxfsn
+from benchmarks import response
 from jaxfsn.numpyro import _response, fit
 from jaxfsn.numpyro._elbo import Elbo
 from tests.support import python
@@ -176,3 +179,124 @@ def test_what_it_cannot_do_is_named():
 def test_importing_jaxfsn_does_not_import_numpyro():
     script = "import sys; from jaxfsn import *; print('numpyro' in sys.modules, 'numpyro' in dir())"
     assert python("-c", script) == "False False\n"
+
+
+def test_sites_that_are_no_linear_function_of_a_gaussian_posterior():
+    x, y, mean, covariance = rows(1)
+
+    def model():
+        b = numpyro.sample("b", dist.Normal(0, 10).expand([2]).to_event())
+        numpyro.sample("y", dist.Normal(x @ b, 1).to_event(), obs=y)
+        numpyro.deterministic("product", (b[0] - mean[0]) * (b[1] - mean[1]))
+        numpyro.deterministic("is_high", 1.0 * (b[0] > mean[0] + covariance[0, 0] ** 0.5))
+        numpyro.deterministic("wild", jnp.exp(3 * b[0]))
+        numpyro.sample("new", dist.Normal(b[0], 2))
+
+    result = fit(model, AutoNormal(functools.partial(regression, x, y)), KEY, tolerance=1e-3)
+    variances = {
+        "product": covariance[0, 0] * covariance[1, 1] + covariance[0, 1] ** 2,
+        "is_high": 0.1587 * 0.8413,
+        "new": covariance[0, 0] + 4,
+    }
+    for site, variance in variances.items():
+        assert_allclose(result.linear_response(site), [[variance]], rtol=0.15)
+    with pytest.raises(ValueError, match="'wild' comes from far out in the tails"):
+        result.linear_response("wild")
+
+    lines = {line.split()[0]: line.split()[1:] for line in result.summary().splitlines()}
+    assert_allclose(np.array(lines["b[0]"], float), [mean[0], covariance[0, 0] ** 0.5], atol=0.1)
+    assert lines["wild"][1].endswith("*") and "'wild'" in lines["*"]
+
+
+def test_a_funnel_is_refused_and_the_same_model_without_one_is_not(float32):
+    centred, decentred = response.centred_schools()
+    with pytest.raises(ValueError, match="'spread' lies in a funnel"):
+        response.fitted(centred)[1].linear_response("spread")
+    spread = response.fitted(decentred)[1].linear_response("spread")
+    assert_allclose(spread**0.5, [[1.63]], rtol=0.2)  # by quadrature
+
+
+def test_a_deterministic_site_of_subsampled_rows_is_refused():
+    def model():
+        a = numpyro.sample("a", dist.Normal(0, 1))
+        with numpyro.plate("rows", 20, subsample_size=4) as chosen:
+            numpyro.sample("y", dist.Normal(a * chosen, 10), obs=1.0 * chosen)
+        numpyro.deterministic("means", a * chosen)
+        numpyro.deterministic("twice", 2 * a)
+
+    result = fit(model, AutoNormal(model), KEY, tolerance=0.05)
+    with pytest.raises(ValueError, match="'means' is subsampled"):
+        result.linear_response("means")
+    assert_allclose(result.linear_response("twice"), [[4 / (1 + 24.7)]], rtol=0.2)
+
+
+def normal_guide(samples=()):
+    scale = numpyro.param("scale", 1.0, constraint=dist.constraints.positive)
+    numpyro.sample("a", dist.Normal(numpyro.param("loc", 0.0), scale), sample_shape=samples)
+
+
+def three_readings():
+    a = numpyro.sample("a", dist.Normal(0, 1))
+    with numpyro.plate("readings", 3):
+        numpyro.sample("y", dist.Normal(a, 1), obs=jnp.ones(3))
+    return a
+
+
+def assert_is_their_posterior(result):
+    assert result.converged
+    assert_allclose([result.params["loc"], result.params["scale"]], [0.75, 0.5], atol=0.03)
+    assert_allclose(result.linear_response("a"), [[0.25]], rtol=0.05)
+
+
+@pytest.mark.filterwarnings("ignore:.*does not support models with discrete")
+def test_sites_that_only_the_model_has():
+    def with_predictions():
+        rate = jnp.exp(three_readings())
+        numpyro.sample("new", dist.Normal(0, rate))  # NumPyro's own ELBO would shrink this
+        numpyro.sample("count", dist.Poisson(rate))
+
+    def with_a_class():
+        z = numpyro.sample("z", dist.Bernoulli(logits=numpyro.sample("a", dist.Normal(0, 1))))
+        numpyro.sample("y", dist.Normal(5.0 * z, 1), obs=5.0)
+
+    assert_is_their_posterior(fit(with_predictions, normal_guide, KEY, tolerance=1e-3))
+    for loss in infer.Trace_ELBO(), infer.TraceGraph_ELBO():
+        with pytest.raises(ValueError, match=r"lacks the discrete sites \['z'\]"):
+            fit(with_a_class, normal_guide, KEY, tolerance=0.01, loss=loss)
+
+
+def test_a_guide_with_several_samples():
+    guide, loss = functools.partial(normal_guide, (5,)), infer.Trace_ELBO(multi_sample_guide=True)
+    assert_is_their_posterior(fit(three_readings, guide, KEY, tolerance=1e-3, loss=loss))
+
+
+def test_a_fit_starts_from_an_earlier_one_and_keeps_its_losses():
+    again = functools.partial(fit, three_readings, normal_guide, KEY, tolerance=1e-3)
+    cold = again(init_params={"loc": 300.0})
+    warm = again(init_params=cold.params)
+    assert_is_their_posterior(warm)
+    evidence = scipy.stats.multivariate_normal(cov=1 + np.eye(3)).logpdf(np.ones(3))
+    assert cold.losses[0] > 1 - evidence
+    assert_allclose(warm.losses, -evidence, atol=0.2)
+    assert_allclose(pickle.loads(pickle.dumps(warm)).losses, warm.losses)
+    with pytest.raises(ValueError, match=r"init_params has \['mean'\]"):
+        again(init_params={"mean": 0.0})
+
+
+def test_dropout_gets_a_new_mask_in_each_draw(nnx, float32):
+    class Net(nnx.Module):
+        def __init__(self):
+            self.weights = nnx.Param(jnp.zeros(2))
+            self.dropout = nnx.Dropout(0.5, rngs=nnx.Rngs(dropout=0))
+
+        def __call__(self):
+            return self.dropout(self.weights[...]).sum()
+
+    net = Net()
+
+    def model():
+        numpyro.sample("y", dist.Normal(nnx_module("net", net)(), 1), obs=3.0)
+
+    result = fit(model, lambda: None, KEY, tolerance=1e-3)
+    assert result.converged
+    assert_allclose(result.params["net$params"]["weights"], 1, atol=0.05)  # of (2w − 3)² + 2w²

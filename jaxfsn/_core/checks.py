@@ -12,6 +12,10 @@ from jaxfsn._core.backend import is_traced
 from jaxfsn._core.types import PyTree
 
 MAX_DENSE = 4096  # parameters: 134 MB for each matrix in float64, and about a second to factor
+REF_UNDER_JIT = (
+    "Under jit, vmap or grad, loss_fn cannot close over a jax.Ref. Read it first, as in "
+    "value = ref[...], and close over that."
+)
 
 
 def check_dense(size: int, dtype: DTypeLike, max_dense: int) -> None:

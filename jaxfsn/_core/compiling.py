@@ -101,7 +101,7 @@ def compile_once(fn: Callable[..., PyTree], by_chunks: bool = False) -> Callable
 
 def compiled_partial(fn: Callable[..., PyTree], *fixed: PyTree) -> Callable[..., PyTree]:
     """`compile_once(fn)` with its first arguments given, for many quick calls on plain arrays."""
-    leaves = jax.device_put(jax.tree.leaves(fixed))
+    leaves = [a if isinstance(a, jax.Ref) else jax.device_put(a) for a in jax.tree.leaves(fixed)]
 
     @functools.cache
     def jitted(count: int) -> Callable[..., PyTree]:

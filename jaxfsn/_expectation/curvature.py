@@ -38,6 +38,9 @@ class Preconditioner(Protocol):
     def pairs(self) -> int:
         """How many L-BFGS should keep on top of it."""
 
+    @property
+    def is_dense(self) -> bool: ...
+
     @classmethod
     def from_diagonal(cls, diagonal: Vector) -> Self: ...
     def diagonal(self) -> Vector: ...
@@ -125,6 +128,10 @@ class DensePreconditioner(NamedTuple):
     def pairs(self) -> int:
         return _DENSE_PAIRS
 
+    @property
+    def is_dense(self) -> bool:
+        return True
+
     @classmethod
     def from_diagonal(cls, diagonal: Vector) -> Self:
         xp = namespace(diagonal)
@@ -138,7 +145,7 @@ class DensePreconditioner(NamedTuple):
 
     def shifted(self, entries: Vector, free: Mask | None) -> Self:
         matrix = Dense(self.matrix).shifted(entries)
-        whitener = matrix.restricted(free).factor().whitener
+        whitener = _axes_of(matrix.restricted(free)).directions
         return self._replace(matrix=matrix.array, whitener=whitener)
 
     def gain_within_reach(self, gradient: Vector, point: Vector) -> Scalar:
@@ -149,10 +156,9 @@ class DensePreconditioner(NamedTuple):
     ) -> tuple[Self, Vector]:
         xp, point, free = namespace(here.point), here.point, model.free(here)
         known = Dense(self.matrix).restricted(free)
-        factor = known.factor()
-        basis = factor.whitener
+        axes = _axes_of(known)
+        basis = axes.directions
         images = map_rows(lambda row: hessian_times(model, point, row, xp.sqrt(2 * rise)), basis)
-        axes = Axes(known.shifted(factor.shift).array, basis)
         factors, turned = axes.absolute(_whitened(axes, images))
 
         principal = turned.directions
@@ -173,6 +179,12 @@ class DensePreconditioner(NamedTuple):
         return xp.concatenate([self.principal, xp.diag(self.diagonal() ** -0.5)])
 
 
+def _axes_of(matrix: Dense) -> Axes:
+    """It is positive definite by construction, so the shift need only outweigh rounding."""
+    shifted = matrix.shifted(resolution(matrix.array) * matrix.diagonal())
+    return Axes(shifted.array, shifted.cholesky().whitener)
+
+
 def _whitened(axes: Axes, images: Vectors) -> Matrix:
     """A difference that has left the loss's domain counts as a steep one."""
     xp, whitened = namespace(images), axes.whitened(images)
@@ -190,6 +202,10 @@ class DiagonalPreconditioner(NamedTuple):
     @property
     def pairs(self) -> int:
         return _DIAGONAL_PAIRS
+
+    @property
+    def is_dense(self) -> bool:
+        return False
 
     @classmethod
     def from_diagonal(cls, diagonal: Vector) -> Self:

@@ -4,6 +4,7 @@ Draws are numbered, and each sample has numbers of its own. A new sample is ther
 old one can be had again, at another point.
 """
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -15,10 +16,10 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
-from jaxfsn._core.backend import is_traced, to_host
-from jaxfsn._core.compiling import Static, compiled_partial, precise
+from jaxfsn._core.backend import constant, to_host
+from jaxfsn._core.compiling import compiled_partial, precise
 from jaxfsn._core.types import Count, Flag, Scalar, Vector
-from jaxfsn._expectation.stratified import stratified_key_type, stratified_keys, threefry_key
+from jaxfsn._expectation.stratified import seed_of_group, stratified_key_type, stratified_keys
 from jaxfsn._tracing.contents import Contents
 from jaxfsn._tracing.program import Program
 
@@ -50,6 +51,66 @@ class Mean(NamedTuple):
     largest_part: Scalar  # of that variance, from any one block of draws
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Sampler:
+    """The user's loss and key."""
+
+    loss: Program
+    key: Array
+    is_stratified: bool = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, loss_fn: Callable[[Vector, Array], Scalar], like: Vector, key: Array) -> "Sampler":
+        """With stratified keys if the loss takes them, and otherwise with keys like `key`."""
+
+        def prepared(stratified: bool) -> "Sampler":
+            with precise():
+                point = jax.ShapeDtypeStruct(like.shape, like.dtype)
+                loss = Program.of(loss_fn, point, stratified_key_type() if stratified else key)
+            if stratified and _may_read_keys(loss.contents):
+                raise TypeError("The loss needs the caller's own kind of key.")
+            sampler = cls(loss.with_fixed_floats(), key, stratified)
+            # An empty sample brings out any error now, while there is a way back.
+            zeros = np.zeros(like.shape, like.dtype)
+            constant(sampler).compiled()(zeros, zeros, *np.zeros(len(Sample._fields), np.int32))
+            return sampler
+
+        with contextlib.suppress(Exception):  # if the fault is the loss's own, it is raised below
+            return prepared(stratified=True)
+        return prepared(stratified=False)
+
+    def compiled(self) -> Callable[..., Mean]:
+        return compiled_partial(_mean, dataclasses.replace(self, loss=self.loss.as_written()))
+
+    def keys(self, sample: Sample, start: Count, count: int) -> Array:
+        return (_stratified_keys if self.is_stratified else _own_keys)(
+            self.key, sample, start, count
+        )
+
+    @property
+    def block(self) -> int:
+        """How many draws go under one vmap."""
+        if self.loss.contents.calls_back:
+            return 1
+        most = max(1, _NUMBERS_AT_ONCE // self.loss.contents.largest_array)
+        return min(_BLOCK, 2 ** (most.bit_length() - 1))
+
+    def block_loss(self, point: Vector, sample: Sample, number: Count) -> Scalar:
+        """The mean over one block of a sample."""
+        keys = self.keys(sample, number * self.block, self.block)
+        if self.block == 1:
+            return self.loss(point, keys[0]).astype(point.dtype)
+        return jax.vmap(self.loss, (None, 0))(point, keys).astype(point.dtype).mean()
+
+    def mean_loss(self, point: Vector, first: Count, size: int) -> Scalar:
+        """Over a sample of a fixed size, so that it has derivatives in reverse mode."""
+        of_block = functools.partial(self.block_loss, point, Sample.whole(first, jnp.int32(size)))
+        return lax.map(
+            jax.checkpoint(of_block), jnp.arange(size // self.block, dtype="int32")
+        ).mean()
+
+
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Draws:
@@ -58,40 +119,6 @@ class Draws:
     compiled: Callable[..., Mean]
     epsilon: float  # the relative rounding error of its value
     is_hosted: bool  # whether Python drives the search, in NumPy
-
-    @classmethod
-    def of(
-        cls,
-        loss_fn: Callable[[Vector, Array], Scalar],
-        size: int,
-        dtype: np.dtype,
-        key: Array,
-        is_transformed: bool,
-    ) -> "Draws":
-        """With stratified keys if the loss takes them, and otherwise with keys like `key`."""
-
-        def prepared(stratified: bool) -> "Draws":
-            with precise():
-                point = jax.ShapeDtypeStruct((size,), dtype)
-                loss = Program.of(loss_fn, point, stratified_key_type() if stratified else key)
-            if stratified and _may_read_keys(loss.contents):
-                raise TypeError("The loss needs the caller's own kind of key.")
-            loss = loss.as_written().with_fixed_floats()
-            draws = cls(
-                compiled=compiled_partial(_mean, Static(stratified), loss, key),
-                epsilon=float(jnp.finfo(dtype).eps),
-                is_hosted=not (is_transformed or is_traced(loss, key)),
-            )
-            # An empty sample brings out any error now, while there is a way back.
-            zeros = np.zeros(size, dtype)
-            draws.compiled(zeros, zeros, *np.zeros(len(Sample._fields), np.int32))
-            return draws
-
-        try:
-            return prepared(stratified=True)
-        except Exception:  # if the fault is the loss's own, it is raised again below
-            pass
-        return prepared(stratified=False)
 
     def mean(self, point: Vector, sample: Sample, units: Vector | None = None) -> Mean:
         """`units` are those of the parameters, for `Mean.variance` alone."""
@@ -107,18 +134,12 @@ def _calls_python(contents: Contents) -> bool:
     return any("callback" in name or "print" in name for name in contents.operations)
 
 
-def _mean(
-    stratified: bool, loss: Program, key: Array, point: Vector, units: Vector, *numbers: Count
-) -> Mean:
-    @precise()
-    def mean(loss: Program, key: Array, point: Vector, units: Vector, sample: Sample) -> Mean:
-        keys_of = functools.partial(_stratified_keys if stratified else _own_keys, key, sample)
-        return _mean_over_blocks(loss, keys_of, point, units, sample.size)
-
+def _mean(sampler: Sampler, point: Vector, units: Vector, *numbers: Count) -> Mean:
     # Under vmap the other generators draw for all trials from the first one's key, so a trial
     # could not have its sample again.
-    can_vmap = stratified or "threefry" in str(jax.random.key_impl(key))
-    return (mean if can_vmap else sequential_vmap(mean))(loss, key, point, units, Sample(*numbers))
+    can_vmap = sampler.is_stratified or "threefry" in str(jax.random.key_impl(sampler.key))
+    mean = _mean_over_blocks if can_vmap else sequential_vmap(_mean_over_blocks)
+    return mean(sampler, point, units, Sample(*numbers))
 
 
 def _own_keys(key: Array, sample: Sample, start: Count, count: int) -> Array:
@@ -127,35 +148,18 @@ def _own_keys(key: Array, sample: Sample, start: Count, count: int) -> Array:
 
 
 def _stratified_keys(key: Array, sample: Sample, start: Count, count: int) -> Array:
-    words = jax.random.key_data(key)
-    seed = threefry_key(words[:2])
-    for word in words[2:]:
-        seed = jax.random.fold_in(seed, word)
     place = start & (sample.group - 1)
-    seed = jax.random.fold_in(seed, sample.first + start - place)
+    seed = seed_of_group(jax.random.key_data(key), sample.first + start - place)
     return stratified_keys(seed, place + jnp.arange(count, dtype=jnp.int32), sample.group)
 
 
-def _block_size(contents: Contents) -> int:
-    if contents.calls_back:
-        return 1
-    most = max(1, _NUMBERS_AT_ONCE // contents.largest_array)
-    return min(_BLOCK, 2 ** (most.bit_length() - 1))
-
-
-def _mean_over_blocks(
-    loss: Program, keys_of: Callable[[Count, int], Array], point: Vector, units: Vector, size: Count
-) -> Mean:
-    block = _block_size(loss.contents)
-    weight = block / (size // block - 1).astype(point.dtype)
-
-    def block_loss(point: Vector, keys: Array) -> Scalar:
-        values = jax.vmap(loss, (None, 0))(point, keys) if block > 1 else loss(point, keys[0])
-        return values.astype(point.dtype).mean()
+@precise()
+def _mean_over_blocks(sampler: Sampler, point: Vector, units: Vector, sample: Sample) -> Mean:
+    blocks = sample.size // sampler.block
+    weight = sampler.block / (blocks - 1).astype(point.dtype)
 
     def add_block(number: Count, mean: Mean) -> Mean:
-        keys = keys_of(number * block, block)
-        value, gradient = jax.value_and_grad(block_loss)(point, keys)
+        value, gradient = jax.value_and_grad(sampler.block_loss)(point, sample, number)
         # Welford's running means keep their digits in float32, where long sums would not.
         share = 1 / (number + 1).astype(point.dtype)
         deviation = gradient - mean.gradient
@@ -170,4 +174,4 @@ def _mean_over_blocks(
 
     zero = jnp.zeros((), point.dtype)
     nothing = Mean(zero, jnp.zeros_like(point), zero, zero)
-    return lax.fori_loop(jnp.int32(0), size // block, add_block, nothing)
+    return lax.fori_loop(jnp.int32(0), blocks, add_block, nothing)

@@ -1,5 +1,6 @@
 """`minimize_expectation`: checking its arguments, and packing its result."""
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -8,16 +9,18 @@ import numpy as np
 from jax import Array
 
 from jaxfsn._core import checks, pytrees
-from jaxfsn._core.backend import is_traced, must_compile
+from jaxfsn._core.backend import epsilon_of, is_traced, must_compile, to_host
 from jaxfsn._core.bounds import Box, confined
 from jaxfsn._core.compiling import precise
-from jaxfsn._core.display import observer, progress_bar
+from jaxfsn._core.display import Observer, Report, observer, progress_bar
 from jaxfsn._core.threads import serial_blas
-from jaxfsn._core.types import Bounds, Callback, Params, Scalar, Vector
+from jaxfsn._core.types import Bounds, Callback, Count, Params, Scalar, Vector
 from jaxfsn._expectation.curvature import DensePreconditioner, DiagonalPreconditioner
-from jaxfsn._expectation.draws import Draws
+from jaxfsn._expectation.derivatives import End, Search, differentiable
+from jaxfsn._expectation.draws import Draws, Sampler
 from jaxfsn._expectation.solution import ExpectationSolution
-from jaxfsn._expectation.stages import Request, Standing, run_search
+from jaxfsn._expectation.stages import Request, run_search
+from jaxfsn._sweeps.trials import in_turn, sweepable
 
 _DEFAULT_DRAWS = 10_000_000
 _MOST_DRAWS = 2**31 - 1  # draws are numbered in int32
@@ -42,7 +45,8 @@ def minimize_expectation(
 
     `CONVERGED` means that the expected loss is within `tolerance` of a local minimum, with
     probability 0.9 or more. It needs only an unbiased gradient, and compiles nothing but that. It
-    also works under jit and vmap, where the whole search is compiled.
+    also works under jit and vmap, where the whole search is compiled. Derivatives with respect to
+    the bounds, and to what the loss closes over, are implicit.
 
     Examples:
         >>> import jax, jaxfsn
@@ -91,24 +95,17 @@ def minimize_expectation(
         checks.check_scalar_loss(loss)
         return jnp.asarray(loss)
 
-    draws = Draws.of(flat_loss, size, dtype, key, must_compile(params, box, tolerance, max_draws))
-    observe = observer(callback, lambda at: jax.device_put(unravel(at)), not draws.is_hosted)
-    xp = np if draws.is_hosted else jnp
+    is_transformed = must_compile(params, box, tolerance, max_draws)
+    start = pytrees.ravel(params, dtype, jnp if is_transformed else np)
+    sampler = Sampler.of(flat_loss, start, key)
+    is_transformed |= is_traced(sampler)
+    if is_transformed and any(isinstance(leaf, jax.Ref) for leaf in jax.tree.leaves(sampler)):
+        raise TypeError(checks.REF_UNDER_JIT)
+    observe = observer(callback, lambda at: jax.device_put(unravel(at)), is_transformed)
     with progress_bar(progress, "draw", shown="excess") as report:
-        start = pytrees.ravel(params, dtype, xp)
-        request = Request(
-            draws=draws,
-            kind=DensePreconditioner if is_dense else DiagonalPreconditioner,
-            groups=_DENSE_GROUPS if is_dense else _HESSIAN_FREE_GROUPS,
-            least_model=min(2 * size, _MOST_DENSE * 2) if is_dense else 1,
-            box=box,
-            start=box.project(start) if box else start,
-            tolerance=xp.asarray(tolerance, dtype)[()],
-            max_draws=xp.asarray(max_draws, np.int32)[()],
-            callback=observe,
-            report=report,
-        )
-        return _solution(_run(request), unravel)
+        search: Search = functools.partial(_search, is_dense, observe, report)
+        search = differentiable(_swept(search)) if is_transformed else search
+        return _solution(search(sampler, box, start, tolerance, max_draws), unravel)  # type: ignore[arg-type]
 
 
 def check_key(key: Array) -> None:
@@ -131,25 +128,70 @@ def _is_dense(size: int, hessian_free: bool | None) -> bool:
     return not hessian_free
 
 
-def _run(request: Request) -> Standing:
-    if request.draws.is_hosted:
-        with np.errstate(all="ignore"), serial_blas():
-            return run_search(request)
-    with precise():
-        return run_search(request)
+def _swept(search: Search) -> Search:
+    """Trials differ in the sizes of their samples, and under plain vmap each pays the largest."""
+    return lambda *inputs: (
+        sweepable(search, in_turn, *inputs) if must_compile(inputs) else search(*inputs)
+    )
 
 
-def _solution(end: Standing, unravel: pytrees.Unravel) -> ExpectationSolution:
+def _search(
+    is_dense: bool,
+    observe: Observer | None,
+    report: Report | None,
+    sampler: Sampler,
+    box: Box | None,
+    start: Vector,
+    tolerance: Scalar,
+    max_draws: Count,
+) -> End:
+    """Under `jax.grad` alone its arguments are numbers, so that Python can still drive it."""
+    is_hosted = not must_compile(sampler, box, start, tolerance, max_draws)
+    xp, (box, start) = (np, to_host((box, start))) if is_hosted else (jnp, (box, start))
+    request = Request(
+        draws=Draws(sampler.compiled(), epsilon_of(start), is_hosted),
+        kind=DensePreconditioner if is_dense else DiagonalPreconditioner,
+        groups=_DENSE_GROUPS if is_dense else _HESSIAN_FREE_GROUPS,
+        least_model=min(2 * len(start), _MOST_DENSE * 2) if is_dense else 1,
+        box=box,
+        start=box.project(start) if box else start,
+        tolerance=xp.asarray(tolerance, start.dtype)[()],
+        max_draws=xp.asarray(max_draws, np.int32)[()],
+        callback=observe,
+        report=report,
+    )
+    with np.errstate(all="ignore"), serial_blas() if is_hosted else precise():
+        end = run_search(request)
+    preconditioner = end.memory.preconditioner
+    return jax.device_put(
+        End(
+            point=end.point,
+            value=end.value,
+            excess=end.known_excess,
+            attainable=end.attainable,
+            draws=end.drawn,
+            stages=end.stages,
+            status=end.status,
+            diagonal=preconditioner.diagonal(),
+            axes=preconditioner.whitener
+            if isinstance(preconditioner, DensePreconditioner)
+            else None,
+            noise=end.claim.noise * end.claim.survey.size.astype(start.dtype),
+        )
+    )
+
+
+def _solution(end: End, unravel: pytrees.Unravel) -> ExpectationSolution:
     solution = ExpectationSolution(
         code=end.status,
         passes=end.stages,
         state=None,
-        params=unravel(end.point),
+        params=unravel(end.point)
+        if is_traced(end)
+        else jax.device_put(unravel(to_host(end.point))),
         value=end.value,
         covariance=None,
-        excess=end.known_excess,
-        draws=end.drawn,
+        excess=end.excess,
+        draws=end.draws,
     )
-    if is_traced(solution):
-        return solution
-    return jax.device_put(solution).with_attainable(float(end.attainable))
+    return solution if is_traced(solution) else solution.with_attainable(float(end.attainable))

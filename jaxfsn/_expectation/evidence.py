@@ -14,6 +14,8 @@ from jaxfsn._expectation.survey import Noise
 from jaxfsn._linalg.products import inner
 
 _NOISY = 20  # times the noise; after a larger gain the point was far
+_DOMINANT = 0.25  # of the variance, in one block of draws
+_NEGLIGIBLE = 1e-4  # of the tolerance: a noise that may be as lopsided as it likes
 _EXPLAINED = 4  # times the gain that was expected; after more, the anchor's record is dropped
 
 
@@ -25,6 +27,7 @@ class Evidence(NamedTuple):
     excess: Scalar  # an estimate, for the combined point
     is_noisy: Flag  # whether the gain was mostly noise, so that more draws are what helps
     is_firm: Flag  # whether, besides, the descent bears out the estimates
+    has_unmet_draws: Flag  # whether the noise is too lopsided to be believed
     is_within: Flag  # whether that point is within the tolerance, if there is a minimum here
 
 
@@ -40,10 +43,11 @@ def weigh(task: StageTask, descent: Descent, expected_excess: Scalar) -> Evidenc
     left = inner(residual, memory.preconditioner.solve(residual)) / 2
     gain = xp.maximum(descent.gain, descent.confirmed) + left
 
-    # L-BFGS knows of flat directions that a diagonal misses, but its scale is that of a few steps.
-    solves = memory.preconditioner.solve, memory.solve
-    by_one, by_other = (task.survey.noise(solve, task.model.box, descent.here) for solve in solves)
-    noise = Noise(xp.fmax(by_one.mean, by_other.mean), xp.fmax(by_one.margin, by_other.margin))
+    noise = task.survey.noise(memory.preconditioner.solve, task.model.box, descent.here)
+    if not memory.preconditioner.is_dense:
+        # L-BFGS knows of flat directions that a diagonal misses, but its scale is of a few steps.
+        by_pairs = task.survey.noise(memory.solve, task.model.box, descent.here)
+        noise = Noise._make(map(xp.fmax, noise, by_pairs))
 
     prior = xp.maximum(gain - noise.mean, expected_excess)
     is_expected = xp.isfinite(prior) & (gain < _EXPLAINED * (expected_excess + noise.mean))
@@ -53,6 +57,9 @@ def weigh(task: StageTask, descent: Descent, expected_excess: Scalar) -> Evidenc
     is_within = (
         xp.maximum(anchor_excess(gain, noise.mean), posterior * noise.margin) <= task.tolerance
     )
+    # Where a few draws are most of the noise, those that were not met may be most of the loss.
+    needs_more = task.survey.largest_share > _DOMINANT
+    needs_more &= noise.mean * noise.margin > _NEGLIGIBLE * task.tolerance
     is_noisy = gain < _NOISY * noise.mean + task.tolerance
     # A sample that misses some curvature puts both the noise and what is left far too high.
     is_borne_out = xp.maximum(noise.mean / _NOISY, left) < descent.gain + task.tolerance
@@ -65,7 +72,8 @@ def weigh(task: StageTask, descent: Descent, expected_excess: Scalar) -> Evidenc
         excess=xp.maximum(posterior + left, gain / 4) + descent.unsolved,
         is_noisy=is_noisy,
         is_firm=is_noisy & is_borne_out & descent.solved,
-        is_within=is_within & descent.solved & (task.survey.grain <= task.tolerance),
+        has_unmet_draws=needs_more,
+        is_within=is_within & ~needs_more & descent.solved & (task.survey.grain <= task.tolerance),
     )
 
 

@@ -125,7 +125,7 @@ def _survey_growth(
     shortfall = evidence.noise.mean / wanted_noise(evidence.noise, tolerance)
     owed = (LEAST_DRAWS - drawn) / xp.maximum(sizes.slope, 1)
     # What is gained between two solved models is noise, whatever the estimate of that says.
-    hidden = xp.where(solved_twice & ~evidence.is_within, 2, 1)
+    hidden = xp.where((solved_twice | evidence.has_unmet_draws) & ~evidence.is_within, 2, 1)
     wish = xp.where(evidence.is_noisy, xp.maximum(shortfall / _NEARLY, owed), 1)
     wish = xp.maximum(wish, hidden)
     return xp.where(wish > 2, 4, xp.where(wish > 1, 2, 1))
@@ -142,6 +142,7 @@ def _is_poor(descent: Descent, evidence: Evidence, tolerance: Scalar) -> Flag:
 def has_heavy_tails(sizes: Sizes, survey: Survey, evidence: Evidence, tolerance: Scalar) -> Flag:
     """Whether it is a few draws that keep the noise above the tolerance."""
     is_short = evidence.noise.mean > wanted_noise(evidence.noise, tolerance)
+    is_short |= evidence.has_unmet_draws
     return is_short & survey.is_lopsided & (sizes.survey >= _TELLING_SURVEY)
 
 

@@ -27,6 +27,7 @@ from jaxfsn._linalg.products import inner
 
 _RUNNING, _CLAIMED = -1, -2  # in place of a status
 _MAX_STAGES = 100
+_LARGEST_RETREAT = 2**14  # draws in a model, beyond which a rare fatal draw ends the search
 _WITNESSES = 2048  # fresh draws that must agree that the loss falls on, where it has run away
 
 
@@ -171,9 +172,28 @@ def _stage(request: Request, last: Standing) -> Standing:
         stages=last.stages + 1,
         status=_first_of(verdicts, xp.int32(_RUNNING)),
     )
+    values = task.survey.value, task.start.value, task.rival_start.value
+    has_left_domain = ~(is_finite & all_finite(values)) & (last.stages > 0)
+    standing = select(has_left_domain, _retreated(request, last, standing), standing)
     if request.report:
         request.report(drawn, standing.known_excess, False)
     return standing
+
+
+def _retreated(request: Request, last: Standing, failed: Standing) -> Standing:
+    """Half way back to the start, with a model that is large enough to hold the fatal draws.
+
+    If they are fatal there too, the loss has no expectation, and the point before is the better.
+    """
+    xp, is_again = namespace(last.point), ~all_finite(last.value)
+    size = xp.maximum(4 * last.sizes.model, last.sizes.slope)
+    gives_up = is_again | (size > _LARGEST_RETREAT)
+    return failed._replace(
+        point=select(is_again, last.claim.start.point, (last.point + request.start) / 2),
+        value=xp.nan * failed.value,
+        sizes=Sizes(size, size),
+        status=select(gives_up, xp.int32(Status.NON_FINITE), xp.int32(_RUNNING)),
+    )
 
 
 def _next_samples(sizes: Sizes, drawn: Count, groups: int, outlier: Sample) -> Samples:

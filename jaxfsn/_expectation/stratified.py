@@ -30,6 +30,15 @@ def stratified_keys(seed: Array, numbers: Array, size: Count) -> Array:
     return jax.random.wrap_key_data(data, impl=_implementation())
 
 
+def seed_of_group(words: Array, number: Count) -> Array:
+    """A threefry key for each number, from any key's words. `fold_in` would be five kernels."""
+    first, second = words[0], words[1]
+    for word in (*words[2:], number.astype(jnp.uint32)):
+        first ^= mixed_bits(second + word * _GOLDEN)
+        second ^= mixed_bits(first + _GOLDEN)
+    return threefry_key(jnp.where(np.array([True, False]), first, second))
+
+
 def stratified_key_type() -> jax.ShapeDtypeStruct:
     wrap = functools.partial(jax.random.wrap_key_data, impl=_implementation())
     return jax.eval_shape(wrap, jax.ShapeDtypeStruct((4,), jnp.uint32))

@@ -148,10 +148,7 @@ def minimize(
     traced = must_compile(problems, real_params, tolerance, box, kept and data)
     refuse_if_traced(stream, traced)
     if traced and any(isinstance(leaf, jax.Ref) for leaf in jax.tree.leaves(problems)):
-        raise TypeError(
-            "Under jit, vmap or grad, loss_fn cannot close over a jax.Ref. Read it first, as in "
-            "value = ref[...], and close over that."
-        )
+        raise TypeError(checks.REF_UNDER_JIT)
     forms, stepper, default_steps, error_bars = method.choose(
         forms, real_params, hessian_free, covariance, max_dense, traced
     )

@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from jaxfsn._core.backend import loop_for, select
 from jaxfsn._core.types import Count, Flag, PyTree
-from jaxfsn._sweeps.trials import Trials, in_blocks, sweepable
+from jaxfsn._sweeps.trials import Trials, in_blocks, in_turn, sweepable
 
 Task = TypeVar("Task")
 State = TypeVar("State")
@@ -63,9 +63,9 @@ def _slots(trials: Trials) -> int:
 
 
 def _sweep(search: Search, structure: PyTree, trials: Trials) -> list[Array]:
-    numbers = jnp.arange(trials.count, dtype=np.int32)
     if trials.count < _FEWEST_QUEUED or not trials.can_be_traced_again:
-        return trials.on_grid(lax.map(trials.run, numbers))
+        return in_turn(trials)
+    numbers = jnp.arange(trials.count, dtype=np.int32)
 
     def task_of(number: Count) -> PyTree:
         return jax.tree.unflatten(structure, trials.take(number)[trials.fixed :])

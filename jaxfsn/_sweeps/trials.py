@@ -174,6 +174,11 @@ def _on_each_device(trials: Trials, rule: Rule, mesh: jax.sharding.AbstractMesh)
     )(*trials.inputs)
 
 
+def in_turn(trials: Trials) -> list[Array]:
+    """One trial after another, so that each costs its own iterations."""
+    return trials.on_grid(lax.map(trials.run, jnp.arange(trials.count, dtype="int32")))
+
+
 def in_blocks(trials: Trials, most: int) -> list[Array]:
     """Plain vmaps over at most so many trials at a time, which bounds the memory."""
     blocks = -(-trials.count // most)

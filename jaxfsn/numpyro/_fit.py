@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
 
 from jaxfsn._core.backend import must_compile
@@ -25,6 +26,7 @@ def fit(
     *args: Any,
     tolerance: float,
     loss: Any = None,
+    init_params: Params = None,
     max_draws: int | None = None,
     callback: Callback | None = None,
     progress: bool = False,
@@ -41,6 +43,8 @@ def fit(
             deviation from its best value.
         loss: one of NumPyro's ELBOs; `Trace_ELBO()` by default. A guide with discrete sites needs
             `TraceGraph_ELBO()`.
+        init_params: where to start, for any of the parameters: constrained, as those of an earlier
+            result are.
         max_draws: the most draws to use; 10 million by default.
         callback: `callback(params, value)`, with constrained parameters and the negative ELBO. A
             true result ends the fit as `STOPPED`.
@@ -55,8 +59,8 @@ def fit(
 
     Raises:
         ImportError: without NumPyro.
-        ValueError: if there is nothing to fit, if `loss` has a biased gradient for this guide, or
-            under jit or vmap.
+        ValueError: if there is nothing to fit, if `loss` has a biased gradient for this guide, if
+            the data depend on a discrete site that the guide lacks, or under jit or vmap.
         TypeError: if `key`, `loss`, the model or the guide is of the wrong kind.
     """
     check_key(key)
@@ -66,9 +70,14 @@ def fit(
             "they are set up with. It compiles by itself. To sweep, use minimize_expectation."
         )
     for_setup, for_search, for_state, for_response = jax.random.split(key, 4)
-    elbo, params = Elbo.set_up(model, guide, loss, for_setup, args, kwargs)
+    elbo, params = Elbo.set_up(model, guide, loss, for_setup, args, kwargs, init_params)
+
+    if not (callback is None or callable(callback)):
+        raise TypeError(f"callback must be a function of (params, value); got {callback!r}.")
+    losses: list[Scalar] = []
 
     def watch(params: Params, value: Scalar) -> bool | None:
+        losses.append(value)
         return callback and callback(elbo.constrained(params), value)  # type: ignore[return-value]
 
     for _ in range(_REFITS):
@@ -78,7 +87,7 @@ def fit(
             for_search,
             tolerance,
             max_draws,
-            callback=watch if callable(callback) else callback,
+            callback=watch,
             progress=progress,
         )
         params = solution.params
@@ -95,4 +104,4 @@ def fit(
             stacklevel=2,
         )
         solution = dataclasses.replace(solution, code=jax.device_put(code_of(Status.STALLED)))
-    return Result._of(solution, elbo, for_response)
+    return Result._of(solution, elbo, for_response, np.array(losses))

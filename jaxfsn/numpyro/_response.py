@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxfsn._core import pytrees
 from jaxfsn._core.compiling import compile_once, precise
-from jaxfsn._core.types import Count, LinearMap, Matrix, Params, Vector, Vectors
+from jaxfsn._core.types import Count, LinearMap, Params, Vector, Vectors
 from jaxfsn._curvature.differences import true_curvature
 from jaxfsn._curvature.source import CurvatureSource, Summands
 from jaxfsn._linalg.cg import conjugate_gradient
@@ -27,6 +27,16 @@ _AGREEMENT = 0.1  # of a variance, and so half that of a standard deviation
 _DRAWS_FOR_THE_MEAN = 2048
 _CG_STEPS, _CG_TOLERANCE = 2000, 3e-3
 _EQUILIBRATIONS, _PROBES = 4, 3
+_MOST_DENSE = 1024  # parameters, up to which H is kept as a matrix, and a funnel is looked for
+_FUNNEL = 1  # standard deviations, by which the guide has been drawn aside in some parameter
+_TOUCHED = 0.2  # the same for a site, if there is such a funnel
+_STEP = 0.1  # of a conditional deviation, for a difference of H
+
+
+class Responded(NamedTuple):
+    covariance: Any  # in NumPy
+    is_accurate: bool  # whether the solves are
+    is_misplaced: bool  # whether the guide is, as in a funnel
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,20 +44,15 @@ class Response:
     elbo: Elbo
     params: Params  # unconstrained
     key: Array
+    _matrices: dict = dataclasses.field(default_factory=dict)  # by the number of draws
+    _gaps: dict = dataclasses.field(default_factory=dict)
 
-    def covariance(self, site: str) -> tuple[Matrix, bool]:
-        """Also says whether the solves are accurate."""
-        if sites := self.elbo.sites_without_a_path(self.params):
-            raise ValueError(
-                f"Linear response needs draws that can be differentiated; not {sites}."
-            )
-        slopes = self._slopes_of_mean(site)
+    def of(self, draw: Callable[[Params, Array], Vector]) -> Responded:
+        """For a differentiable function of a draw from the guide."""
+        slopes = np.asarray(_mean_jacobian(self._of_flat(draw), self._point, self.key), float)
         for draws in _SAMPLES:
-            times, fresh = self._hessian(0, draws), self._hessian(draws, draws)
-            solves = [
-                conjugate_gradient(times, b, lambda v: v / self._units, _CG_STEPS, _CG_TOLERANCE)
-                for b in slopes
-            ]
+            times, fresh = self._hessian(draws), self._products(draws, draws)
+            solves = [self._solve(times, b) for b in slopes]
             moves = np.array([solve.x for solve in solves])
             covariance = (moves @ slopes.T + slopes @ moves.T) / 2
             variances = covariance.diagonal()
@@ -55,7 +60,44 @@ class Response:
             is_accurate = all(s.solved for s in solves) and (gaps <= _AGREEMENT * variances).all()
             if is_accurate or not np.isfinite(covariance).all():
                 break
-        return jnp.asarray(covariance, self._point.dtype), bool(is_accurate)
+        slope, worst = self._gap(draws)
+        bias = np.nan_to_num(abs(moves @ slope) / np.sqrt(variances)).max()
+        is_misplaced = worst > _FUNNEL and bias > _TOUCHED
+        return Responded(covariance, bool(is_accurate), bool(is_misplaced))
+
+    def _solve(self, times: LinearMap, b: Vector) -> Any:
+        return conjugate_gradient(times, b, lambda v: v / self._units, _CG_STEPS, _CG_TOLERANCE)
+
+    def _hessian(self, draws: int) -> LinearMap:
+        if len(self._point) > _MOST_DENSE:
+            return self._products(0, draws)
+        return self._matrix(draws).__matmul__
+
+    def _matrix(self, draws: int) -> Any:
+        if draws not in self._matrices:
+            times: Any = self._products(0, draws)
+            rows = np.array([times(unit) for unit in np.eye(len(self._point))])
+            self._matrices[draws] = (rows + rows.T) / 2
+        return self._matrices[draws]
+
+    def _gap(self, draws: int) -> tuple[Any, float]:
+        """The gradient of ½ log det C, where C is H scaled to a unit diagonal.
+
+        Correlations cost a mean-field guide about minus that in KL divergence, so its slope has
+        drawn the guide aside. Also gives the most that this has moved any parameter, in deviations.
+        """
+        if len(self._point) > _MOST_DENSE:
+            return np.zeros(len(self._point)), 0
+        if draws not in self._gaps:
+            units = positive_scale(np.nan_to_num(self._matrix(draws).diagonal())) ** -0.5
+            scaled = np.nan_to_num(units * self._matrix(draws) * units[:, None])
+            inverse, slope = np.linalg.pinv(scaled, hermitian=True), np.zeros(len(units))
+            for unit, row in zip(np.diag(units), inverse - np.eye(len(units)), strict=True):
+                ahead, behind = (self._products(0, draws, side * unit) for side in (_STEP, -_STEP))
+                slope += np.nan_to_num(ahead(units * row) - behind(units * row)) / (4 * _STEP)
+            biases = abs(inverse @ (units * slope)) / np.sqrt(abs(inverse.diagonal()))
+            self._gaps[draws] = slope, np.nan_to_num(biases).max()
+        return self._gaps[draws]
 
     @functools.cached_property
     def _point(self) -> Vector:
@@ -72,9 +114,11 @@ class Response:
         loss = self._of_flat(self.elbo.pathwise().loss)
         return loss, true_curvature(loss, self._point, self.key)
 
-    def _hessian(self, first: int, draws: int) -> LinearMap:
+    def _products(self, first: int, draws: int, shift: Any = 0.0) -> LinearMap:
+        point = np.asarray(np.asarray(self._point) + shift, self._point.dtype)
+
         def times(v: Vector) -> Any:
-            inputs = self._point, v.astype(self._point.dtype), self.key
+            inputs = point, v.astype(self._point.dtype), self.key
             blocks = np.int32(first // _BLOCK), np.int32(draws // _BLOCK)
             return np.asarray(_mean_product(*self._loss, *inputs, *blocks), float)
 
@@ -83,30 +127,13 @@ class Response:
     @functools.cached_property
     def _units(self) -> Any:
         """A diagonal in whose units each row of H has a length of about 1."""
-        times = self._hessian(0, _BLOCK)
+        times = self._products(0, _BLOCK)
         units: Any = np.ones(len(self._point))
         for seed in range(_EQUILIBRATIONS):
             probes = random_signs(seed, _PROBES, units) / np.sqrt(units)
             lengths = np.sqrt(np.mean([times(probe) ** 2 for probe in probes], 0))
             units = positive_scale(np.nan_to_num(lengths * np.sqrt(units)))
         return units
-
-    def _slopes_of_mean(self, site: str) -> Any:
-        draw = self._of_flat(lambda params, key: _value_of(site, *self.elbo.traces(params, key)))
-        return np.asarray(_mean_jacobian(draw, self._point, self.key), float)
-
-
-def _value_of(site: str, guide: dict, model: dict) -> Vector:
-    def is_latent(found: dict) -> bool:
-        return found["type"] == "deterministic" or found.get("is_observed") is False
-
-    sites = {name: found for name, found in (guide | model).items() if is_latent(found)}
-    if site not in sites:
-        raise ValueError(f"{site!r} is no latent or deterministic site. Choose from {list(sites)}.")
-    for frame in sites[site].get("cond_indep_stack", ()):
-        if frame.name in model and model[frame.name]["args"][0] != frame.size:
-            raise ValueError(f"{site!r} is subsampled, so its entries differ from draw to draw.")
-    return jnp.ravel(sites[site]["value"])
 
 
 def _keys(key: Array, block: Count) -> Array:

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 
 from benchmarks.problems import gaussian_loss
 from jaxfsn import minimize_expectation
@@ -40,3 +41,32 @@ def test_a_slope_ends_at_its_bound_and_the_loss_is_never_called_beyond():
         loss, np.array([0.5, 3, 0.2]), jax.random.key(0), 1e-2, bounds=(0, 1)
     )
     assert end.converged and end.params[0] == 0 and end.params[1] < 0.1 and end.params[2] == 1
+
+
+@pytest.mark.optimized
+def test_bounds_that_are_not_active_cost_no_draws(float32):
+    medians, prices = np.array([5, 30, 400, 2000]), np.array([100, 20, 1, 0.3])
+
+    def loss_fn(orders, key):
+        demands = medians * jnp.exp(jax.random.normal(key, (4,)) / 2)
+        return prices @ (orders / 2 - jnp.minimum(orders, demands))
+
+    def median_draws(**options):
+        keys = jax.random.split(jax.random.key(0), 9)
+        ends = [minimize_expectation(loss_fn, jnp.full(4, 10.0), k, 0.1, **options) for k in keys]
+        assert all(end.converged for end in ends)
+        assert_allclose([end.params / medians for end in ends], 1, atol=0.05)
+        return np.median([end.draws for end in ends])
+
+    assert median_draws(bounds=(0, 3.0 * medians)) < 1.5 * median_draws()
+
+
+@pytest.mark.optimized
+def test_a_stake_stays_short_of_a_rare_total_loss():
+    def loss_fn(stake, key):
+        return -jnp.log1p(stake * jnp.where(jax.random.bernoulli(key, 0.002), -1, 0.01))
+
+    kelly = 0.998 - 0.002 / 0.01
+    for seed in range(10):
+        end = minimize_expectation(loss_fn, 0.0, jax.random.key(seed), 1e-4, bounds=(0, 1))
+        assert end.converged and abs(end.params - kelly) < 0.07

@@ -207,3 +207,32 @@ def test_compiled_with_bounds_it_agrees_with_python(hessian_free, float32):
     compiled, hosted = jax.jit(solve)(KEY), solve(KEY)
     assert compiled.converged and compiled.params[0] == 1 and compiled.draws == hosted.draws
     np.testing.assert_allclose(compiled.params, hosted.params, atol=0.01)
+
+
+@pytest.mark.optimized
+def test_an_exponential_utility_is_seldom_wrongly_converged():
+    """Beyond its minimum, most of the expected loss is in draws that no sample meets."""
+
+    def loss_fn(stake, key):
+        return jnp.exp(-stake * (1 + jax.random.normal(key) / 3))
+
+    keys = jax.random.split(jax.random.key(1), 30)
+    ends = [minimize_expectation(loss_fn, 0.0, key, 0.01, 50_000) for key in keys]
+    stakes = np.array([end.params for end in ends if end.converged])
+    assert np.sum(stakes**2 / 18 - stakes > np.log(0.01 + np.exp(-4.5))) <= 3
+
+
+def test_a_loss_may_read_a_ref():
+    centre = jax.new_ref(jnp.array(2.0))
+
+    def solve():
+        def loss_fn(params, key):
+            return (params - centre[...] - jax.random.normal(key)) ** 2
+
+        return minimize_expectation(loss_fn, 0.0, jax.random.key(0), 1e-3).params
+
+    assert abs(solve() - 2) < 0.05
+    centre[...] = 5.0
+    assert abs(solve() - 5) < 0.05
+    with pytest.raises(TypeError, match="Read it first"):
+        jax.jit(solve)()

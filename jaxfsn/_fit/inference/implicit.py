@@ -71,9 +71,9 @@ def _implicit_jvp(
     is_arbitrary = free & (result.diagonal == 0) & (result.point != task.start)
     return result, jax.tree.map(no_tangent, result)._replace(
         point=jnp.where(free, free_change, held_change)
-        + _nan_unless_zero(~has_converged | is_arbitrary, any_change),
+        + nan_unless_zero(~has_converged | is_arbitrary, any_change),
         value=jnp.where(has_converged, value_change / result.rows, 0)
-        + _nan_unless_zero(~has_converged, any_change),
+        + nan_unless_zero(~has_converged, any_change),
     )
 
 
@@ -98,7 +98,7 @@ def _solve(task: Task, result: Ending, free: Mask, b: Vector) -> Vector:
     return lax.custom_linear_solve(restricted_map(product, free), b, solve, symmetric=True)
 
 
-def _nan_unless_zero(applies: Array, change: Scalar) -> Array:
+def nan_unless_zero(applies: Array, change: Scalar) -> Array:
     """A linear map that is NaN where it `applies`, else 0. Unlike a product, it takes 0 to 0."""
 
     def solve(_: LinearMap, b: Array) -> Array:

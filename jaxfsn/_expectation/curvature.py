@@ -26,7 +26,8 @@ _MEASUREMENTS = 6  # in one renewal, at most
 _FLATTEST = 1e-9  # of the tolerance: the least that a move over the whole reach is taken to cost
 _PROBES = 4  # of the diagonal
 _PROBE_NOISE = 3.0  # a change of the diagonal within this factor is half believed
-_DENSE_PAIRS, _DIAGONAL_PAIRS = 4, 30
+_DENSE_PAIRS = 1  # of L-BFGS; more gain nothing on top of a whole matrix
+_DIAGONAL_PAIRS = 30
 _SUSPECTS = 3  # axes of each kind to look along, if Hessian-free
 _LANCZOS_STEPS = 20  # towards the lowest curvature
 

@@ -24,6 +24,7 @@ nav:
   - fitting.md
   - least_squares.md
   - sweeps.md
+  - research.md
   - glm.md
   - scaling.md
   - Methods:

@@ -47,7 +47,10 @@ def comparison():
     for name, ax in zip(problems.NAMES, axes.flat, strict=True):
         raw = problems.load(name)
         runs = {
-            "Algorithm 2 as printed": (raw, _paths(jaxfsn.filtered_newton(), raw, shuffles=1)),
+            "Algorithm 2 as printed": (
+                raw,
+                _paths(jaxfsn.filtered_newton(guard=False), raw, shuffles=1),
+            ),
             "robust": (raw, _paths(jaxfsn.filtered_newton(robust=True), raw)),
             "tracking": (raw, _paths(jaxfsn.tracking_newton(), raw)),
         }

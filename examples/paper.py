@@ -15,6 +15,8 @@ import optax
 import jaxfsn
 from jaxfsn import diagnostics, plot
 
+ALPHA, BETA = 0.9, 0.2
+
 
 def draw_problem():
     """The draws behind the published numbers, in their order."""
@@ -86,7 +88,7 @@ def main(folder="figures"):
     optimum = np.linalg.lstsq(*data)[0]
     runs = {
         "unfiltered": sweep(jaxfsn.stochastic_newton(), data, start, indices),
-        "filtered": sweep(jaxfsn.filtered_newton(alpha=0.9, beta=0.2), data, start, indices),
+        "filtered": sweep(jaxfsn.filtered_newton(ALPHA, BETA), data, start, indices),
     }
 
     print("Table 1: mean squared angular error")
@@ -95,7 +97,7 @@ def main(folder="figures"):
         print(f"{name:<12}" + "".join(f"{error:7.3f}" for error in errors))
     covariances = runs["filtered"].recorded["covariance"]
     # M_t is built from Σ_{t−1}, so t = 6 … 30 needs Σ_5 … Σ_29.
-    radius = diagnostics.momentum_radius(covariances[:, 4:-1]).max()
+    radius = diagnostics.momentum_radius(covariances[:, 4:-1], ALPHA, BETA).max()
     print(f"\nLargest spectral radius of M_t for t > 5: {radius:.3f}")
     for name, path in runs.items():
         distance = np.linalg.norm(path.params - optimum, axis=-1).mean(0)
@@ -106,7 +108,7 @@ def main(folder="figures"):
     figure_1(runs, start, optimum).savefig(folder / "figure1.png", dpi=90)
     figure_2(runs, data, start, optimum).savefig(folder / "figure2.png", dpi=90)
     figure, ax = plt.subplots(figsize=(5, 3.6), layout="tight")
-    plot.momentum(covariances, ax=ax)
+    plot.momentum(covariances, ALPHA, BETA, ax=ax)
     figure.savefig(folder / "momentum.png", dpi=90)
     print(f"Figures are in {folder}/")
 

@@ -3,6 +3,9 @@
 These are functions of Σ, so they cost nothing until called. To collect Σ along a run, pass
 `record=lambda params, state: optax.tree.get(state, "covariance")` to `jaxfsn.run`. All accept
 leading axes for steps and trials, and raise `ValueError` if Σ is not square.
+
+They need the run's own `alpha` and `beta`, or its `model` in place of both. Where those differ
+among steps or trials, give arrays that broadcast against the leading axes.
 """
 
 from collections.abc import Callable
@@ -11,8 +14,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.custom_batching import sequential_vmap
 from jax.typing import ArrayLike
 
+from jaxfsn import dkf
 from jaxfsn._core.compiling import lenient
 from jaxfsn._linalg.dense import Dense
 from jaxfsn._linalg.factor import eigh
@@ -37,20 +42,41 @@ def _spectra(stack: Array) -> Array:
     return _each(lambda sigma: eigh(sigma)[0], stack)
 
 
-@lenient()
-def momentum_matrix(covariance: ArrayLike, alpha: float = 0.9, beta: float = 0.2) -> Array:
-    """M_t = α (α²Σ + βI)⁻¹ Σ (eq. 19) from Σ_{t−1}: the weight of the last direction in eq. 18."""
-
-    def single(sigma: Array) -> Array:
-        return alpha * Dense(alpha**2 * sigma).shifted(beta).inverse().times(sigma)
-
-    return _each(single, _matrices(covariance))
+def _settings(alpha: ArrayLike | dkf.Model, beta: ArrayLike | None) -> tuple[Array, Array]:
+    if isinstance(alpha, dkf.Model) or beta is None:
+        raise TypeError("Pass the run's own alpha and beta; or for M and its radius, its model.")
+    return jnp.asarray(alpha), jnp.asarray(beta)
 
 
 @lenient()
-def momentum_radius(covariance: ArrayLike, alpha: float = 0.9, beta: float = 0.2) -> Array:
+def momentum_matrix(
+    covariance: ArrayLike, alpha: ArrayLike | dkf.Model, beta: ArrayLike | None = None
+) -> Array:
+    """M_t = α (α²Σ + βI)⁻¹ Σ (eq. 19) from Σ_{t−1}: the weight of the last direction in eq. 18.
+
+    For a `dkf.Model` it is (AΣAᵀ + Γ)⁻¹ AΣ.
+    """
+    sigma = _matrices(covariance)
+    if isinstance(alpha, dkf.Model):
+        transition, noise = alpha.transition, alpha.noise
+    else:
+        eye = jnp.eye(sigma.shape[-1], dtype=sigma.dtype)
+        transition, noise = (setting[..., None, None] * eye for setting in _settings(alpha, beta))
+    carried = jnp.matmul(transition, sigma, precision="highest")
+    predicted = jnp.matmul(carried, transition.mT, precision="highest") + noise
+    inverse = _each(lambda r: Dense(r).inverse().array, predicted)
+    return jnp.matmul(inverse, carried, precision="highest")
+
+
+@lenient()
+def momentum_radius(
+    covariance: ArrayLike, alpha: ArrayLike | dkf.Model, beta: ArrayLike | None = None
+) -> Array:
     """ρ(M_t) from Σ_{t−1}. Below 1, the weight of older batches decays."""
-    largest = _spectra(_matrices(covariance))[..., -1]
+    if isinstance(alpha, dkf.Model):  # one at a time, as batched LAPACK calls can deadlock
+        values = _each(sequential_vmap(jnp.linalg.eigvals), momentum_matrix(covariance, alpha))
+        return abs(values).max(-1)
+    (alpha, beta), largest = _settings(alpha, beta), _spectra(_matrices(covariance))[..., -1]
     return alpha * largest / (alpha**2 * largest + beta)
 
 
@@ -64,7 +90,7 @@ class MomentumBound(NamedTuple):
 
 
 @lenient()
-def momentum_bound(covariances: ArrayLike, alpha: float = 0.9, beta: float = 0.2) -> MomentumBound:
+def momentum_bound(covariances: ArrayLike, alpha: float, beta: float) -> MomentumBound:
     """Proposition 1, with Λ_1 and Λ_d the extreme eigenvalues of Σ, of shape (..., steps, d, d)."""
     spectra = jnp.atleast_2d(_spectra(_matrices(covariances)))
     bound = alpha * spectra.max((-2, -1)) / (alpha**2 * spectra.min((-2, -1)) + beta)

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxfsn._core.backend import all_finite, is_traced, select
+from jaxfsn._core.backend import all_finite, epsilon_of, is_traced, select
 from jaxfsn._core.compiling import lenient
 from jaxfsn._linalg.dense import Dense
 from jaxfsn._linalg.factor import whiten
@@ -95,8 +95,9 @@ def init(model: Model) -> State:
 def update(state: State, mean: ArrayLike, covariance: ArrayLike, model: Model) -> State:
     """Take in one observation N(f, Q), given as `mean` and `covariance`, by eq. 10.
 
-    If Q⁻¹ − S⁻¹ is not positive definite, Q is replaced by (Q⁻¹ + S⁻¹)⁻¹, as in Algorithm 2.
-    A non-finite observation counts as missing: the result is the prediction alone.
+    Q⁻¹ − S⁻¹ is the information in the observation, and is singular if only part of the state is
+    measured. If it is indefinite beyond rounding, Q is replaced by (Q⁻¹ + S⁻¹)⁻¹, as in
+    Algorithm 2. A non-finite observation counts as missing: the result is the prediction alone.
 
     Returns:
         The posterior.
@@ -107,12 +108,23 @@ def update(state: State, mean: ArrayLike, covariance: ArrayLike, model: Model) -
     f, q = jnp.asarray(mean, state.mean.dtype), jnp.asarray(covariance, state.mean.dtype)
     for given, own in zip((f, q), state, strict=True):
         chex.assert_shape(given, own.shape, exception_type=ValueError)
-    predicted = product(model.transition, state.mean)
+    # N(0, S) says nothing. In place of a NaN, it keeps the derivatives finite.
+    f, q = select(all_finite(f, q), (f, q), (jnp.zeros_like(f), model.stationary.astype(q.dtype)))
+    posterior, _, _ = fused(state, f, Dense(q), Dense(Dense(q).factor().inverse()), model)
+    return posterior
+
+
+def fused(
+    state: State, f: Array, q: Dense, q_inverse: Dense, model: Model
+) -> tuple[State, Array, Array]:
+    """Eq. 10: the posterior, Σ⁻¹μ, and whether Q was replaced."""
+    s = Dense(model.stationary)
     r = Dense(congruence(model.transition, state.covariance) + model.noise)  # eq. 10a
-    r_inverse, s_inverse = r.inverse(), Dense(model.stationary).inverse()
-    # Q⁻¹ − S⁻¹ is positive definite exactly when S − Q is.
-    _, kept = whiten(lax.stop_gradient(model.stationary - q))
-    q_inverse = Dense(Dense(q).factor().inverse() + jnp.where(kept, 0, s_inverse.array))
+    r_inverse, s_inverse = r.inverse(), s.inverse()
+    # Q⁻¹ − S⁻¹ is positive semidefinite exactly when S − Q is.
+    generous = s.shifted(epsilon_of(f) ** 0.5 * s.diagonal())
+    _, kept = whiten(lax.stop_gradient(generous.array - q.array))
+    q_inverse = q_inverse.plus(s_inverse.scaled(jnp.where(kept, 0, 1)))
     sigma = q_inverse.plus(r_inverse).plus(s_inverse.scaled(-1)).inverse()  # eq. 10b
-    mu = sigma.times(q_inverse.times(f) + r_inverse.times(predicted))  # eq. 10c
-    return select(all_finite(f, q), State(mu, sigma.array), State(predicted, r.array))
+    direction = q_inverse.times(f) + r_inverse.times(product(model.transition, state.mean))
+    return State(sigma.times(direction), sigma.array), direction, ~kept  # eq. 10c

@@ -32,7 +32,8 @@ def convergence(
     Args:
         values: one row for each trial.
         band: "std" for the mean ± 2 standard deviations, as in the paper's Figure 2; "range" for
-            the median between the extremes, which suits a logarithmic axis.
+            the median between the extremes, which suits a logarithmic axis; "quantiles" for the
+            median within the middle half and nine tenths, which no wild or NaN trial can hide.
         steps: the horizontal positions; by default 1, 2, ….
     """
     trials = np.atleast_2d(np.asarray(values, float))
@@ -40,14 +41,19 @@ def convergence(
         raise ValueError(f"values must have shape (trials, steps); got {trials.shape}.")
     if band == "std":
         middle, spread = trials.mean(0), 2 * trials.std(0)
-        low, high = middle - spread, middle + spread
+        bands = [(middle - spread, middle + spread)]
     elif band == "range":
-        low, middle, high = trials.min(0), np.median(trials, 0), trials.max(0)
+        middle, bands = np.median(trials, 0), [(trials.min(0), trials.max(0))]
+    elif band == "quantiles":
+        ranked = np.where(np.isnan(trials), np.inf, trials)
+        cuts = np.quantile(ranked, [0.05, 0.25, 0.5, 0.75, 0.95], 0, method="nearest")
+        middle, bands = cuts[2], [(cuts[0], cuts[4]), (cuts[1], cuts[3])]
     else:
-        raise ValueError(f'band must be "std" or "range"; got {band!r}.')
+        raise ValueError(f'band must be "std", "range" or "quantiles"; got {band!r}.')
     ax, steps = _axes(ax), np.arange(1, len(middle) + 1) if steps is None else steps
     (line,) = ax.plot(steps, middle, **style)
-    ax.fill_between(steps, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
+    for low, high in bands:
+        ax.fill_between(steps, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
     ax.set_xlabel("step")
     return ax
 
@@ -91,9 +97,12 @@ def paths(
 
 
 def momentum(
-    covariances: ArrayLike, alpha: float = 0.9, beta: float = 0.2, *, ax: Any = None, **style: Any
+    covariances: ArrayLike, alpha: Any, beta: Any = None, *, ax: Any = None, **style: Any
 ) -> Any:
-    """The median and range of ρ(M_t), from Σ_1 … Σ_T of shape (trials, steps, d, d)."""
+    """The median and range of ρ(M_t), from Σ_1 … Σ_T of shape (trials, steps, d, d).
+
+    `alpha` and `beta` are the run's own, as for `diagnostics.momentum_radius`.
+    """
     radii = np.asarray(momentum_radius(covariances, alpha, beta))[..., :-1]
     ax = convergence(radii, band="range", steps=np.arange(radii.shape[-1]) + 2, ax=ax, **style)
     ax.axhline(1, color="grey", linestyle=":")

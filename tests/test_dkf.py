@@ -68,3 +68,37 @@ def test_refusals():
     model = dkf.model(np.eye(2) / 2, np.eye(2))
     with pytest.raises(ValueError, match="shape"):
         dkf.update(dkf.init(model), np.ones(3), np.eye(2), model)
+
+
+@pytest.mark.parametrize(("x64", "tolerance"), [(True, 1e-8), (False, 3e-3)])
+def test_partial_and_missing_observations_give_the_kalman_filter(x64, tolerance):
+    for seed in range(30):
+        rng, size = np.random.default_rng(seed), 2 + seed % 3
+        units = 10 ** rng.uniform(-3, 3, size)
+        a = rng.normal(size=(size, size))
+        a *= 0.9 / np.abs(np.linalg.eigvals(a)).max()
+        gamma = random_covariance(rng, size)
+        s = solve_discrete_lyapunov(a, gamma)
+        with jax.enable_x64(x64):
+            model = dkf.model(units[:, None] * a / units, np.outer(units, units) * gamma)
+            state, mean, cov = dkf.init(model), np.zeros(size), s
+            for y in np.where(rng.random(12) < 0.2, np.nan, rng.normal(size=12)):
+                h = rng.normal(size=size)  # one sensor, whose noise has a variance of 1
+                mean, cov = a @ mean, a @ cov @ a.T + gamma
+                if np.isfinite(y):
+                    gain = cov @ h / (h @ cov @ h + 1)
+                    mean, cov = mean + gain * (y - h @ mean), cov - np.outer(gain, h @ cov)
+                q = inv(inv(s) + np.outer(h, h))
+                observed = units * (q @ h * y), np.outer(units, units) * q
+                state = jax.jit(dkf.update)(state, *observed, model)
+        deviations = np.sqrt(np.diag(cov))
+        assert (abs(np.asarray(state.mean) / units - mean) < tolerance * deviations).all(), seed
+        assert_allclose(np.diag(state.covariance) / units**2, np.diag(cov), rtol=tolerance)
+
+
+def test_the_gradient_is_finite_across_a_missing_observation():
+    def predicted(decay):
+        model = dkf.model(decay * np.eye(1), np.eye(1))
+        return dkf.update(dkf.State(np.ones(1), np.eye(1)), [np.nan], [[np.nan]], model)
+
+    assert_allclose(np.concatenate(jax.jacrev(predicted)(0.5), None), [1, 1])

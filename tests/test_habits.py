@@ -57,9 +57,9 @@ SIGMA = random_covariance(np.random.default_rng(0), 4)
 DIFFERENTIABLE = {
     **{name: through_run(name) for name in VARIANTS},
     "dkf": through_the_filter,
-    "radius": lambda s: diagnostics.momentum_radius(SIGMA + s * np.eye(4), 0.9 * s),
-    "bound": lambda s: diagnostics.momentum_bound(s * SIGMA[None], beta=s).bound,
-    "matrix": lambda s: diagnostics.momentum_matrix(s * SIGMA),
+    "radius": lambda s: diagnostics.momentum_radius(SIGMA + s * np.eye(4), 0.9 * s, 0.2),
+    "bound": lambda s: diagnostics.momentum_bound(s * SIGMA[None], 0.9, s).bound,
+    "matrix": lambda s: diagnostics.momentum_matrix(s * SIGMA, 0.9, 0.2),
     "angle": lambda s: diagnostics.angular_error(SIGMA[0] + s, SIGMA[1]),
     "glm": lambda s: glm.fit(PROBLEM.x[:, 1:], PROBLEM.y + s, "poisson").stderr,
     "minimize": lambda s: jaxfsn.minimize(PROBLEM.loss, START, (PROBLEM.x, PROBLEM.y + s)).params,

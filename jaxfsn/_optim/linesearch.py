@@ -20,6 +20,7 @@ T = TypeVar("T")
 
 # How far a search goes on shrinking for a finite or a lower loss: by 2⁻⁶⁰ when halving.
 _RESCUE_TRIALS = 60
+_SHORTEST = 1 / 16  # the last length that Algorithm 1 tries, and takes whatever it costs
 _SUFFICIENT_DECREASE = 1e-4  # the usual constant, which a full Newton step passes
 
 
@@ -67,15 +68,40 @@ def descends(
     return all_finite(change, end_slope) & (by_value | by_slope)
 
 
-def restrain(objective: Objective, direction: Vector, allowance: ArrayLike, needed: Flag) -> Scalar:
-    """The factor that keeps the loss at θ − λ·direction within λ²·`allowance` above h(θ)."""
+def restrain(
+    objective: Objective, direction: Vector, allowance: ArrayLike, needed: Flag, gain: ArrayLike = 0
+) -> Scalar:
+    """The factor λ for which h(θ − λ·direction) − h(θ) is at most λ²·`allowance` − λ·`gain`."""
     rounding = 8 * objective.epsilon * jnp.abs(objective.value)
 
     def attempt(length: Array, _: Array) -> tuple[Array, None]:
         change = objective.loss.value(objective.point - length * direction) - objective.value
-        return jnp.isfinite(change) & (change <= length**2 * allowance + rounding), None
+        most = length**2 * allowance - length * gain + rounding
+        return jnp.isfinite(change) & (change <= most), None
 
     return jnp.where(needed, backtrack(attempt, None, direction, needed)[0], 1)
+
+
+def least_gain(direction: Vector, f: Vector) -> Scalar:
+    """What a guarded step must gain: half as much as Newton's does on a quadratic.
+
+    Merely not to rise would allow a step of any length where the loss levels off.
+    """
+    return jnp.maximum(inner(direction, f), 0) / 4
+
+
+def runs_away(objective: Objective, direction: Vector, slope: Scalar | float = 0) -> Flag:
+    """Whether even Algorithm 1's shortest step against the direction is far too long.
+
+    It gains too little, and would do so even if the loss had the `slope` along the direction
+    which the filter believes in. So momentum that goes uphill on one batch is not enough.
+    """
+    objective, step, slope = constant((objective, _SHORTEST * direction, _SHORTEST * slope))
+    f = objective.gradient()
+    change = objective.loss.value(objective.point - step) - objective.value
+    as_believed = change + inner(step, f) - slope
+    shortfall = jnp.minimum(change + least_gain(step, f), as_believed + slope / 4)
+    return ~(shortfall <= 8 * objective.epsilon * jnp.abs(objective.value))
 
 
 class ArmijoState(NamedTuple):
@@ -114,7 +140,7 @@ def scale_by_armijo(
 
     settings = slope_fraction, shrink, max_trials
     return transformation(
-        lambda _, dtype: ArmijoState(jnp.zeros((), dtype)), _search, lambda _: settings
+        lambda _, dtype: ArmijoState(jnp.zeros((), dtype)), _search, lambda *_: settings
     )
 
 

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from jaxfsn._core.backend import select
 from jaxfsn._core.compiling import lenient
 from jaxfsn._core.types import Flag, Params, Vector
 from jaxfsn._linalg.operator import Observed, Stored
@@ -15,6 +16,15 @@ from jaxfsn._optim.printed import FilteredNewtonState, Printed
 
 _FULL_LENGTH_STEPS = 20  # about what the filter needs to reach the optimum's neighbourhood
 _USUAL_RATIO = 8  # of a batch's curvature to the mean; above it, a step would be far too long
+_MOST_RATIO = 100  # the same, for what a batch adds to the mean
+
+
+def _no_larger(matrix: Stored, other: Stored) -> Stored:
+    """In other units for each coordinate whose curvature dwarfs that in the `other`."""
+    own, limit = abs(matrix.diagonal()), _MOST_RATIO * other.diagonal()
+    is_over = (own > limit) & (limit > 0)
+    units = jnp.sqrt(jnp.where(is_over, limit, 1) / jnp.where(is_over, own, 1))
+    return type(matrix)(units * (units * matrix.array).T)
 
 
 class Whitened(Printed):
@@ -30,9 +40,12 @@ class Whitened(Printed):
     def filter(
         self, state: FilteredNewtonState, f: Vector, q: Observed
     ) -> tuple[FilteredNewtonState, Vector]:
-        t, before = state.count.astype(f.dtype) + 1, self._mean_hessian(state).array
+        t, before = state.count.astype(f.dtype) + 1, self._mean_hessian(state)
+        # A batch in other units must not set the scale for ever. The first has only the second.
+        latest = q.stored()
+        before = select(t == 2, _no_larger(before, latest), before)
         # Equal weights: a mean that favoured recent batches would follow a separated level to zero.
-        mean = self.kind(before + (q.stored().array - before) / t)
+        mean = self.kind(before.array + (_no_larger(latest, before).array - before.array) / t)
         floor = positive_scale(mean.diagonal()) / t**2
         floor += jnp.maximum(q.diagonal() / _USUAL_RATIO - mean.diagonal(), 0)
         metric = mean.shifted(floor).factor()

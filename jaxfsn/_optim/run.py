@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import inspect
+import math
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -23,8 +24,11 @@ from jaxfsn._data.batches import Batches
 from jaxfsn._data.leaves import require_faithful
 from jaxfsn._optim.tracking.health import doubt_after_run
 from jaxfsn._optim.tracking.state import with_draws
+from jaxfsn._optim.transformation import curvature_at
 from jaxfsn._sweeps.tiny import tiny_sweepable
 from jaxfsn._tables.frames import refuse_masked, require_aligned
+
+_LINE_SEARCHES = optax.ScaleByBacktrackingLinesearchState, optax.ScaleByZoomLinesearchState
 
 
 class StepInfo(NamedTuple):
@@ -33,11 +37,11 @@ class StepInfo(NamedTuple):
     loss: Array
     """The batch's loss before the step."""
     step_length: Array
-    """λ from this library's line search; 1 for an optimizer without it."""
+    """λ from this library's line search or one of optax's; 1 for an optimizer with none."""
     fallback: Array
     """Whether Algorithm 2 replaced Q."""
     repaired: Array
-    """Whether a singular or indefinite matrix was shifted."""
+    """Whether a singular or indefinite matrix was shifted, or a guard stopped a runaway step."""
     skipped: Array
     """Whether a non-finite batch was passed over."""
 
@@ -75,9 +79,11 @@ def _fields(state: OptState, name: str) -> list[Array]:
 
 @lenient()
 def _describe_step(loss: Array, state: OptState) -> StepInfo:
-    lengths = jnp.array(_fields(state, "step_length") or [jnp.ones_like(loss)])
+    nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, _LINE_SEARCHES))
+    theirs = [node.learning_rate for node in nodes if isinstance(node, _LINE_SEARCHES)]
+    ours = jnp.array(_fields(state, "step_length") or [jnp.ones_like(loss)])
     flags = (jnp.array(_fields(state, name), bool).any() for name in StepInfo._fields[2:])
-    return StepInfo(loss, lengths.min(), *flags)
+    return StepInfo(loss, math.prod(theirs, start=ours.min()), *flags)
 
 
 def _batch_size(batch: Batch) -> int:
@@ -122,7 +128,8 @@ def run(
     *,
     state: OptState = None,
     keep: str = "all",
-    record: Callable[[Params, OptState], PyTree] | None = None,
+    hessian: Callable[[Params, Batch], PyTree] | None = None,
+    record: Callable[..., PyTree] | None = None,
     has_aux: bool = False,
     progress: bool = False,
 ) -> Path:
@@ -137,7 +144,10 @@ def run(
             (steps, batch_size, ...). If their second axes differ, the longest is the batch size.
         state: an optimizer state to go on from.
         keep: "all" for every iterate, "last" for the final one only.
-        record: `record(params, state)`, called after each step; its results are stacked.
+        hessian: `hessian(params, batch)`, a Q to use in place of the loss's own, such as a Fisher
+            matrix: (d, d) in `ravel_pytree` order, or in the blocks that `jax.hessian` gives.
+        record: `record(params, state)`, called after each step; its results are stacked. If it has
+            arguments named `grad` or `hessian`, they get that step's f and Q, the latter as (d, d).
         has_aux: the loss returns `(loss, aux)`. Each step's `aux`, from before its update, is
             stacked in `recorded`.
         progress: show a progress bar (needs tqdm).
@@ -158,6 +168,7 @@ def run(
     size, _ = pytrees.layout(params)
     params = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), params)
     update, loss_fn = _with_keywords(optimizer), without_jit(loss_fn)
+    wanted = list(inspect.signature(record).parameters)[2:] if record else []
     lazy = isinstance(batches, Batches)
     if not lazy:
         refuse_masked(batches, "run does not take; draw_batches does", "batches")
@@ -178,13 +189,19 @@ def run(
             return loss, aux
 
         # Optax's line searches refuse any keyword that value_fn does not name.
-        def value_fn(params: Params, batch_size: Any = None, all_params: Any = None) -> Array:
+        def value_fn(
+            params: Params, batch_size: Any = None, all_params: Any = None, hessian: Any = None
+        ) -> Array:
             return loss_and_aux(params)[0]
 
         # A line search compares this value with its own, which are at full precision.
         with precise() if _fields(state, "step_length") else contextlib.nullcontext():
             (loss, aux), grads = jax.value_and_grad(loss_and_aux, has_aux=True)(params)
         extra = {"value": loss, "grad": grads, "batch_size": batch_size, "all_params": params}
+        extra |= {"hessian": lambda params: hessian(params, batch)} if hessian else {}
+        seen = {"grad": grads} if "grad" in wanted else {}
+        if "hessian" in wanted:
+            seen["hessian"] = curvature_at(params, value_fn=value_fn, **extra)
         updates, state = update(grads, state, params, value_fn=value_fn, **extra)
         params = optax.apply_updates(params, updates)
         if batches:
@@ -193,7 +210,7 @@ def run(
             done, last = index + 1, index + 1 == steps
             due = last | (index % max(1, steps // 100) == 0)
             lax.cond(due, report, lambda *_: None, done, loss, last)
-        recorded = record(params, state) if record else None
+        recorded = record(params, state, **seen) if record else None
         if has_aux:
             recorded = (recorded, aux) if record else aux
         outputs = params if keep == "all" else None, _describe_step(loss, state), recorded
@@ -206,6 +223,8 @@ def run(
 
     params = varying_as_loss(params, functools.partial(first_loss, batches=batches))
     state = optimizer.init(params) if state is None else state
+    if hessian and not _fields(state, "repaired"):
+        raise ValueError("hessian= is for the Newton optimizers, and this one would ignore it.")
 
     def scan(params: Params, state: OptState, batches: Batches | Batch) -> Any:
         order = batches._first_order() if lazy else None

@@ -1,6 +1,7 @@
 """From optax's `update` to a compiled step on flat vectors."""
 
 import dataclasses
+import difflib
 import inspect
 from collections.abc import Callable, Hashable
 from typing import Any
@@ -21,6 +22,8 @@ from jaxfsn._curvature.announced import trace_with_curvature, without_jit
 from jaxfsn._curvature.source import Autodiff, Given
 from jaxfsn._optim.objective import Objective, TracedLoss
 from jaxfsn._tracing.program import Program
+
+_KEYWORDS = "value_fn", "value", "grad", "hessian", "all_params", "batch_size"
 
 _USAGE = """{missing} missing. A Newton step needs the loss itself, not only its gradient:
 
@@ -69,6 +72,14 @@ def _accepted_keywords(fn: Callable[..., Any], keywords: dict[str, Any]) -> dict
     if any(p.kind is p.VAR_KEYWORD for p in parameters):
         return {name: value for name, value in keywords.items() if name != parameters[0].name}
     return {p.name: keywords[p.name] for p in parameters[1:] if p.name in keywords}
+
+
+def _refuse_misspelt(keywords: dict[str, Any], *takers: Any) -> None:
+    """Any other keyword may be for another link of the chain, and is ignored."""
+    taken = {p.name for fn in takers if callable(fn) for p in _parameters(fn)}
+    for name in keywords.keys() - taken - set(_KEYWORDS):
+        if close := difflib.get_close_matches(name.lower(), _KEYWORDS, 1, cutoff=0.8):
+            raise TypeError(f"update got the unknown keyword {name!r}. Did you mean {close[0]!r}?")
 
 
 def _whole(params: Params, all_params: Params) -> Params:
@@ -156,6 +167,7 @@ class _UpdateCall:
         all_params: Params = None,
         **keywords: Any,
     ) -> "_UpdateCall":
+        _refuse_misspelt(keywords, value_fn, hessian)
         if params is None or value_fn is None:
             absent = [n for n, v in (("params", params), ("value_fn", value_fn)) if v is None]
             verb = " is" if len(absent) == 1 else " are"
@@ -218,6 +230,12 @@ class _UpdateCall:
         return Objective(self.loss, point, value, gradient, self.box, epsilon)
 
 
+def curvature_at(params: Params, **keywords: Any) -> Matrix:
+    """The Q that an `update` with these keywords would use."""
+    objective = _UpdateCall.of(params, None, **keywords).objective()
+    return objective.loss.hessian(objective.point)
+
+
 # step(objective, flat updates, state, *settings) gives the new flat updates and state.
 Step = Callable[..., tuple[Vector, OptState]]
 
@@ -232,7 +250,7 @@ def _update(step: Step, call: _UpdateCall, updates: Params, *rest: PyTree) -> Py
 def transformation(
     init: Callable[[int, np.dtype], OptState],
     step: Step,
-    settings: Callable[[dict[str, Any]], tuple],
+    settings: Callable[[dict[str, Any], OptState], tuple],
     bounds: Bounds | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """An optax transformation of flat vectors, whose `update` compiles once for each loss.
@@ -240,7 +258,7 @@ def transformation(
     Args:
         init: gives the state for a number of parameters and their dtype.
         step: a function that outlives the transformation, as it is part of the cache's key.
-        settings: gives the step's last arguments, from the keywords of `update`.
+        settings: gives the step's last arguments, from the keywords of `update` and the state.
         bounds: on the parameters, for a step that gives θ minus the point to go to.
     """
 
@@ -261,7 +279,7 @@ def transformation(
     def update_fn(updates: Params, state: OptState, params: Params = None, **extra: Any) -> PyTree:
         if has_nothing_to_do(updates):
             return updates, state
-        inputs = _UpdateCall.of(params, bounds, **extra), updates, state, *settings(extra)
+        inputs = _UpdateCall.of(params, bounds, **extra), updates, state, *settings(extra, state)
         return after_reading(inputs, _update(Static(step), *inputs))
 
     return optax.GradientTransformationExtraArgs(init_fn, update_fn)

@@ -212,7 +212,7 @@ def test_refusals(factory):
 
 @pytest.mark.parametrize(
     "settings",
-    [{"alpha": 0}, {"alpha": 1.0}, {"alpha": np.nan}, {"beta": 0}, {"beta": jnp.array(-1.0)}],
+    [{"alpha": -0.1}, {"alpha": 1.0}, {"alpha": np.nan}, {"beta": 0}, {"beta": jnp.array(-1.0)}],
 )
 def test_settings_out_of_range(settings):
     with pytest.raises(ValueError, match=f"{next(iter(settings))} must be"):

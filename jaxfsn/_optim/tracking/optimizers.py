@@ -57,7 +57,7 @@ def _scale_by_filter(
             checks.check_dense(size, dtype, max_dense)
         return initial_state(jnp.zeros(size, dtype), is_dense)
 
-    def settings(keywords: dict[str, Any]) -> tuple[Setting, Count | int]:
+    def settings(keywords: dict[str, Any], _: FilterState) -> tuple[Setting, Count | int]:
         if (batch_size := keywords.get("batch_size")) is None:
             return setting, _NOMINAL_ROWS if setting.pools else 1
         checks.check_range("batch_size", batch_size, lambda m: m >= 0, "at least 0")

@@ -111,13 +111,37 @@ def sweepable(fn: Callable[..., PyTree], rule: Rule, *args: PyTree) -> PyTree:
         fn, at = restricted(one.of_one, primals, moved)
         results, changes = jax.jvp(fn, (at,), (moved,))
         pairs = zip(results, changes, strict=True)
-        return results, [no_tangent(r) if c.dtype == jax.dtypes.float0 else c for r, c in pairs]
+        changes = [no_tangent(r) if c.dtype == jax.dtypes.float0 else c for r, c in pairs]
+        return _trials_first(results, primals), changes
 
     call = jax.custom_jvp(lambda *inputs: _under_vmaps(one._replace(inputs=inputs), rule))
     call.defjvp(differentiate, symbolic_zeros=True)
     # Prints must come from every trial, and collectives need all trials at once.
     results = (one.of_one if traced.effects else call)(*one.inputs)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+@jax.custom_jvp
+def _trials_first(results: list[Array], inputs: Sequence[Array]) -> list[Array]:
+    """The results, with a leading axis under each vmap of any input, as a rule gives them.
+
+    JAX assumes without a check that a function and its custom derivative batch alike.
+    """
+
+    @custom_vmap
+    def same(results: list[Array], inputs: Sequence[Array]) -> list[Array]:
+        return results
+
+    @same.def_vmap
+    def leading(length: int, mapped: PyTree, results: list[Array], inputs: PyTree) -> PyTree:
+        pairs = zip(results, mapped[0], strict=True)
+        results = [r if is_mapped else lax.broadcast(r, (length,)) for r, is_mapped in pairs]
+        return _trials_first(results, inputs), [True] * len(results)
+
+    return same(results, inputs)
+
+
+_trials_first.defjvp(lambda primals, tangents: (_trials_first(*primals), tangents[0]))
 
 
 def _under_vmaps(trials: Trials, rule: Rule) -> list[Array]:

@@ -169,3 +169,18 @@ def test_the_example_of_a_follow_up(float32, tmp_path):
     assert early["both"] < early["the paper's"]
     follow_up.plot(results, tmp_path)
     assert (tmp_path / "follow_up.png").exists()
+
+
+@pytest.mark.parametrize("trials", [4, 30, 70])  # with 30, the axes of trials and steps look alike
+@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+def test_a_sweep_has_the_derivative_of_its_transcription(mode, trials):
+    data, start, indices = paper.draw_problem()
+    indices = indices[:trials]
+
+    def ends(alpha):
+        return paper.sweep(filtered_newton(alpha), data, start, indices).params[:, -1].sum(0)
+
+    low, high = (
+        plain.numpy_sweep(*data, start, indices, alpha=0.9 + h)[:, -1].sum(0) for h in (-1e-8, 1e-8)
+    )
+    assert_allclose(mode(ends)(0.9), (high - low) / 2e-8, rtol=1e-4)

@@ -184,3 +184,9 @@ def test_a_sweep_has_the_derivative_of_its_transcription(mode, trials):
         plain.numpy_sweep(*data, start, indices, alpha=0.9 + h)[:, -1].sum(0) for h in (-1e-8, 1e-8)
     )
     assert_allclose(mode(ends)(0.9), (high - low) / 2e-8, rtol=1e-4)
+
+
+@pytest.mark.parametrize("factory", [filtered_newton, stochastic_newton])
+def test_a_step_does_not_run_along_a_loss_that_levels_off(factory):
+    """Newton's step on a saturated logistic row is e³⁰ long, and does lower the loss."""
+    assert -30 < step(factory(), jax.nn.softplus, 30.0)[0] < 15

@@ -34,7 +34,16 @@ nav:
       - methods/kronecker.md
       - methods/exact.md
       - methods/internals.md
-  - benchmarks.md
+  - Benchmarks:
+      - benchmarks.md
+      - benchmarks/optimizers.md
+      - benchmarks/expectations.md
+      - benchmarks/networks.md
+      - benchmarks/fits.md
+      - benchmarks/tables.md
+      - benchmarks/sweeps.md
+      - benchmarks/paper.md
+      - benchmarks/scale.md
   - faq.md
   - upgrading.md
   - Reference:

@@ -1,4 +1,4 @@
-"""Benchmarks. `python -m benchmarks` runs them and rewrites the tables of docs/benchmarks.md."""
+"""Benchmarks. `python -m benchmarks` runs them and rewrites the tables in docs/benchmarks/."""
 
 import pathlib
 

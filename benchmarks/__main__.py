@@ -119,8 +119,9 @@ def main(names):
     if unknown := set(names) - set(SECTIONS):
         sys.exit(f"Unknown sections {sorted(unknown)}. Choose from: {', '.join(SECTIONS)}.")
     jax.config.update("jax_enable_x64", True)
-    page = DOCS / "benchmarks.md"
+    pages = [DOCS / "benchmarks.md", *(DOCS / "benchmarks").glob("*.md")]
     for name in names or SECTIONS:
+        (page,) = [page for page in pages if f"<!-- {name} -->" in page.read_text("utf-8")]
         text = SECTIONS[name]()
         print(f"{name}\n{text}\n", flush=True)
         before, rest = page.read_text("utf-8").split(f"<!-- {name} -->")

@@ -408,8 +408,7 @@ def outcome(name, seed, index, factory=jaxfsn.adaptive_newton):
     inefficiency = np.nan_to_num(excess / noise * 2 * STEPS * problem.batch_size, nan=np.inf)
     errors, given = params - np.linalg.solve(problem.mixing, problem.setting.truth), variances >= 0
     covered = (errors**2 <= 1.96**2 * variances)[given]
-    # An earlier release, which this also scores, makes no such claim and raises no doubt.
-    settled = jaxfsn.tracked_health(state).settled if hasattr(jaxfsn, "tracked_health") else True
+    settled = jaxfsn.tracked_health(state).settled
     return Outcome(problem, float(inefficiency), bool(settled), covered, state, path)
 
 

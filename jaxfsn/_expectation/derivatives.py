@@ -83,7 +83,7 @@ def _changes(
     rebuilt, inputs = restricted(
         lambda *given: jax.tree.unflatten(structure, given), leaves, changes
     )
-    inputs = jax.tree.map(jnp.asarray, inputs)
+    inputs, changes = jax.tree.map(jnp.asarray, (inputs, changes))
 
     def placed(inputs: Moved, point: Vector) -> Vector:
         """With the other coordinates on their bounds."""

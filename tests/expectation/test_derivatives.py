@@ -76,3 +76,13 @@ def test_an_input_that_no_derivative_shows_is_refused(draw):
 
 def test_a_search_that_has_not_converged_has_none():
     assert np.isnan(jax.grad(lambda c: best_log_rates(c, max_draws=100).params[0])(jnp.ones(1)))
+
+
+def test_a_tangent_may_be_a_python_number():
+    def best(gain):
+        def loss_fn(p, key):
+            return (p - gain * (2 + jax.random.normal(key))) ** 2
+
+        return minimize_expectation(loss_fn, 0.0, KEY, 1e-3).params
+
+    assert_allclose(jax.jvp(best, (1.5,), (1.0,))[1], 2, rtol=0.05)

@@ -85,9 +85,11 @@ def test_rosenbrock_from_its_usual_start():
         losses = on_rosenbrock(optimizer, [-1.2, 1.0]).info.loss
         assert losses.max() == losses[0] and losses[-1] < 0.1 * losses[0]
     # Q here is positive definite and far above S, so Algorithm 2 as printed overshoots.
-    printed = on_rosenbrock(jaxfsn.filtered_newton(), [-1.2, 1.0])
+    printed = on_rosenbrock(jaxfsn.filtered_newton(guard=False), [-1.2, 1.0])
     assert printed.info.fallback[1]
     chex.assert_tree_all_finite(printed)
+    guarded = on_rosenbrock(jaxfsn.filtered_newton(), [-1.2, 1.0]).info
+    assert guarded.repaired[1] and guarded.loss[-1] < 0.1 * guarded.loss[0]
 
 
 @pytest.mark.parametrize("name", VARIANTS)

@@ -73,8 +73,10 @@ def _rule(step: "Instruction", inputs: list[Any], run_body: "RunBody") -> list[A
     if not settings.pop(_STRONG, False):
         return blocks.replay(step, inputs, run_body, _rule)
     (result,) = blocks.bind(step._replace(settings=settings), *inputs)
-    is_zero = inputs[0] == 0
+    first, second = inputs
     if step.primitive.name == "mul":
-        is_zero = is_zero | (inputs[1] == 0)
+        is_zero = (first == 0) | (second == 0)
+    else:  # the quotient rule divides twice, and JAX 0.12 lets a slope overflow in between
+        is_zero = (first == 0) | jnp.isinf(jnp.square(second))
     # A number is passed on even if it is zero, so that its own derivative stays right.
-    return [jnp.where(is_zero & (result != result), jnp.zeros((), result.dtype), result)]
+    return [jnp.where(is_zero & ~jnp.isfinite(result), jnp.zeros((), result.dtype), result)]

@@ -162,7 +162,7 @@ def test_arrow_gives_the_fit_that_pandas_gives(convert):
 
 
 def test_dates_in_any_unit_count_days():
-    months = np.datetime64("9990-01") + np.arange(8)
+    months = np.datetime64("9990-01") + np.arange(8).astype("timedelta64[M]")
     days = months.astype("M8[D]")
     fit = glm.fit(pl.DataFrame({"t": days}), X)
     for dates in months, pa.array(days.tolist(), pa.date64()), np.ma.array(days.astype("M8[s]")):

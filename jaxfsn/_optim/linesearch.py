@@ -21,6 +21,7 @@ T = TypeVar("T")
 # How far a search goes on shrinking for a finite or a lower loss: by 2⁻⁶⁰ when halving.
 _RESCUE_TRIALS = 60
 _SHORTEST = 1 / 16  # the last length that Algorithm 1 tries, and takes whatever it costs
+_LEAST_SHARE = 1 / 4  # of what the slope promises; Newton's step gains a half on a quadratic
 _SUFFICIENT_DECREASE = 1e-4  # the usual constant, which a full Newton step passes
 
 
@@ -68,11 +69,16 @@ def descends(
     return all_finite(change, end_slope) & (by_value | by_slope)
 
 
+def _rounding(objective: Objective) -> Scalar:
+    """A change in the loss that is too small to mean anything."""
+    return 8 * objective.epsilon * jnp.abs(objective.value)
+
+
 def restrain(
     objective: Objective, direction: Vector, allowance: ArrayLike, needed: Flag, gain: ArrayLike = 0
 ) -> Scalar:
     """The factor λ for which h(θ − λ·direction) − h(θ) is at most λ²·`allowance` − λ·`gain`."""
-    rounding = 8 * objective.epsilon * jnp.abs(objective.value)
+    rounding = _rounding(objective)
 
     def attempt(length: Array, _: Array) -> tuple[Array, None]:
         change = objective.loss.value(objective.point - length * direction) - objective.value
@@ -83,11 +89,11 @@ def restrain(
 
 
 def least_gain(direction: Vector, f: Vector) -> Scalar:
-    """What a guarded step must gain: half as much as Newton's does on a quadratic.
+    """What a guarded step must gain.
 
     Merely not to rise would allow a step of any length where the loss levels off.
     """
-    return jnp.maximum(inner(direction, f), 0) / 4
+    return _LEAST_SHARE * jnp.maximum(inner(direction, f), 0)
 
 
 def runs_away(objective: Objective, direction: Vector, slope: Scalar | float = 0) -> Flag:
@@ -100,8 +106,8 @@ def runs_away(objective: Objective, direction: Vector, slope: Scalar | float = 0
     f = objective.gradient()
     change = objective.loss.value(objective.point - step) - objective.value
     as_believed = change + inner(step, f) - slope
-    shortfall = jnp.minimum(change + least_gain(step, f), as_believed + slope / 4)
-    return ~(shortfall <= 8 * objective.epsilon * jnp.abs(objective.value))
+    shortfall = jnp.minimum(change + least_gain(step, f), as_believed + _LEAST_SHARE * slope)
+    return ~(shortfall <= _rounding(objective))
 
 
 class ArmijoState(NamedTuple):

@@ -76,7 +76,7 @@ def test_the_result_goes_where_svis_goes_and_a_refit_compiles_nothing(compilatio
         refit(x, y, callback=lambda *_: True).linear_response("b")
     monkeypatch.setattr(_response, "_CG_STEPS", 1)
     with pytest.warns(RuntimeWarning, match="not accurate"):
-        result.linear_response("b")
+        assert np.isnan(result.linear_response("b")).all()
 
 
 def test_a_hand_written_guide_for_a_constrained_site_with_subsampling():
@@ -214,6 +214,18 @@ def test_a_funnel_is_refused_and_the_same_model_without_one_is_not(float32):
         response.fitted(centred)[1].linear_response("spread")
     spread = response.fitted(decentred)[1].linear_response("spread")
     assert_allclose(spread**0.5, [[1.63]], rtol=0.2)  # by quadrature
+
+
+def test_a_funnel_is_found_among_too_many_parameters_for_a_matrix(float32):
+    def model():
+        response.centred_schools()[0]()
+        others = numpyro.sample("others", dist.Normal().expand([600]).to_event())
+        numpyro.sample("c", dist.Normal(others.mean()))
+
+    result = fit(model, AutoNormal(model), KEY, tolerance=0.5)
+    with pytest.raises(ValueError, match="'spread' lies in a funnel"):
+        result.linear_response("spread")
+    assert_allclose(result.linear_response("c"), [[1]], rtol=0.15)
 
 
 def test_a_deterministic_site_of_subsampled_rows_is_refused():

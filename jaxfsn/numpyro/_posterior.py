@@ -38,8 +38,8 @@ class Posterior:
         values = np.concatenate([np.asarray(draw(keys), float) for keys in self._keys])
         return values.mean(0), values.std(0).ravel()
 
-    def covariance(self, site: str) -> tuple[Matrix, bool]:
-        """Also says whether the solves are accurate. Raises ValueError if it would be wrong."""
+    def covariance(self, site: str) -> Matrix:
+        """NaN where the solves are not accurate. Raises ValueError if even they would be wrong."""
         if site not in self.sites.sizes:
             known = list(self.sites.sizes)
             raise ValueError(f"{site!r} is no latent or deterministic site. Choose from {known}.")
@@ -54,7 +54,7 @@ class Posterior:
                 f"{site!r} lies in a funnel: the correlations change so much along it that the "
                 "guide sits in the wrong place. Reparameterize the model, or use NUTS."
             )
-        return jnp.asarray(found.covariance, float), found.is_accurate
+        return jnp.asarray(found.covariance, float)
 
     def _responded(self, site: str) -> Responded:
         parents, is_linear = [site], True
@@ -84,7 +84,7 @@ class Posterior:
             return jnp.concatenate([latents[name].reshape(*shape, -1) for name in parents], -1)
 
         samples = list(map(self._draw_latents, self._keys))
-        found = Responded(np.zeros((0, 0)), True, False)
+        found = Responded(np.zeros((0, 0)), is_misplaced=False)
         if parents:
             found = self.response.of(lambda *draw: joined(self._latents(*draw)))
             draws = np.concatenate([np.asarray(joined(s, (_AT_ONCE,)), float) for s in samples])
@@ -94,6 +94,8 @@ class Posterior:
                 for name, part in zip(parents, np.split(block, ends[:-1], 1), strict=True):
                     sample[name] = part.reshape(sample[name].shape).astype(sample[name].dtype)
         results = np.concatenate(list(map(values, samples, self._keys)))
+        if not np.isfinite(found.covariance).all():  # a threshold would make a number of a NaN
+            results = np.full_like(results, np.nan)
         squares = (results - results.mean(0)) ** 2
         is_heavy = (squares**2).mean(0) > _MOST_KURTOSIS * squares.mean(0) ** 2
         if parents and (is_heavy & (np.ptp(results, 0) > 0)).any():

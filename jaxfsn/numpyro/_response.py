@@ -27,15 +27,15 @@ _AGREEMENT = 0.1  # of a variance, and so half that of a standard deviation
 _DRAWS_FOR_THE_MEAN = 2048
 _CG_STEPS, _CG_TOLERANCE = 2000, 3e-3
 _EQUILIBRATIONS, _PROBES = 4, 3
-_MOST_DENSE = 1024  # parameters, up to which H is kept as a matrix, and a funnel is looked for
+_MOST_DENSE = 1024  # parameters, up to which H is kept as a matrix
+_NEAREST = 48  # of more than that are searched for a funnel. One of many groups does little harm
 _FUNNEL = 1  # standard deviations, by which the guide has been drawn aside in some parameter
 _TOUCHED = 0.2  # the same for a site, if there is such a funnel
 _STEP = 0.1  # of a conditional deviation, for a difference of H
 
 
 class Responded(NamedTuple):
-    covariance: Any  # in NumPy
-    is_accurate: bool  # whether the solves are
+    covariance: Any  # in NumPy; NaN for an entry whose solve is not accurate
     is_misplaced: bool  # whether the guide is, as in a funnel
 
 
@@ -44,7 +44,7 @@ class Response:
     elbo: Elbo
     params: Params  # unconstrained
     key: Array
-    _matrices: dict = dataclasses.field(default_factory=dict)  # by the number of draws
+    _blocks: dict = dataclasses.field(default_factory=dict)  # by draws and places
     _gaps: dict = dataclasses.field(default_factory=dict)
 
     def of(self, draw: Callable[[Params, Array], Vector]) -> Responded:
@@ -57,13 +57,20 @@ class Response:
             covariance = (moves @ slopes.T + slopes @ moves.T) / 2
             variances = covariance.diagonal()
             gaps = abs(np.array([move @ fresh(move) for move in moves]) - variances)
-            is_accurate = all(s.solved for s in solves) and (gaps <= _AGREEMENT * variances).all()
-            if is_accurate or not np.isfinite(covariance).all():
+            is_accurate = (gaps <= _AGREEMENT * variances) & [solve.solved for solve in solves]
+            if is_accurate.all() or not np.isfinite(covariance).all():
                 break
-        slope, worst = self._gap(draws)
+        slope, worst = self._gap(draws, self._nearest(moves / np.sqrt(variances)[:, None]))
         bias = np.nan_to_num(abs(moves @ slope) / np.sqrt(variances)).max()
-        is_misplaced = worst > _FUNNEL and bias > _TOUCHED
-        return Responded(covariance, bool(is_accurate), bool(is_misplaced))
+        covariance = np.where(is_accurate & is_accurate[:, None], covariance, np.nan)
+        return Responded(covariance, is_misplaced=bool(worst > _FUNNEL and bias > _TOUCHED))
+
+    def _nearest(self, moves: Any) -> tuple[int, ...]:
+        """All parameters or, of many, those that respond most."""
+        if len(self._point) <= _MOST_DENSE:
+            return tuple(range(len(self._point)))
+        responses = np.nan_to_num(abs(moves)).max(0) * np.sqrt(self._units)
+        return tuple(np.sort(np.argsort(responses)[-_NEAREST:]))
 
     def _solve(self, times: LinearMap, b: Vector) -> Any:
         return conjugate_gradient(times, b, lambda v: v / self._units, _CG_STEPS, _CG_TOLERANCE)
@@ -71,33 +78,36 @@ class Response:
     def _hessian(self, draws: int) -> LinearMap:
         if len(self._point) > _MOST_DENSE:
             return self._products(0, draws)
-        return self._matrix(draws).__matmul__
+        return self._block(draws, tuple(range(len(self._point)))).__matmul__
 
-    def _matrix(self, draws: int) -> Any:
-        if draws not in self._matrices:
+    def _block(self, draws: int, places: tuple[int, ...]) -> Any:
+        """Of H, for the parameters at these places."""
+        if (draws, places) not in self._blocks:
             times: Any = self._products(0, draws)
-            rows = np.array([times(unit) for unit in np.eye(len(self._point))])
-            self._matrices[draws] = (rows + rows.T) / 2
-        return self._matrices[draws]
+            rows = np.array([times(axis).take(places) for axis in self._axes(places)])
+            self._blocks[draws, places] = (rows + rows.T) / 2
+        return self._blocks[draws, places]
 
-    def _gap(self, draws: int) -> tuple[Any, float]:
-        """The gradient of ½ log det C, where C is H scaled to a unit diagonal.
+    def _axes(self, places: tuple[int, ...]) -> Any:
+        return np.equal.outer(places, np.arange(len(self._point))).astype(float)
+
+    def _gap(self, draws: int, places: tuple[int, ...]) -> tuple[Any, float]:
+        """The gradient of ½ log det C, where C is that block scaled to a unit diagonal.
 
         Correlations cost a mean-field guide about minus that in KL divergence, so its slope has
         drawn the guide aside. Also gives the most that this has moved any parameter, in deviations.
         """
-        if len(self._point) > _MOST_DENSE:
-            return np.zeros(len(self._point)), 0
-        if draws not in self._gaps:
-            units = positive_scale(np.nan_to_num(self._matrix(draws).diagonal())) ** -0.5
-            scaled = np.nan_to_num(units * self._matrix(draws) * units[:, None])
-            inverse, slope = np.linalg.pinv(scaled, hermitian=True), np.zeros(len(units))
-            for unit, row in zip(np.diag(units), inverse - np.eye(len(units)), strict=True):
-                ahead, behind = (self._products(0, draws, side * unit) for side in (_STEP, -_STEP))
-                slope += np.nan_to_num(ahead(units * row) - behind(units * row)) / (4 * _STEP)
-            biases = abs(inverse @ (units * slope)) / np.sqrt(abs(inverse.diagonal()))
-            self._gaps[draws] = slope, np.nan_to_num(biases).max()
-        return self._gaps[draws]
+        if (draws, places) not in self._gaps:
+            block = np.nan_to_num(self._block(draws, places))
+            units = positive_scale(block.diagonal()) ** -0.5
+            inverse = np.linalg.pinv(units * block * units[:, None], hermitian=True)
+            axes, slope = units[:, None] * self._axes(places), np.zeros(len(self._point))
+            for axis, row in zip(axes, (inverse - np.eye(len(units))) @ axes, strict=True):
+                ahead, behind = (self._products(0, draws, side * axis) for side in (_STEP, -_STEP))
+                slope += np.nan_to_num(ahead(row) - behind(row)) / (4 * _STEP)
+            biases = abs(inverse @ (axes @ slope)) / np.sqrt(abs(inverse.diagonal()))
+            self._gaps[draws, places] = slope, np.nan_to_num(biases).max()
+        return self._gaps[draws, places]
 
     @functools.cached_property
     def _point(self) -> Vector:

@@ -59,6 +59,7 @@ class Result(ExpectationSolution):
 
         Returns:
             A matrix for the site's flattened entries, on its own scale if it is constrained.
+            An entry whose solve is not accurate gets NaN.
 
         Warns:
             RuntimeWarning: if the fit did not converge, or the solves are not accurate.
@@ -67,14 +68,15 @@ class Result(ExpectationSolution):
             ValueError: if the site is unknown, observed or subsampled, or depends on a funnel or on
                 far tails; if the guide has discrete sites; or if this result was loaded or copied.
         """
-        covariance, is_accurate = self._own_posterior().covariance(site)
+        covariance = self._own_posterior().covariance(site)
         if not self.converged:
             doubt = f"The fit ended as {self.status}, and linear response holds only at an optimum."
             warnings.warn(doubt, RuntimeWarning, stacklevel=2)
-        elif not is_accurate:
+        elif np.isnan(covariance).any():
             doubt = (
-                f"The solves for {site!r} are not accurate: the ELBO is too flat or too noisy in "
-                "some direction. Lower the tolerance, tighten the priors, or use float64."
+                f"The solves for {site!r} are not accurate, and give NaN: the ELBO is too flat or "
+                "too noisy in some direction. Lower the tolerance, tighten the priors, or use "
+                "float64."
             )
             warnings.warn(doubt, RuntimeWarning, stacklevel=2)
         return covariance
@@ -95,8 +97,8 @@ class Result(ExpectationSolution):
                 continue
             (means, deviations), mark = posterior.by_the_guide(site), "*"
             try:
-                covariance, is_accurate = posterior.covariance(site)
-                if is_accurate and self.converged:
+                covariance = posterior.covariance(site)
+                if self.converged and not np.isnan(covariance).any():
                     deviations, mark = np.sqrt(np.diagonal(covariance)), " "
                 else:
                     notes.append(f"* {site!r} is not corrected: the fit or its solves are rough.")

@@ -112,7 +112,8 @@ def sweepable(fn: Callable[..., PyTree], rule: Rule, *args: PyTree) -> PyTree:
         results, changes = jax.jvp(fn, (at,), (moved,))
         pairs = zip(results, changes, strict=True)
         changes = [no_tangent(r) if c.dtype == jax.dtypes.float0 else c for r, c in pairs]
-        return _trials_first(results, primals), changes
+        # Inside a scan JAX 0.10 would drop its rule, which a second derivative needs.
+        return jax.checkpoint(jax.checkpoint(_trials_first))(results, primals), changes
 
     call = jax.custom_jvp(lambda *inputs: _under_vmaps(one._replace(inputs=inputs), rule))
     call.defjvp(differentiate, symbolic_zeros=True)

@@ -149,3 +149,18 @@ def test_the_preconditioner_is_renewed_while_the_minimum_is_far():
     rates = np.geomspace(1e-3, 1e3, 1100)
     solution = minimize(lambda p: jnp.sum(jnp.exp(p) - rates * p), np.zeros(1100))
     assert solution.converged and solution.passes < 130
+
+
+def test_negative_curvature_does_not_fling_a_peak_away_from_its_data():
+    def peak(p, x):
+        return p[0] / p[1] * jnp.exp(-(((x - p[2]) / p[1]) ** 2) / 2)
+
+    def loss(p, rows):
+        return jnp.mean((peak(p, rows[0]) - rows[1]) ** 2)
+
+    x = np.r_[400:436:5, 436.5:464:1.5, 465:501:5]  # the design of NIST's Eckerle4
+    y = peak([1.55, 4.1, 451.5], x) + 0.15 / (16 + (x - 451.5) ** 2)  # with faint tails
+    jitter = np.random.default_rng(0).normal(size=(20, 3))
+    starts = [1, 10, 500] * (1 + [0.05, 0.05, 0.002] * jitter)
+    ends = np.array([minimize(loss, start, (x, y)).params for start in starts])
+    assert np.sum(abs(ends[:, 2] - 451.5) < 0.2) >= 18

@@ -23,7 +23,7 @@ from jaxfsn._fit.loss.user_loss import differentiating
 from jaxfsn._fit.records import Descent, Iterate, Step, Task, Trial
 from jaxfsn._fit.steps.amplitudes import Scaling, scaling_step
 from jaxfsn._fit.steps.damping import Damping, Squares, damped_step, sizes_since
-from jaxfsn._fit.steps.newton import CHEAP_HESSIAN, Newton, compared, identity_factor
+from jaxfsn._fit.steps.newton import CHEAP_HESSIAN, VANISHED, Newton, compared, identity_factor
 from jaxfsn._fit.verdicts.precision import exact_fit
 from jaxfsn._linalg.dense import Dense
 from jaxfsn._linalg.low_rank import LowRank, WoodburyFactor
@@ -32,7 +32,6 @@ from jaxfsn._linalg.products import inner
 FEW_PARAMETERS = 24  # up to which a sum of squares is likely a curve, in units of any kind
 _MOST_ACCELERATION = 0.75  # of the velocity's length
 _PROBE = 0.1  # of the velocity, between the points that show how the residuals bend
-_VANISHED = 1e-2  # of a parameter's curvature before a step
 _FORESEEN = 0.9  # of the gain that the step promised
 _TIED = 100  # times ε: two parameters that agree this well are not alike by chance
 
@@ -98,7 +97,7 @@ class GaussNewton(Newton):
     def is_a_fling(self, step: Step, there: Iterate, gain: Scalar) -> Flag:
         """A column of J may vanish only as the model foresaw, as when an amplitude falls."""
         (damping, scaling), diagonal = step.memory, self.gram(there).diagonal()
-        has_vanished = masked(there.free, diagonal < _VANISHED * step.diagonal).any()
+        has_vanished = masked(there.free, diagonal < VANISHED * step.diagonal).any()
         is_unforeseen = has_vanished & (gain < _FORESEEN * damping.promise)
         return select(
             scaling.is_under_way, scaling.is_refuted(step.diagonal, diagonal), is_unforeseen

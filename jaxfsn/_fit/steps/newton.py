@@ -22,6 +22,7 @@ from jaxfsn._linalg.factor import DenseFactor, DiagonalFactor, resolution
 from jaxfsn._linalg.products import inner
 
 CHEAP_HESSIAN = 16  # up to this many parameters, a Hessian adds little to a pass
+VANISHED = 1e-2  # of a parameter's curvature before a step
 _ROUGH_INFLATION = 1e5  # the most ill-conditioning that a six-digit Hessian can precondition
 _REUSE_RATIO = 0.1  # a Hessian is kept while each step cuts the decrement by this much
 _DOUBTFUL = 0.03  # the share of H's least eigenvalue that may be rounding, without a look
@@ -55,7 +56,11 @@ class Newton:
         return _stretched(here, trial, last, step) if task.problem.has_rows else step
 
     def is_a_fling(self, step: Step, there: Iterate, gain: Scalar) -> Flag:
-        return FALSE
+        """Negative curvature has no length of its own, and can lead far out onto a plateau."""
+        if there.sums.hessian is None:  # this pass had none
+            return FALSE
+        has_vanished = abs(there.sums.hessian.diagonal()) < VANISHED * abs(step.diagonal)
+        return has_vanished.all() & step.factor.indefinite
 
     def idleness(self, step: Step) -> int:
         return 1

@@ -3,7 +3,8 @@
 A key holds a seed, the number of its draw, and how many draws share that seed. Each random entry
 splits [0, 1) into that many strata, and deals them out to the draws in an order of its own. One
 draw alone is therefore uniform, and nothing is biased. Together they cancel the part of the noise
-that is a sum over entries, and leave the rest as it is with independent draws (Owen, 1997).
+that is a sum over entries, and leave the rest nearly as it is with independent draws: at most
+n/(n − 1) times as large (Owen, 1997).
 """
 
 import functools

@@ -1,4 +1,4 @@
-"""When the trials of a sweep are computed entry by entry."""
+"""When the trials of a sweep are computed entry by entry. Only `run` asks for it."""
 
 from collections.abc import Callable
 

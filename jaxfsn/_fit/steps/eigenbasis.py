@@ -93,9 +93,6 @@ class Eigenbasis:
     def solve(self, b: Vector) -> Vector:
         return _call(Eigenbasis._solve, self, b)
 
-    def root_times(self, b: Vector) -> Vector:
-        return _call(Eigenbasis._unwhiten, self, b * self._entries)
-
     def refreshed(
         self, task: Task, iterate: Iterate, step_number: Count, slow: Flag
     ) -> tuple[Self, Vector, Count]:

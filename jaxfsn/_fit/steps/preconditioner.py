@@ -34,8 +34,6 @@ class FitPreconditioner(Protocol):
         """
 
     def solve(self, b: Vector) -> Vector: ...
-    def root_times(self, b: Vector) -> Vector:
-        """Rb, for some R with RRᵀ near M."""
 
 
 @jax.tree_util.register_dataclass
@@ -75,9 +73,6 @@ class ProbedDiagonal:
 
     def solve(self, b: Vector) -> Vector:
         return b / self.entries
-
-    def root_times(self, b: Vector) -> Vector:
-        return b * self.entries**0.5
 
 
 def _uniform_if_noise(entries: Vector, estimates: Vectors) -> Vector:

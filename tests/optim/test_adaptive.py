@@ -216,3 +216,18 @@ def test_the_variational_example(tmp_path):
     variational.plot(curves, tmp_path)
     ours, *adams = (points[0][1] for points in curves.values())
     assert 0 < ours < 3 < min(adams) and (tmp_path / "variational.png").exists()
+
+
+def test_a_chance_alarm_leaves_most_of_a_history_of_noisy_hessians():
+    def loss(p, batch):  # a quarter of the Hessians are negative
+        return jnp.sum((1 + 1.5 * batch[0, 0]) * p**2 / 2 - batch[0, 1] * p)
+
+    def remembered(key):
+        noise = jax.random.normal(key, (2000, 1, 2))
+        path = jaxfsn.run(ADAPTIVE, loss, 1.0, noise, record=lambda _, state: state[0].rows)
+        return path.recorded
+
+    rows = jax.jit(jax.vmap(remembered))(jax.random.split(jax.random.key(0), 300))[:, 500:]
+    had_an_alarm = (rows[:, 1:] < 0.8 * rows[:, :-1]).any(1)
+    assert had_an_alarm.sum() >= 3
+    assert np.median(rows.min(1)[had_an_alarm]) > 100

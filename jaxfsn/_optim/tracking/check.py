@@ -39,6 +39,11 @@ class Innovations(NamedTuple):
         scalars = (jnp.zeros((), like.dtype) for _ in range(3))
         return cls(jnp.zeros_like(like), jnp.zeros_like(like), *scalars)
 
+    def discounted(self, weight: Scalar) -> Self:
+        """The sums with each innovation at this weight. At zero, the check begins again."""
+        kept = self._replace(total=weight * self.total, variance=weight**2 * self.variance)
+        return type(self)(*((weight > 0) * part for part in kept))
+
     def including(self, innovation: Vector, batches: Scalar) -> Self:
         """The sums with one more, for a filter that remembers so many `batches`."""
         rate = 1 / _window(batches)

@@ -8,7 +8,6 @@ N(θ − Q⁻¹f, (mQ)⁻¹). The paper's eq. 10 for the belief N(μ, Λ⁻¹) i
 where ρ is the share of the history that is kept. Most steps reuse the stored curvature for Q.
 """
 
-import jax
 import jax.numpy as jnp
 
 from jaxfsn._core.backend import select
@@ -24,6 +23,7 @@ from jaxfsn._optim.tracking.state import Setting, incremented
 from jaxfsn._sweeps.branching import only_if
 
 _SETTLED = 100  # batches remembered; with fewer, a step is too long to take on trust
+_NOISY_SIGNS = 0.8  # the mean sign of the traces is less if one Hessian in ten is concave
 _CHEAP_SHARE = 1 / 32  # of the remembered rows, at most, have not had their curvature measured
 _FIRST_HESSIANS = 200  # that are taken whatever they cost
 _FEW = 16  # parameters, up to which every step may take one; the cost grows as their square
@@ -55,7 +55,7 @@ def dense_step(
     # Step, unless the batch was empty or not finite.
     used = step.used & (rows > 0)
     new, batches = step.state, step.state.rows / rows
-    innovations = jax.tree.map(lambda a: (step.retention > 0) * a, state.innovations)
+    innovations = state.innovations.discounted(_kept_of_the_sums(state, step))
     gradient_noise = noise.including(new, step.retention, rows)
     new = new._replace(
         count=incremented(state.count, used),
@@ -69,6 +69,17 @@ def dense_step(
     # A parameter that is held is still asked to go downhill, so that a release shows.
     asked = -new.residual / positive_scale(diagonal(new.precision))
     return jnp.where(used, jnp.where(chain.held, asked, new.chain.lead), 0), new
+
+
+def _kept_of_the_sums(state: DenseState, step: Step) -> Scalar:
+    """An alarm rings on until little history is left, and a few noisy Hessians are no guide.
+
+    So where they are noisy, the check's sums lose what a long history loses. A false alarm then
+    soon ends, and a true one is raised again by the batches that follow.
+    """
+    signs, signed = state.curvature_signs
+    is_at_stake = (signs < _NOISY_SIGNS * signed) & (state.innovations.batches > _SETTLED)
+    return jnp.where(is_at_stake | (step.retention == 0), step.retention, 1)
 
 
 def _unless_paused(chain: Chain, state: DenseState, lag: Vector) -> Chain:

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
@@ -23,6 +24,7 @@ from jaxfsn._optim.tracking.optimizers import filter_step, initial_state
 from jaxfsn._optim.tracking.state import FilterState, Setting
 
 _BATCH_ROWS = 256  # the size at which the filter's constants were chosen
+_EARLY_ROWS = 4096  # a batch that ends at row n has this over n parts; smaller parts overshoot
 
 
 class StreamState(NamedTuple):
@@ -58,10 +60,19 @@ def _filter_block(
     """Take in the `real` rows of a block, which come first. Also returns its `mismatch`."""
 
     def advance(number: Count, state: StreamState) -> StreamState:
-        rows = jax.tree.map(
+        batch, counted = jax.tree.map(
             lambda a: lax.dynamic_slice_in_dim(a, number * _BATCH_ROWS, _BATCH_ROWS), (block, real)
         )
-        return _filter_batch(problem, box, state, *rows)
+        if isinstance(state.tracker, DenseState):
+            return _filter_batch(problem, box, state, batch, counted)
+        # The large form needs tens of steps to find its scale, so it takes early batches in parts.
+        parts = jnp.clip(_EARLY_ROWS // (state.rows + _BATCH_ROWS), 1, counted.sum()).astype(int)
+        part_of_row = jnp.arange(_BATCH_ROWS) % parts
+
+        def take(part: Count, state: StreamState) -> StreamState:
+            return _filter_batch(problem, box, state, batch, counted & (part_of_row == part))
+
+        return lax.fori_loop(0, parts, take, state)
 
     state = lax.fori_loop(0, real[::_BATCH_ROWS].sum(), advance, state)
     return state, problem.mismatch(state.point, block, real)

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxfsn import SourceError, Status, glm, minimize
-from tests.support import synthetic
+from tests.support import split, synthetic
 
 pytestmark = pytest.mark.quick
 PROBLEM = synthetic("poisson", 20_011)
@@ -199,3 +199,11 @@ def test_a_loader_that_drops_shuffled_rows_is_told_so():
     with pytest.raises(ValueError, match="drop_last"):
         minimize(problem.loss, np.zeros(3), loader := Loader())
     assert loader.passes <= 3
+
+
+@pytest.mark.parametrize(("family", "size"), [("gaussian", 3), ("poisson", 100)])
+def test_a_short_hessian_free_pass_ends_near_the_exact_fit(family, size):
+    problem = synthetic(family, 2500, size, seed=3)
+    batches = zip(*split(problem.data, 100), strict=True)
+    solution = minimize(problem.loss, np.zeros(size), batches, hessian_free=True)
+    assert problem.excess(solution.params) < 5 < problem.excess(np.zeros(size)) / 3

@@ -15,6 +15,7 @@ from jaxfsn._data import batches, stream
 from jaxfsn._fit import one_pass, result
 from jaxfsn._linalg import axis_bases
 from jaxfsn._optim import linesearch, printed, robust, run, stochastic
+from jaxfsn._optim.tracking import health
 from jaxfsn._optim.tracking.dense_state import DenseState
 from jaxfsn._optim.tracking.large import LargeState
 from jaxfsn._optim.tracking.optimizers import initial_state
@@ -146,3 +147,6 @@ _MOVED = {
 }
 sys.modules.update({f"jaxfsn.{old}": module for old, module in _MOVED.items()})
 after_import("flax.serialization", _register_with_flax)
+# Findings that only a `Health` of format 4 can hold.
+health.MESSAGES[8] = "The last step was far longer than the curvature allows."
+health.MESSAGES[9] = "The curvature is not steady."

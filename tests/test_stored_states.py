@@ -14,13 +14,26 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxfsn
+from jaxfsn import _saved
 from tests.support import ROOT, VARIANTS
 
-pytestmark = pytest.mark.quick
+pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning:orbax")
 STORED = json.loads((ROOT / "tests" / "states" / "format1.json").read_text())
 FOLDER = ROOT / "tests" / "states" / "format1"
 NEXT = np.float32(STORED["next_x"]), np.float32(STORED["next_y"])
-LOSS = jaxfsn.glm.poisson.loss
+LOSS, SQUARES = jaxfsn.glm.poisson.loss, jaxfsn.glm.gaussian.loss
+
+
+def regression(steps):
+    """More of the stream on which the states of formats 2, 4 and 5 were saved."""
+    rng = np.random.default_rng(0)
+    x = np.float32(rng.normal(size=(steps, 8, 3)) * [0, 1, 1] + [1, 0, 0])
+    return x, np.float32(x @ [1, -2, 0.5] + rng.normal(size=(steps, 8)))
+
+
+def going_on(name, saved, steps):
+    optimizer, batches = VARIANTS[name](), regression(steps)
+    return jaxfsn.run(optimizer, SQUARES, saved["params"], batches, state=saved["state"])
 
 
 def load(saved, like):
@@ -96,7 +109,6 @@ def results():
     return {"solution": solution, "fit": jaxfsn.glm.fit(x[:, 1:], y, "poisson")}
 
 
-@pytest.mark.filterwarnings("ignore::DeprecationWarning:orbax")
 def test_results_of_format_1_in_orbax(tmp_path, float32):
     import orbax.checkpoint as ocp
 
@@ -137,6 +149,25 @@ def test_pickled_results_of_format_2():
     assert_allclose(fit.log_likelihood, 2 * np.log(4 / 27))
 
 
+@pytest.mark.parametrize("name", ["robust", "tracking"])
+def test_pickled_states_of_format_2_go_on(name, float32):
+    saved = pickle.loads((SECOND / "states.pickle").read_bytes())[name]
+    like = VARIANTS[name]().init(saved["params"])
+    chex.assert_trees_all_equal_shapes_and_dtypes(saved["state"], like)
+    end = going_on(name, saved, 20)
+    assert optax.tree.get(end.state, "count") == 170
+    assert_allclose(end.params[-1], [1, -2, 0.5], atol=0.3)
+
+
+def test_a_pickled_stream_of_format_2_goes_on(float32):
+    state = pickle.loads((SECOND / "states.pickle").read_bytes())["stream"]["state"]
+    end = jaxfsn.minimize(
+        SQUARES, np.zeros(3, "float32"), zip(*regression(20), strict=True), state=state
+    )
+    assert end.state.rows == 8 * 170
+    assert_allclose(end.params, [1, -2, 0.5], atol=0.1)
+
+
 THIRD = ROOT / "tests" / "states" / "format3"
 
 
@@ -167,7 +198,6 @@ def test_expectation_solution_of_format_3():
 FOURTH = ROOT / "tests" / "states" / "format4"
 
 
-@pytest.mark.filterwarnings("ignore::DeprecationWarning:orbax")
 def test_results_and_state_of_format_4(tmp_path, float32):
     import orbax.checkpoint as ocp
 
@@ -183,11 +213,10 @@ def test_results_and_state_of_format_4(tmp_path, float32):
     assert_allclose(saved["squares"].covariance, [[1 / 3]], rtol=1e-5)
 
 
-def regression(steps):
-    """More of the stream on which format 4's states were saved."""
-    rng = np.random.default_rng(0)
-    x = np.float32(rng.normal(size=(steps, 8, 3)) * [0, 1, 1] + [1, 0, 0])
-    return x, np.float32(x @ [1, -2, 0.5] + rng.normal(size=(steps, 8)))
+def test_every_finding_of_format_4_has_its_message():
+    saved = pickle.loads((FOURTH / "findings.pickle").read_bytes())
+    assert saved.code.tolist() == list(range(11)) and saved.settled.sum() == 1
+    assert "far longer than the curvature" in saved.message and "not steady" in saved.message
 
 
 @pytest.fixture(scope="module")
@@ -212,7 +241,6 @@ def loaded_three_ways(fourth, name, like):
     return flaxed
 
 
-@pytest.mark.filterwarnings("ignore::DeprecationWarning:orbax")
 @pytest.mark.parametrize("name", VARIANTS)
 def test_states_of_format_4_load_whole(name, fourth, float32):
     like = VARIANTS[name]().init(np.zeros(3, "float32"))
@@ -221,20 +249,15 @@ def test_states_of_format_4_load_whole(name, fourth, float32):
     assert optax.tree.get(state, "count") == 150
 
 
-@pytest.mark.filterwarnings("ignore::DeprecationWarning:orbax")
 @pytest.mark.parametrize("name", ["adaptive", "tracking", "adaptive_free", "tracking_free"])
 def test_filters_of_format_4_go_on_and_settle(name, fourth, float32):
-    saved, loss = fourth[0][name], jaxfsn.glm.gaussian.loss
-    path = jaxfsn.run(
-        VARIANTS[name](), loss, saved["params"], regression(3000), state=saved["state"]
-    )
+    path = going_on(name, fourth[0][name], 3000)
     assert abs(path.params - np.array([1, -2, 0.5])).max() < 0.25
     assert_allclose(path.params[-1], [1, -2, 0.5], atol=0.03)
     variances = np.diag(jaxfsn.tracked_covariance(path.state))
     assert_allclose(variances**0.5, (8 * 3150) ** -0.5, rtol=0.8 if "free" in name else 0.15)
 
 
-@pytest.mark.filterwarnings("ignore::DeprecationWarning:orbax")
 def test_a_dense_state_stays_dense_where_the_default_is_now_large(fourth, float32):
     like = VARIANTS["adaptive_free"]().init(np.zeros(3, "float32"))
     state = loaded_three_ways(fourth, "adaptive", like)
@@ -243,22 +266,67 @@ def test_a_dense_state_stays_dense_where_the_default_is_now_large(fourth, float3
     chex.assert_trees_all_equal(again, state, pickle.loads(pickle.dumps(state)))
 
 
-@pytest.mark.filterwarnings("ignore::DeprecationWarning:orbax")
 @pytest.mark.parametrize("name", ["stream", "stream_free"])
 def test_streams_of_format_4_go_on(name, fourth, float32):
     def fit(state):
         batches, start = zip(*regression(600), strict=True), np.zeros(3, "float32")
-        loss, is_free = jaxfsn.glm.gaussian.loss, name == "stream_free"
-        return jaxfsn.minimize(loss, start, batches, hessian_free=is_free, state=state)
+        return jaxfsn.minimize(SQUARES, start, batches, hessian_free="free" in name, state=state)
 
     end = fit(loaded_three_ways(fourth, name, fit(None).state))
     assert end.state.rows == 8 * 750
     assert_allclose(end.params, [1, -2, 0.5], atol=0.1)
 
 
-@pytest.mark.filterwarnings("ignore::DeprecationWarning:orbax")
 def test_a_status_and_a_path_of_format_4(fourth):
     path = fourth[0]["path"]
     assert fourth[0]["status"] is jaxfsn.Status.ONE_PASS
     assert path.state[0].count == len(path.params) == 4
     assert_allclose(path.state[0].mean, path.params[-1])
+
+
+FIFTH = ROOT / "tests" / "states" / "format5"
+
+
+def test_format_5_opens_alike_from_pickle_flax_and_orbax(tmp_path, float32):
+    import orbax.checkpoint as ocp
+
+    saved = pickle.loads((FIFTH / "all.pickle").read_bytes())
+    blank = jax.tree.map(np.zeros_like, saved)
+    for name in set(saved) & set(VARIANTS):
+        blank[name]["state"] = VARIANTS[name]().init(np.zeros(3, "float32"))
+    flaxed = flax.serialization.from_bytes(blank, (FIFTH / "all.msgpack").read_bytes())
+    shutil.unpack_archive(FIFTH / "orbax.zip", tmp_path)
+    with ocp.StandardCheckpointer() as checkpointer:
+        chex.assert_trees_all_equal(saved, flaxed, checkpointer.restore(tmp_path, blank))
+    assert jaxfsn.tracked_health(flaxed["adaptive"]["state"]).settled
+
+
+def test_the_results_of_format_5_still_say_what_they_said():
+    saved, (x, y) = pickle.loads((FIFTH / "all.pickle").read_bytes()), regression(150)
+    assert saved["health"].settled and saved["path"].state[0].count == 4
+    assert saved["too_few"].status is jaxfsn.Status.TOO_FEW_ROWS
+    assert_allclose(saved["absolute"].covariance, np.linalg.inv(x[0].T @ x[0]), rtol=1e-4)
+    assert saved["expectation"].converged and abs(saved["expectation"].params - 3) < 0.05
+    assert_allclose(saved["guide"].params["mean_auto_loc"], 9 / 3.01, atol=0.03)
+    assert_allclose(saved["guide"].losses[-1], saved["guide"].value, atol=0.1)
+    assert_allclose(saved["fit"].coef, np.linalg.lstsq(x[0], y[0])[0][1:], atol=1e-4)
+    with pytest.raises(ValueError, match="offset"):
+        saved["fit"].predict(x[0, :, 1:])
+
+
+@pytest.mark.parametrize("name", ["adaptive", "adaptive_free", "stream", "stream_free"])
+def test_states_of_format_5_go_on(name, float32):
+    saved = pickle.loads((FIFTH / "all.pickle").read_bytes())[name]
+    if name in VARIANTS:
+        end = going_on(name, saved, 3000).params[-1]
+    else:
+        batches, settings = zip(*regression(600), strict=True), {"hessian_free": "free" in name}
+        end = jaxfsn.minimize(SQUARES, np.zeros(3), batches, **settings, **saved).params
+    assert_allclose(end, [1, -2, 0.5], atol=0.1)
+
+
+def test_every_alias_is_named_by_a_stored_pickle():
+    stored = b"".join(path.read_bytes() for path in FOLDER.parent.glob("*/*.pickle"))
+    names = (f"jaxfsn.{old}".encode() for old in _saved._MOVED)
+    # A pickle gives each name after its length.
+    assert [name for name in names if bytes([len(name)]) + name not in stored] == []

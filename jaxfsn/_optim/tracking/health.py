@@ -27,9 +27,7 @@ _FEWEST_IN_ANY = 7  # the same for every coordinate, if the loss is not convex
 _SCORE_FOR_EACH = 2.5  # parameter, at most; a right filter scores 1
 _SCORE_BY_CHANCE = 12  # more than that, which few parameters can reach
 _FARTHEST_LEAD = 4  # the squared distance from θ to μ, over that of μ's own error
-_MOST_PERSISTENCE = (
-    0.3  # the mean correlation of one block's move with the next, by which it creeps
-)
+_MOST_PERSISTENCE = 0.3  # the mean correlation of one block's move with the next
 _LEAST_MEAN_SIGN = -0.4  # of the Hessians' traces; if they are only noise, it is 0 ± 0.13
 _SHORTEST_JUDGED = 100  # steps, for a warning: a shorter run may well be on its way
 _CONTRADICTED = 0.25  # of the later steps, whose curvature had to be mended
@@ -45,15 +43,13 @@ class Finding(enum.IntEnum):
     FORGETFUL = 5
     LOPSIDED = 6
     FLAT = 7
-    STRIDING = 8  # this and the next are found no more, but a saved result may hold them
-    UNSTEADY = 9
-    NOISY = 10
+    NOISY = 10  # 8 and 9 are taken; see `_saved`
     DISPLACED = 11
     UNMIXED = 12
     CONCAVE = 13
 
 
-_MESSAGES = {
+MESSAGES: dict[int, str] = {
     Finding.SETTLED: "Settled: the recent gradients cancel, and the curvature is steady.",
     Finding.NOT_FINITE: (
         "The last batch, or the state, is not finite. Check the data for NaN, and start where the "
@@ -82,8 +78,6 @@ _MESSAGES = {
         "Some direction has too little curvature to be resolved. Remove redundant parameters, "
         "centre the columns, use float64, or add a penalty."
     ),
-    Finding.STRIDING: "The last step was far longer than the curvature allows.",
-    Finding.UNSTEADY: "The curvature is not steady.",
     Finding.DISPLACED: (
         "A later link of the chain keeps the parameters away from the minimizer. If it is a small "
         "rate, go on. If it projects onto a ball, a simplex or another set that couples the "
@@ -121,7 +115,7 @@ class Health:
         """What was seen and what to do; for many runs, with a count of each finding."""
         if is_traced(self.code):
             return "The health is not known until the computation runs."
-        return explained(self.code, lambda code: _MESSAGES[Finding(code)])
+        return explained(self.code, MESSAGES.__getitem__)
 
     def __repr__(self) -> str:
         return f"Health({self.message!r})"

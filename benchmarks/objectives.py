@@ -57,9 +57,13 @@ class Objective:
         variance = np.atleast_2d(np.cov(gradients / units, rowvar=False, bias=True))
         return np.trace(np.linalg.pinv(hessian / np.outer(units, units), 1e-9) @ variance)
 
+    @functools.cached_property
+    def _minimum(self):
+        return self._on_all_rows(self.optimum)
+
     def excess(self, params):
         """The loss on all rows, above its minimum."""
-        above = self._on_all_rows(params) - self._on_all_rows(self.optimum)
+        above = self._on_all_rows(params) - self._minimum
         return float(above) if np.isfinite(above) else np.inf
 
     def inefficiency(self, params, steps):

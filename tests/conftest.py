@@ -7,9 +7,12 @@ import pathlib
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Most of the time goes to compiling programs that run once. Child processes inherit these.
 os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 os.environ.setdefault(
     "XLA_FLAGS",
     "--xla_cpu_parallel_codegen_split_count=1 "
+    # Tests marked `optimized` run as fast with these, and compile in half the time.
+    "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true "
     # These passes take a third of the time on nested loops, and leave the arithmetic as it is.
     "--xla_disable_hlo_passes=simplify-while-loops,simplify-conditional,"
     "while-loop-constant-sinking,reshape-mover,constant_folding"

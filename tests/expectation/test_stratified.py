@@ -73,7 +73,6 @@ def test_every_sampler_is_tested():
     assert functions - NO_SAMPLERS - set(SAMPLERS) <= {"poisson"}  # which refuses these keys
 
 
-@pytest.mark.optimized
 @pytest.mark.parametrize("name", SAMPLERS)
 def test_each_draw_has_the_samplers_law_and_their_mean_is_no_noisier(name, float32):
     def draw(key):

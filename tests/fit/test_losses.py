@@ -19,7 +19,6 @@ from benchmarks.problems import gaussian_loss
 from jaxfsn import Status, minimize
 from tests.support import synthetic
 
-pytestmark = pytest.mark.quick
 X, Y = synthetic("gaussian", 700).data
 WEIGHTS = np.where(np.arange(700) % 311 == 300, 500.0, 1.0)
 

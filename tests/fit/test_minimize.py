@@ -26,6 +26,7 @@ def fit(request):
     return compiled if request.param == "jit" else minimize
 
 
+@pytest.mark.optimized
 @pytest.mark.parametrize("name", problems.NAMES)
 @pytest.mark.parametrize("x64", [True, False])
 def test_real_problems_sorted_by_label(name, x64):
@@ -125,6 +126,7 @@ def separated(kind, rows, size):
     return x, y
 
 
+@pytest.mark.optimized
 @pytest.mark.parametrize("x64", [True, False])
 @pytest.mark.parametrize(("rows", "size"), [(300, 3), (60_000, 20)])
 def test_separation_is_unbounded(x64, rows, size):

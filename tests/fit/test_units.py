@@ -10,7 +10,6 @@ from numpy.testing import assert_allclose
 from benchmarks import verdicts
 from jaxfsn import Status, minimize, squares
 
-pytestmark = pytest.mark.quick
 both_precisions = pytest.mark.parametrize("x64", [False, True])
 
 

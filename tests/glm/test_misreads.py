@@ -12,7 +12,6 @@ from numpy.testing import assert_allclose
 
 from jaxfsn import Status, glm
 
-pytestmark = pytest.mark.quick
 ROWS = 400
 
 

@@ -12,6 +12,7 @@ import jaxfsn
 from tests.support import OPTIMIZERS, VARIANTS, split, step, synthetic
 
 PROBLEM = synthetic("binomial", 1000)
+ORIGIN = {"a": np.zeros(2), "b": np.zeros(())}
 
 
 def bowl(p):
@@ -182,19 +183,34 @@ def test_keywords_reach_value_fn_only_if_it_takes_them(factory):
     assert_allclose(update(lambda p, **rest: rest["weight"] * bowl(p), weight=3, p=0), expected)
 
 
+def direction_with(optimizer):
+    """The first update on a bowl, as a function of the Hessian that is supplied."""
+
+    @jax.jit
+    def direction(hessian):
+        update = step(optimizer, bowl, ORIGIN, hessian=hessian)[0]
+        return jnp.append(update["a"], update["b"])
+
+    return direction
+
+
 def test_a_supplied_hessian_replaces_autodiff(factory):
-    params, optimizer = {"a": jnp.zeros(2), "b": jnp.zeros(())}, factory()
-
-    def direction(**extra):
-        update = jax.jit(lambda: step(optimizer, bowl, params, **extra)[0])()
-        return np.append(update["a"], update["b"])
-
-    expected = direction()
-    for hessian in (2 * np.eye(3), jax.hessian(bowl)(params), jax.hessian(bowl)):
-        assert_allclose(direction(hessian=hessian), expected)
-    assert not np.allclose(direction(hessian=np.diag([2.0, 3, 9])), expected, rtol=1e-6)
+    direction = direction_with(factory())
+    expected = direction(None)
+    assert_allclose(direction(2 * np.eye(3)), expected)
+    assert not np.allclose(direction(np.diag([2.0, 3, 9])), expected, rtol=1e-6)
     with pytest.raises(ValueError, match=r"hessian= must have shape \(3, 3\)"):
-        direction(hessian=np.eye(2))
+        direction(np.eye(2))
+
+
+@pytest.mark.parametrize("name", ["filtered", "tracking"])  # one of each family
+def test_a_hessian_may_be_a_pytree_or_a_function(name):
+    def steeper(p):
+        return bowl(p) + 3 * p["b"] ** 2
+
+    direction, hessian = direction_with(OPTIMIZERS[name]()), jax.hessian(steeper)
+    for given in hessian(ORIGIN), jax.tree_util.Partial(hessian):
+        assert_allclose(direction(given), direction(np.diag([2.0, 2, 8])))
 
 
 def test_refusals(factory):

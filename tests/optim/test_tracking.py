@@ -35,6 +35,7 @@ def test_one_pass_in_float32(name, float32):
     assert np.median(one_pass(jaxfsn.tracking_newton(), problems.load(name), 64, 3)) <= 0.1
 
 
+@pytest.mark.optimized
 def test_one_pass_with_rare_levels_and_batches_smaller_than_d():
     flights, rows = problems.load("flights"), np.random.default_rng(0).permutation(327_009)[:60_000]
     problem = problems.Problem("binomial", flights.x[rows], flights.y[rows])
@@ -45,6 +46,7 @@ def test_one_pass_with_extreme_rows():
     assert np.median(one_pass(jaxfsn.tracking_newton(), problems.load("movies"), 256, 5)) < 10
 
 
+@pytest.mark.optimized
 @pytest.mark.parametrize("name", problems.NAMES[:5])
 def test_robust_algorithm_2_on_real_data(name):
     problem = problems.load(name)

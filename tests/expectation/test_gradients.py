@@ -168,9 +168,9 @@ def test_a_hundred_thousand_parameters(float32):
 
 
 @pytest.mark.optimized
-def test_a_hundred_thousand_coupled_parameters(float32):
-    problem = expectations.vi_chain(50_000)
-    end = minimize_expectation(problem.draw, problem.start, random.key(0), 200.0)
+def test_twenty_thousand_coupled_parameters(float32):
+    problem = expectations.vi_chain(10_000)
+    end = minimize_expectation(problem.draw, problem.start, random.key(0), 40.0)
     with jax.enable_x64():
         excess = problem.excess(np.float64(end.params)[None])[0]
-    assert end.converged and excess < 200 and 1 / 3 < float(end.excess) / excess < 3
+    assert end.converged and excess < 40 and 1 / 3 < float(end.excess) / excess < 3

@@ -33,6 +33,7 @@ nav:
       - methods/tracking.md
       - methods/kronecker.md
       - methods/exact.md
+      - methods/expectations.md
       - methods/internals.md
   - Benchmarks:
       - benchmarks.md

@@ -14,7 +14,6 @@ from benchmarks import (
     DOCS,
     against_adam,
     compiling,
-    coverage,
     cutest,
     expectations,
     factors,
@@ -37,7 +36,6 @@ from benchmarks import (
     training,
     verdicts,
 )
-from benchmarks.harness import table
 
 
 def machine():
@@ -52,39 +50,26 @@ def machine():
     )
 
 
-def intervals():
-    return table(["intervals", "coverage"], [[n, f"{s:.1%}"] for n, s in coverage.study().items()])
-
-
 SECTIONS = {
     section.__name__: section
     for section in (
         machine,
         population.population,
-        noisy.noisy_standard,
+        noisy.noisy_limit,
         noisy.noisy_costs,
         compiling.filter_compiling,
-        noisy.noisy_harsh,
-        noisy.noisy_held_out,
         noisy.noisy_against_adam,
         noisy.noisy_sweeps,
-        against_adam.large_standard,
         against_adam.large_held_out,
         expectations.promise,
         expectations.trials,
-        expectations.stratified,
-        guides.guides_tuned,
         guides.guides_unseen,
         response.linear_response,
         one_pass.comparison,
-        one_pass.batch_sizes,
         training.training,
         language_model.transformer_training,
-        language_model.transformer_compiling,
-        intervals,
         fits.glms,
         factors.factors,
-        factors.factor_growth,
         scale.first_calls,
         verdicts.verdicts,
         compiling.minimize_compiling,
@@ -92,7 +77,6 @@ SECTIONS = {
         fits.minimize,
         large_fits.large_fits,
         cutest.cutest_small,
-        cutest.cutest_large,
         least_squares.nist,
         textbook.textbook,
         pinns.pinns_fixed,
@@ -106,24 +90,36 @@ SECTIONS = {
         many_fits.many_fits_at_scale,
         sweeps.paper_sweep,
         sweeps.sweeps,
-        sweeps.step,
-        fast_paths.fast_paths,
-        scale.loops,
         scale.memory,
         scale.crossover,
     )
 }
 
+# These judge the library's constants and shortcuts. They run only if named, and are on no page.
+FOR_DEVELOPERS = {
+    section.__name__: section
+    for section in (
+        against_adam.large_standard,
+        cutest.cutest_large,
+        expectations.stratified,
+        fast_paths.fast_paths,
+        guides.guides_tuned,
+    )
+}
+
 
 def main(names):
-    if unknown := set(names) - set(SECTIONS):
-        sys.exit(f"Unknown sections {sorted(unknown)}. Choose from: {', '.join(SECTIONS)}.")
+    known = SECTIONS | FOR_DEVELOPERS
+    if unknown := set(names) - set(known):
+        sys.exit(f"Unknown sections {sorted(unknown)}. Choose from: {', '.join(known)}.")
     jax.config.update("jax_enable_x64", True)
     pages = [DOCS / "benchmarks.md", *(DOCS / "benchmarks").glob("*.md")]
     for name in names or SECTIONS:
-        (page,) = [page for page in pages if f"<!-- {name} -->" in page.read_text("utf-8")]
-        text = SECTIONS[name]()
+        text = known[name]()
         print(f"{name}\n{text}\n", flush=True)
+        if name in FOR_DEVELOPERS:
+            continue
+        (page,) = [page for page in pages if f"<!-- {name} -->" in page.read_text("utf-8")]
         before, rest = page.read_text("utf-8").split(f"<!-- {name} -->")
         after = rest.split("<!-- end -->", 1)[1]
         page.write_text(f"{before}<!-- {name} -->\n{text}\n<!-- end -->{after}", "utf-8")

@@ -112,7 +112,7 @@ def _cells(seconds, compiling, step, median, worst, *others):
 
 
 def large_standard():
-    return _table(large_losses.STANDARD)
+    return _table(large_losses.STANDARD + large_losses.TUNING)
 
 
 def large_held_out():

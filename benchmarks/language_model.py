@@ -70,20 +70,6 @@ def _windows():
     return text[: len(text) // (CONTEXT + 1) * (CONTEXT + 1)].reshape(-1, CONTEXT + 1)
 
 
-def transformer_compiling():
-    rows = {name: [name] for name in CONTESTANTS}
-    for layers in (1, 4, 12):
-        with jax.enable_x64(False):
-            params = jax.device_put(weights(layers))
-            for name, (make, rates) in CONTESTANTS.items():
-                optimizer = make(1000, rates[0])
-                update = jax.jit(optimizer.update).lower
-                lower = functools.partial(update, params, optimizer.init(params), params)
-                jax.clear_caches()
-                rows[name].append(duration(timed(lambda lower=lower: lower().compile())[0]))
-    return table(["optimizer", "1 layer", "4 layers", "12 layers"], rows.values())
-
-
 def _trainer(make, text):
     @jax.jit
     def train(params, steps, rate):

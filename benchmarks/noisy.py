@@ -42,42 +42,39 @@ def _runner(objective, optimizer_for, steps, trials=None):
     return run
 
 
-def _inefficiencies(objective, factory, steps=1000, seeds=30):
-    run = _runner(objective, lambda _: factory(), steps)
-    return np.array([objective.inefficiency(run(seed), steps) for seed in range(seeds)])
+def _outcomes(objective, steps=1000, seeds=30):
+    """Each seed's inefficiency, and whether it has settled."""
+
+    @jax.jit
+    def end(key, rows):
+        batches = jaxfsn.draw_batches(key, rows, objective.batch_size, steps)
+        optimizer = jaxfsn.adaptive_newton()
+        path = jaxfsn.run(optimizer, objective.loss, objective.start, batches, keep="last")
+        return path.params, jaxfsn.tracked_health(path.state).settled
+
+    params, settled = zip(
+        *(end(jax.random.key(seed), objective.rows) for seed in range(seeds)), strict=True
+    )
+    return [objective.inefficiency(each, steps) for each in params], settled
 
 
 def _median_and_worst(scores):
     return f"{number(np.median(scores))} ({number(np.max(scores))})"
 
 
-def _limit_table(builders, optimizers):
-    rows, scores = [], {name: [] for name in optimizers}
-    for builder in builders:
-        objective = _built(builder)
-        for name, factory in optimizers.items():
-            scores[name].append(_inefficiencies(objective, factory))
-        cells = [_median_and_worst(each[-1]) for each in scores.values()]
-        rows.append([builder.__name__, len(objective.start), objective.batch_size, *cells])
-    overall = [
-        f"{number(gmean(np.median(each, 1)))} ({number(np.max(each))})" for each in scores.values()
-    ]
-    return table(
-        ["problem", "d", "batch", *optimizers], [*rows, ["geometric mean", "", "", *overall]]
-    )
-
-
-def noisy_standard():
-    optimizers = {"adaptive": jaxfsn.adaptive_newton, "tracking": jaxfsn.tracking_newton}
-    return _limit_table(objectives.STANDARD, optimizers)
-
-
-def noisy_harsh():
-    return _limit_table(objectives.HARSH, {"adaptive": jaxfsn.adaptive_newton})
-
-
-def noisy_held_out():
-    return _limit_table(objectives.HELD_OUT, {"adaptive": jaxfsn.adaptive_newton})
+def noisy_limit():
+    sets = {
+        "usual": objectives.STANDARD,
+        "exponentials, heavy tails, tiny batches": objectives.HARSH,
+        "held out": objectives.HELD_OUT,
+    }
+    rows = []
+    for name, builders in sets.items():
+        scores, settled = np.transpose([_outcomes(_built(each)) for each in builders], (1, 0, 2))
+        is_far = scores > 100
+        typical, worst = number(gmean(np.median(scores, 1))), number(scores.max())
+        rows.append([name, scores.size, typical, worst, is_far.sum(), int(settled[is_far].sum())])
+    return table(["objectives", "runs", "typical", "worst", "over 100", "and settled"], rows)
 
 
 def _compile_and_run_seconds(run):
@@ -88,7 +85,7 @@ def _compile_and_run_seconds(run):
 
 def noisy_against_adam(steps=10_000, seeds=5):
     rows, ratios = [], []
-    for builder in objectives.STANDARD:
+    for builder in objectives.HELD_OUT:
         objective = _built(builder)
         ours = _runner(objective, lambda _: jaxfsn.adaptive_newton(), steps)
         compiling, warm = _compile_and_run_seconds(ours)
@@ -126,16 +123,12 @@ def noisy_sweeps(steps=5000, trials=200):
     rows = []
     for builder in (objectives.power_law, objectives.zero_inflated, objectives.vi_full_rank):
         cells = []
-        for optimizer_for, length in (
-            (lambda _: jaxfsn.adaptive_newton(), steps),
-            (lambda _: jaxfsn.tracking_newton(), steps // 10),
-            (_adam(steps), steps),
-        ):
-            run = _runner(_built(builder), optimizer_for, length, trials)
+        for optimizer_for in lambda _: jaxfsn.adaptive_newton(), _adam(steps):
+            run = _runner(_built(builder), optimizer_for, steps, trials)
             first, warm = (timed(lambda run=run: run(0))[0] for _ in range(2))
-            cells.append(f"{warm / length / trials * 1e6:.2g} µs ({duration(first - warm)})")
+            cells.append(f"{duration(first)} ({warm / steps / trials * 1e6:.2g} µs)")
         rows.append([builder.__name__, *cells])
-    return table(["problem", "adaptive", "tracking", "Adam"], rows)
+    return table(["problem", "adaptive", "Adam"], rows)
 
 
 def chain_of_gaussians(size, coupling, seed=0):

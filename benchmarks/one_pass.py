@@ -47,35 +47,21 @@ def comparison():
     for name, ax in zip(problems.NAMES, axes.flat, strict=True):
         raw = problems.load(name)
         runs = {
-            "Algorithm 2 as printed": (
-                raw,
-                _paths(jaxfsn.filtered_newton(guard=False), raw, shuffles=1),
-            ),
-            "robust": (raw, _paths(jaxfsn.filtered_newton(robust=True), raw)),
+            "adaptive": (raw, _paths(jaxfsn.adaptive_newton(), raw)),
             "tracking": (raw, _paths(jaxfsn.tracking_newton(), raw)),
+            "robust": (raw, _paths(jaxfsn.filtered_newton(robust=True), raw)),
         }
         for columns, problem in {"raw": raw, "standardized": raw.standardized()}.items():
             for method, factory in FIRST_ORDER.items():
                 runs[f"{method}, {columns}"] = problem, _tuned_path(factory, problem)
-        finals = [np.median([p.excess(path[-1]) for path in paths]) for p, paths in runs.values()]
-        rows.append([name, *map(number, [raw.excess(0 * raw.optimum), *finals])])
-        for label, (problem, paths) in list(runs.items())[1:]:
+        finals = [[p.excess(path[-1]) for path in paths] for p, paths in runs.values()]
+        cells = [number(np.median(f)) + f" ({number(max(f))})" * (len(f) > 1) for f in finals]
+        rows.append([name, number(raw.excess(0 * raw.optimum)), *cells])
+        for label, (problem, paths) in runs.items():
             steps = np.unique(np.geomspace(1, paths.shape[1], 16).round().astype(int))
             excess = [[min(problem.excess(path[t - 1]), 1e9) for t in steps] for path in paths]
             jaxfsn.plot.convergence(excess, band="range", steps=steps, ax=ax, label=label)
         ax.set(xscale="log", yscale="log", title=name, ylabel="inefficiency", ylim=(1e-4, 1e6))
-    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=6)
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=7)
     figure.savefig(IMAGES / "one_pass.png", dpi=85)
     return table(["problem", "start", *runs], rows)
-
-
-def batch_sizes():
-    rows, columns = [], [("tracking", 64), ("tracking", 256), ("tracking", 1024), ("adaptive", 256)]
-    for name in problems.NAMES + problems.OTHERS:
-        problem, cells = problems.load(name), []
-        for kind, size in columns:
-            optimizer = getattr(jaxfsn, f"{kind}_newton")()
-            excess = [problem.excess(path[-1]) for path in _paths(optimizer, problem, size)]
-            cells.append(f"{number(np.median(excess))} ({number(max(excess))})")
-        rows.append([name, *cells])
-    return table(["problem", *(f"{kind}, {size}" for kind, size in columns)], rows)

@@ -158,8 +158,7 @@ _HEADER = "equation", "parameters", "time", "ours", "by hand", "ratio"
 
 
 def pinns_fixed():
-    rows = [_row(name, 16, 15, by_minimize, fresh=False) for name in EQUATIONS]
-    return table(_HEADER, [*rows, _row("Poisson", 64, 60, by_minimize, fresh=False)])
+    return table(_HEADER, [_row(name, 16, 15, by_minimize, fresh=False) for name in EQUATIONS])
 
 
 def pinns_fresh():

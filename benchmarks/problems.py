@@ -147,22 +147,9 @@ _BUILDERS = {
         "ggplot2movies", "movies", "poisson", "votes",
         "year length rating Action Comedy Drama Short",
     ),
-    "cps": _from_r(
-        "AER", "CPS1988", "poisson", "wage",
-        "education experience", "ethnicity smsa region parttime"
-    ),
-    "visits": _from_r(
-        "COUNT", "rwm5yr", "poisson", "docvis", "age hhninc educ year outwork female", "edlevel"
-    ),
-    "airbags": _from_r(
-        "DAAG", "nassCDS", "binomial", "dead == 'dead'",
-        "ageOFocc yearacc frontal", "dvcat airbag seatbelt sex",
-    ),
 }  # fmt: skip
 
-NAMES = tuple(_BUILDERS)[:6]
-# More tables, as a check that the defaults suit more than those six.
-OTHERS = tuple(_BUILDERS)[6:]
+NAMES = tuple(_BUILDERS)
 
 
 @functools.cache

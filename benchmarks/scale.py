@@ -6,13 +6,11 @@ import pathlib
 import subprocess
 import sys
 import tempfile
-import time
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-import psutil
 import statsmodels.api as sm
 
 import jaxfsn
@@ -54,51 +52,6 @@ def first_calls():
         ours, theirs = np.median(runs, 0)
         rows.append([name, duration(ours), duration(theirs), f"{theirs / ours:.1f}×"])
     return table(["problem", "`glm.fit`", "statsmodels", "speed-up"], rows)
-
-
-def _loop(kind):
-    x, y = _logistic(200, 3)
-    optimizer, compilations, readings = jaxfsn.tracking_newton(), [], []
-    params, state = jnp.zeros(3), optimizer.init(jnp.zeros(3))
-    jax.monitoring.register_event_duration_secs_listener(
-        lambda event, *_, **__: (
-            event.endswith("backend_compile_duration") and compilations.append(1)
-        )
-    )
-    for penalty in np.linspace(0.01, 0.1, 2000).tolist():
-
-        def loss(p, batch=(x, y), penalty=penalty):
-            return problems.binomial_loss(p, batch) + penalty * p @ p
-
-        if kind == "update":
-            updates, state = optimizer.update(jax.grad(loss)(params), state, params, value_fn=loss)
-            params += updates
-        else:
-            assert jaxfsn.minimize(loss, params, (x, y)).converged
-        readings.append(
-            (time.perf_counter(), len(compilations), psutil.Process().memory_info().rss)
-        )
-    each, late, _ = np.subtract(readings[-1], readings[1])
-    return [
-        duration(each / 1998),
-        int(late),
-        *(f"{readings[k][2] / 1e6:.0f} MB" for k in (99, 999, -1)),
-    ]
-
-
-def loops():
-    rows = [[f"`{kind}`", *_in_new_process(_loop, kind)] for kind in ("update", "minimize")]
-    return table(
-        [
-            "2,000 calls of",
-            "each",
-            "compilations after the second",
-            "memory at 100",
-            "at 1,000",
-            "at 2,000",
-        ],
-        rows,
-    )
 
 
 def _heap(process):

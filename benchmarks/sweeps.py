@@ -3,11 +3,10 @@
 import functools
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import jaxfsn
-from benchmarks import by_hand, limit, plain, problems
+from benchmarks import by_hand, limit, plain
 from benchmarks.harness import duration, race, speedup, table
 from examples import paper
 
@@ -63,31 +62,3 @@ def sweeps():
         rows.append([size, len(arrays[-1]), *timings.values(), f"{speedup(timings):.1f}×"])
     header = "d", "trials", "jaxfsn", "plain JAX", "batched NumPy", "vs the faster"
     return table(header, rows)
-
-
-def step():
-    problem = problems.correlated_logistic(100 * 1024, 99)
-    batches = jax.tree.map(lambda a: a.reshape(100, 1024, *a.shape[1:]), problem.data)
-    batches = list(zip(*jax.device_put(batches), strict=True))
-
-    def stepper(optimizer):
-        @jax.jit
-        def update(params, state, batch):
-            def value_fn(p):
-                return problem.loss(p, batch)
-
-            updates, state = optimizer.update(
-                jax.grad(value_fn)(params), state, params, value_fn=value_fn
-            )
-            return params + updates, state
-
-        start = jnp.zeros(100), optimizer.init(jnp.zeros(100))
-        return lambda: functools.reduce(lambda carry, batch: update(*carry, batch), batches, start)
-
-    names = "stochastic_newton", "filtered_newton", "tracking_newton"
-    timings = race({name: stepper(getattr(jaxfsn, name)()) for name in names}, seconds=6)
-    base = timings[names[0]].warm
-    rows = [
-        [f"`{n}`", f"{t.warm * 10:.2f} ms", f"{t.warm / base:.2f}×"] for n, t in timings.items()
-    ]
-    return table(["optimizer", "one step", "relative"], rows)

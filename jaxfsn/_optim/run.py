@@ -24,7 +24,7 @@ from jaxfsn._data.batches import Batches
 from jaxfsn._data.leaves import require_faithful
 from jaxfsn._optim.tracking.health import doubt_after_run
 from jaxfsn._optim.tracking.state import with_draws
-from jaxfsn._optim.transformation import curvature_at
+from jaxfsn._optim.update_call import curvature_at
 from jaxfsn._sweeps.tiny import tiny_sweepable
 from jaxfsn._tables.frames import refuse_masked, require_aligned
 

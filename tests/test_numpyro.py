@@ -216,6 +216,7 @@ def test_a_funnel_is_refused_and_the_same_model_without_one_is_not(float32):
     assert_allclose(spread**0.5, [[1.63]], rtol=0.2)  # by quadrature
 
 
+@pytest.mark.optimized
 def test_a_funnel_is_found_among_too_many_parameters_for_a_matrix(float32):
     def model():
         response.centred_schools()[0]()

@@ -22,7 +22,7 @@ def bowl(params, key):
     return jnp.sum((params - 3 - jax.random.normal(key, jnp.shape(params))) ** 2) / 2
 
 
-@pytest.mark.parametrize("name", ["one_mean", "valley", slow("vi_poisson")])
+@pytest.mark.parametrize("name", ["one_mean", slow("valley"), slow("vi_poisson")])
 def test_the_promise_holds_with_few_draws(name):
     problem = getattr(expectations, name)()
     tolerance = problem.loose / 30

@@ -269,6 +269,7 @@ def test_implicit_gradient_matches_finite_differences(hessian_free):
     assert_allclose(fn(at)[1], expected, rtol=1e-5)
 
 
+@pytest.mark.optimized
 def test_many_parameters_go_hessian_free_and_meet_the_rule():
     loss, start, data = large.insteval()  # over the dense limit
     solution = minimize(loss, start, data)

@@ -43,6 +43,7 @@ def generated(point, shape, units, offset, coupling):
 
 
 @pytest.mark.parametrize("hessian_free", [False, True])
+@pytest.mark.optimized
 def test_scipy_finds_nothing_lower_near_any_converged_end(hessian_free):
     both, converged = jax.jit(jax.value_and_grad(generated)), 0
     for seed in range(60):
@@ -139,6 +140,7 @@ def test_separation_is_told_from_its_look_alikes_in_float32(form, float32, reque
 
 
 @pytest.mark.parametrize("form", ["whole", "by rows"])
+@pytest.mark.optimized
 def test_the_redundant_shift_of_a_softmax_is_no_runaway(form, float32, request):
     def loss(p, rows):
         return optax.softmax_cross_entropy_with_integer_labels(rows[0] @ p, rows[1]).mean()
@@ -207,6 +209,7 @@ def years_and_labels(seed, spread=10):
 
 
 @pytest.mark.parametrize("transform", [lambda fn: fn, jax.jit], ids=["eager", "jit"])
+@pytest.mark.optimized
 def test_the_rounding_of_a_long_sum_does_not_move_the_slope_of_a_year(transform, float32):
     def loss(p, rows):  # each product has a long sum of its own in the gradient
         return jnp.mean(jax.nn.softplus(rows[0] @ p) - rows[1] * (rows[0] @ p))

@@ -35,7 +35,9 @@ def inefficiencies(objective, seeds, steps=1000):
     return [objective.inefficiency(last(jax.random.key(seed)), steps) for seed in range(seeds)]
 
 
-@pytest.mark.parametrize("name", [slow("control"), "valley", "vi_regression", "cauchy", "weibull"])
+@pytest.mark.parametrize(
+    "name", [slow("control"), "valley", slow("vi_regression"), "cauchy", "weibull"]
+)
 def test_it_nears_the_statistical_limit_from_a_far_start(name):
     scores = inefficiencies(getattr(objectives, name)(), seeds=60)
     assert np.median(scores) < 4 and np.quantile(scores, 0.9) < 30

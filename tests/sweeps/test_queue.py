@@ -15,7 +15,7 @@ from benchmarks import sweep_models
 from examples import bootstrap
 from jaxfsn._sweeps.branching import only_if
 from jaxfsn._sweeps.queue import Search, in_queue_lengths, queued
-from tests.support import memory_of
+from tests.support import memory_of, slow
 
 TIMES = np.linspace(0, 4, 12)
 
@@ -106,7 +106,7 @@ def test_fits_and_covariances_are_scipys(few_slots):
     assert_allclose(found.covariance, covariances, rtol=2e-3)
 
 
-@pytest.mark.parametrize("model", ["photons", "diffusion", "outliers"])
+@pytest.mark.parametrize("model", [slow("photons"), "diffusion", "outliers"])
 def test_a_fit_does_not_depend_on_its_company(model, few_slots):
     sweep = getattr(sweep_models, model)(70)
     start, x, y = (np.array(array, float) for array in sweep.inputs)

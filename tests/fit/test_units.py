@@ -209,3 +209,14 @@ def test_residuals_that_are_symmetric_in_other_units_leave_their_saddle():
     end = minimize(squares(residuals), np.array([1.0, 1000]))
     assert end.converged
     assert_allclose(end.value, 40 / 9)
+
+
+def test_a_curved_valley_is_no_minimum_under_a_loss_that_is_mostly_a_constant(float32):
+    """A decay turns into a line as its amplitude and its background cancel without limit."""
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        with jax.enable_x64():
+            case = verdicts.generate("photons", "near", rng)
+        start = np.array([-5000, -0.0025, 5067]) * case.units
+        end = minimize(verdicts.loss_of("photons"), start, case.data)
+        assert not end.converged or verdicts.shortfall(case, end.params) < 0.05, seed

@@ -14,7 +14,7 @@ from jaxfsn._core.types import FALSE, TRUE, Count, Flag, Vector, Vectors
 from jaxfsn._fit.records import RUNNING, SUSPICIOUS, Descent, Stepper, Task
 from jaxfsn._fit.result import Status, code_of
 from jaxfsn._fit.steps.damping import sizes_of
-from jaxfsn._fit.verdicts.ladder import Ladder, climb, find_edge, high_rise, visible_change
+from jaxfsn._fit.verdicts.ladder import CLEAR, Ladder, climb, find_edge, high_rise, visible_change
 from jaxfsn._fit.verdicts.precision import diagonal_curvature, exact_fit
 from jaxfsn._fit.verdicts.rays import Line, idle_parameters, opposite, rays_from
 from jaxfsn._linalg.factor import resolution
@@ -149,7 +149,9 @@ def _has_lost_a_direction(at: Descent, rays: Vectors, ladder: Ladder) -> Flag:
     share = ladder.curvature / (abs(at.step.diagonal) * rays * rays).max(1)
     is_unresolved = share < resolution(at.here.point)
     is_weak = Line.WEAK_AT_RANDOM.rays | Line.WEAK_PART.rays
-    is_a_valley = at.step.factor.repaired & (Line.WEAK_PART.rays & is_unresolved).any()
+    # A straight ray leaves a curved floor, and so shows more curvature than there is along that.
+    may_be_a_floor = Line.WEAK_PART.rays & (share < CLEAR * resolution(at.here.point))
+    is_a_valley = at.step.factor.repaired & may_be_a_floor.any()
     is_a_valley &= _is_far_along(at, rays, ladder)
     return (is_weak & is_unresolved & ladder.is_a_parabola).any() | is_a_valley
 
@@ -167,7 +169,9 @@ def _is_far_along(at: Descent, rays: Vectors, ladder: Ladder) -> Flag:
     (point, sums, _), floor, line = at.here, at.precision.floor, 2 * Line.WEAK_PART
     both_ways = slice(line, line + 2)
     hidden = resolution(point) * diagonal_curvature(rays[line], at.step.diagonal)
-    is_far = hidden > sums.magnitude + _MARGIN * floor
+    # The loss's size may be mostly a constant, which its noise is not.
+    matters = namespace(point).minimum(sums.magnitude, _MARGIN * at.step.noise)
+    is_far = hidden > matters + _MARGIN * floor
     # A straight, level floor is a redundancy, which matters only if it rounds the noise away.
     is_redundant = ladder.is_level[both_ways].all()
     is_redundant &= (floor < at.step.noise) | (sums.magnitude < floor)

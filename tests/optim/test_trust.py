@@ -9,7 +9,7 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 import jaxfsn
-from benchmarks import population
+from benchmarks import objectives, population
 from benchmarks.problems import gaussian_loss
 from jaxfsn import tracked_covariance, tracked_health
 from tests.support import split, step, synthetic
@@ -209,3 +209,16 @@ def test_a_custom_rule_that_hides_its_kink_still_finds_the_median():
     draws = 5000 + 1000 * np.random.default_rng(0).laplace(size=(20, 600, 8))
     medians, _ = ends(lambda p, y: size(p - y).mean(), 0.0, draws)
     assert np.mean((medians - 5000) ** 2) < 3 * 1000**2 / draws[0].size
+
+
+def test_a_step_that_raises_the_loss_onto_a_plateau_is_not_taken_for_its_slopes():
+    """With the knee far below every row, the curve is zero whatever the parameters."""
+    objective = objectives.power_law()
+
+    def first_knee(key):
+        batches = jaxfsn.draw_batches(key, objective.rows, 64, 1)
+        return jaxfsn.run(jaxfsn.adaptive_newton(), objective.loss, np.ones(3), batches).params[
+            0, 2
+        ]
+
+    assert jax.lax.map(first_knee, jax.random.split(jax.random.key(0), 200)).min() > -15

@@ -142,7 +142,7 @@ class Posterior(NamedTuple):
         is_quadratic = abs(end_slope) <= -_GRADIENT_LEFT * line.slope
         is_quadratic &= (missed <= -(_GRADIENT_LEFT**2) * line.slope) & (length * stretch == 1)
 
-        gains = -line.slope > self.rows * self._negligible(last.end.value, end.value)
+        gains = -length * line.slope > self.rows * self._negligible(last.end.value, end.value)
         is_steep = (end_slope < _STEEP_END * line.slope) & (length == 1)
         # A concave batch may have no minimum of its own. It goes on only on the way down from a
         # far start, where its curvature changes and its gradient does not grow.
@@ -195,7 +195,8 @@ class Posterior(NamedTuple):
         self, here: Trial, line: Line, is_rough: Flag, is_curved: Flag
     ) -> tuple[Scalar, Trial, Scalar, Flag]:
         """Backtrack. Returns λ, the batch and the slope there, and whether the value misled."""
-        rounding = self.objective.epsilon**0.5 * self.rows * abs(here.value)
+        coarse = self.objective.epsilon**0.5
+        rounding = coarse * self.rows * abs(here.value)
 
         def attempt(length: Scalar, _: Count) -> tuple[Flag, tuple[Trial, Scalar, Flag]]:
             end = self.trial_at(moved(self.room, here.offset, length * line.step))
@@ -205,7 +206,10 @@ class Posterior(NamedTuple):
             slope += length * line.prior_curvature
             # A surrogate's value may mean nothing. That of a kink lies between its two tangents.
             is_outside = (rise < length * line.slope) | (rise > length * slope)
-            rise = jnp.where(is_rough & is_outside, length * (line.slope + slope) / 2, rise)
+            # On a plateau the slope is gone, and only the value shows how high that lies.
+            has_slope = abs(end.gradient @ line.step) >= coarse * abs(here.gradient @ line.step)
+            by_slopes = length * (line.slope + slope) / 2
+            rise = jnp.where(is_rough & is_outside & has_slope, by_slopes, rise)
             return descends(rise, length, line.slope, slope, rounding), (end, slope, is_outside)
 
         downhill = line.slope < 0

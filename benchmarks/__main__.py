@@ -91,7 +91,6 @@ SECTIONS = {
         sweeps.paper_sweep,
         sweeps.sweeps,
         scale.memory,
-        scale.crossover,
     )
 }
 
@@ -104,6 +103,7 @@ FOR_DEVELOPERS = {
         expectations.stratified,
         fast_paths.fast_paths,
         guides.guides_tuned,
+        scale.crossover,
     )
 }
 

@@ -4,6 +4,7 @@ import dataclasses
 import warnings
 from typing import Any, Self
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -72,7 +73,7 @@ class Result(ExpectationSolution):
         if not self.converged:
             doubt = f"The fit ended as {self.status}, and linear response holds only at an optimum."
             warnings.warn(doubt, RuntimeWarning, stacklevel=2)
-        elif np.isnan(covariance).any():
+        elif jnp.isnan(covariance).any():
             doubt = (
                 f"The solves for {site!r} are not accurate, and give NaN: the ELBO is too flat or "
                 "too noisy in some direction. Lower the tolerance, tighten the priors, or use "
@@ -98,7 +99,7 @@ class Result(ExpectationSolution):
             (means, deviations), mark = posterior.by_the_guide(site), "*"
             try:
                 covariance = posterior.covariance(site)
-                if self.converged and not np.isnan(covariance).any():
+                if self.converged and not jnp.isnan(covariance).any():
                     deviations, mark = np.sqrt(np.diagonal(covariance)), " "
                 else:
                     notes.append(f"* {site!r} is not corrected: the fit or its solves are rough.")
